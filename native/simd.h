@@ -1,0 +1,52 @@
+// Vectors of TABCONV_VECTOR_BYTES bytes. The compiler maps them to the instruction set of the including file.
+//
+// Everything here and in the kernels has internal linkage and avoids templates of the standard library:
+// otherwise the linker could hand one file's AVX-512 copy of a function to a processor without it.
+#pragma once
+
+#include <cstring>
+
+#include "kernels.h"
+
+#if defined(__FMA__)
+#include <immintrin.h>
+#endif
+
+namespace tabconv {
+namespace {
+
+constexpr int kVectorBytes = TABCONV_VECTOR_BYTES;
+constexpr int kFloats = kVectorBytes / 4;
+
+typedef float Floats __attribute__((vector_size(kVectorBytes)));
+typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));
+typedef uint16_t Words __attribute__((vector_size(kVectorBytes)));
+
+template <typename Vector>
+inline Vector load(const void* from) {
+  Vector vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <typename Vector>
+inline void store(void* to, Vector vector) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+inline Floats splat(float value) { return value - Floats{}; }
+
+inline Floats multiply_add(Floats a, Floats b, Floats c) {
+#if defined(__AVX512F__) && TABCONV_VECTOR_BYTES == 64
+  return _mm512_fmadd_ps(a, b, c);
+#elif defined(__FMA__) && TABCONV_VECTOR_BYTES == 32
+  return _mm256_fmadd_ps(a, b, c);
+#else
+  return a * b + c;
+#endif
+}
+
+inline Size smaller(Size a, Size b) { return a < b ? a : b; }
+
+}  // namespace
+}  // namespace tabconv

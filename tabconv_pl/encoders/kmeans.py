@@ -1,0 +1,88 @@
+"""k-means prototypes, found by FAISS and matched by exhaustive search."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.runtime import kernels_for
+
+# k-means++ passes over the rows once for each prototype, which only a small codebook can afford.
+MAX_K_FOR_PLUS_PLUS = 256
+
+
+class NearestPrototype(Coder):
+    """Picks the k with the largest `offsets[s, k] + directions[s, k] · x`."""
+
+    directions: Tensor
+    offsets: Tensor
+
+    def __init__(self, directions: Tensor, offsets: Tensor) -> None:
+        super().__init__(directions=directions, offsets=offsets)
+
+    @classmethod
+    def of(cls, prototypes: Tensor, metric: Tensor) -> "NearestPrototype":
+        """The coder that picks the prototype [S, K, V] nearest under a metric [S, V]."""
+        directions = prototypes * metric[:, None]
+        return cls(directions, (directions * prototypes).sum(2) / -2)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return kernels_for(rows.device, self.training).nearest(rows, self.directions, self.offsets)
+
+    def operations(self) -> int:
+        return search_operations(*self.directions.shape[1:])
+
+    def fits(self, s: int, k: int, v: int) -> bool:
+        shapes = (self.directions.shape, self.offsets.shape)
+        return shapes == ((s, k, v), (s, k)) and self.directions.dtype == self.offsets.dtype == torch.float32
+
+
+@dataclass(frozen=True)
+class KMeans(Encoder):
+    """Lloyd's algorithm in each subspace, for `iterations` rounds."""
+
+    iterations: int = 20
+
+    def check(self, k: int) -> None:
+        if not isinstance(self.iterations, int) or self.iterations < 1:
+            raise TabConvError(f"k-means was given iterations={self.iterations!r}. Set it to 1 or more.")
+
+    def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
+        k = min(k, len(rows))
+        stretch = metric.sqrt()
+        subspaces = (rows * stretch).transpose(0, 1).contiguous().cpu().numpy()
+        # One subspace to a thread. FAISS's own OpenMP threads slow small problems down and hang after a fork.
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            centroids = np.stack(list(pool.map(partial(self._centroids, k=k, seed=seed), subspaces)))
+        prototypes = torch.from_numpy(centroids).to(rows.device) / stretch[:, None]
+        return Codebook(NearestPrototype.of(prototypes, metric), prototypes)
+
+    def _centroids(self, points: np.ndarray, k: int, seed: int) -> np.ndarray:
+        import faiss
+
+        faiss.omp_set_num_threads(1)  # for this thread only
+        distinct = _distinct(points)
+        if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
+            return np.resize(distinct, (k, points.shape[1]))
+        # The two limits keep FAISS from warning about a small sample and from thinning a large one.
+        kmeans = faiss.Kmeans(
+            points.shape[1], k, niter=self.iterations, seed=seed, min_points_per_centroid=1,
+            max_points_per_centroid=len(points),
+        )  # fmt: skip
+        if k <= MAX_K_FOR_PLUS_PLUS:
+            kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
+            kmeans.train(points)
+        else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves
+            kmeans.train(points, init_centroids=np.random.default_rng(seed).permutation(distinct)[:k])
+        return kmeans.centroids
+
+
+def _distinct(points: np.ndarray) -> np.ndarray:
+    """The distinct rows. Sorting one hash for each row is many times faster than sorting the rows."""
+    multipliers = np.random.default_rng(0).integers(1 << 63, size=points.shape[1], dtype=np.uint64) | np.uint64(1)
+    return points[np.unique(points.view(np.uint32) @ multipliers, return_index=True)[1]]

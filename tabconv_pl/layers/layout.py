@@ -1,0 +1,83 @@
+"""How a layer's input is cut into subvectors."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tabconv_pl.layers.window import Window
+
+LAYOUTS = ("pixel", "im2col")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows that a layer encodes, and their split into `s` subspaces whose lengths differ by one at most.
+
+    pixel: a row is the channels of one input pixel. It is encoded once, and each tap has its own table.
+    im2col: a row is the whole patch under the kernel, channel by channel, as in the paper.
+    """
+
+    name: str
+    window: Window
+    channels: int
+    s: int
+
+    @property
+    def width(self) -> int:
+        """Values in a row."""
+        return self.channels * (self.window.taps // self.taps)
+
+    @property
+    def taps(self) -> int:
+        """Rows that one output position looks up."""
+        return self.window.taps if self.name == "pixel" else 1
+
+    @property
+    def v(self) -> int:
+        return -(-self.width // self.s)
+
+    def row_count(self, size: tuple[int, ...]) -> int:
+        return prod(size if self.name == "pixel" else self.window.output_size(size))
+
+    def rows(self, x: Tensor) -> Tensor:
+        """The layer's input as [N, rows, width]."""
+        pixels = self.window.pixels(x)
+        if self.name == "pixel":
+            return pixels
+        sources = self.window.sources(self.window.size_of(x)).to(x.device)
+        return pad(pixels, (0, 0, 0, 1))[:, sources].transpose(2, 3).flatten(2)  # source -1 is the row of zeros
+
+    def sources(self, size: tuple[int, ...]) -> Tensor:
+        """int32 [positions, taps]: the rows that each position looks up, or -1."""
+        if self.name == "pixel":
+            return self.window.sources(size)
+        return torch.arange(len(self.window.sources(size)), dtype=torch.int32)[:, None]
+
+    def matrix(self, weight: Tensor) -> Tensor:
+        """A dense layer's weight [C_out, C_in, *kernel] as [taps, width, C_out]."""
+        return weight.reshape(len(weight), self.width, self.taps).permute(2, 1, 0)
+
+    def split(self, rows: Tensor) -> Tensor:
+        """[..., width] to [..., S, V]. The shorter subspaces end in a zero."""
+        if self.width % self.s:
+            slots = _slots(self.width, self.s).to(rows.device)
+            rows = rows.new_zeros(*rows.shape[:-1], self.s * self.v).index_copy_(-1, slots, rows)
+        return rows.unflatten(-1, (self.s, self.v))
+
+    def join(self, subvectors: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        rows = subvectors.flatten(-2)
+        return rows.index_select(-1, _slots(self.width, self.s).to(rows.device)) if self.width % self.s else rows
+
+
+@lru_cache(maxsize=512)
+@torch.inference_mode(False)
+def _slots(width: int, s: int) -> Tensor:
+    """Where each value of a row lies among S × V, when S does not divide the width."""
+    short, long_count = divmod(width, s)
+    lengths = short + (torch.arange(s) < long_count)
+    return (torch.arange(short + 1) < lengths[:, None]).flatten().nonzero()[:, 0]

@@ -1,0 +1,93 @@
+"""Which input pixels a layer reads for each output position."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+
+import torch
+from torch import Tensor, nn
+
+from tabconv_pl.errors import TabConvError
+
+DenseLayer = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear
+
+
+@dataclass(frozen=True)
+class Window:
+    """A convolution's geometry, one item for each spatial axis. A linear layer is the case of no axes."""
+
+    kernel: tuple[int, ...] = ()
+    stride: tuple[int, ...] = ()
+    dilation: tuple[int, ...] = ()
+    padding: tuple[tuple[int, int], ...] = ()
+    padding_mode: str = "zeros"
+
+    @classmethod
+    def of(cls, layer: DenseLayer) -> "Window":
+        if isinstance(layer, nn.Linear):
+            return cls()
+        if isinstance(layer.padding, str):
+            spans = [
+                d * (k - 1) * (layer.padding == "same") for k, d in zip(layer.kernel_size, layer.dilation, strict=True)
+            ]
+            padding = tuple((span // 2, span - span // 2) for span in spans)
+        else:
+            padding = tuple((amount, amount) for amount in layer.padding)
+        return cls(layer.kernel_size, layer.stride, layer.dilation, padding, layer.padding_mode)
+
+    @property
+    def taps(self) -> int:
+        return prod(self.kernel)
+
+    def size_of(self, x: Tensor) -> tuple[int, ...]:
+        return tuple(x.shape[x.ndim - len(self.kernel) :])
+
+    def output_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(
+            (side + sum(padding) - dilation * (kernel - 1) - 1) // stride + 1
+            for side, kernel, stride, dilation, padding in zip(
+                size, self.kernel, self.stride, self.dilation, self.padding, strict=True
+            )
+        )
+
+    def pixels(self, x: Tensor) -> Tensor:
+        """[..., C, *size] to [N, pixels, C]; a view, if `x` is channels-last."""
+        channels = x.ndim - len(self.kernel) - 1
+        return x.movedim(channels, -1).reshape(-1, prod(self.size_of(x)), x.shape[channels])
+
+    def image(self, positions: Tensor, x: Tensor) -> Tensor:
+        """[N, positions, C_out] to the layer's output for the input `x`, in the memory format of `x`."""
+        channels = x.ndim - len(self.kernel) - 1
+        shape = (*x.shape[:channels], *self.output_size(self.size_of(x)), positions.shape[2])
+        image = positions.view(shape).movedim(-1, channels)
+        channels_last = x.stride(channels) == 1 and not x.is_contiguous()
+        return image if channels_last else image.contiguous()
+
+    def sources(self, size: tuple[int, ...]) -> Tensor:
+        """int32 [positions, taps]: the pixel that each tap reads, or -1 for a zero of the padding."""
+        return _sources(self, size)
+
+
+@lru_cache(maxsize=512)
+@torch.inference_mode(False)
+def _sources(window: Window, size: tuple[int, ...]) -> Tensor:
+    sources = torch.zeros(1, 1, dtype=torch.int32)
+    for axis, (side, positions) in enumerate(zip(size, window.output_size(size), strict=True)):
+        if positions < 1:
+            raise TabConvError(f"An input of size {size} is smaller than the kernel {window.kernel}. Use a larger one.")
+        starts = torch.arange(positions) * window.stride[axis] - window.padding[axis][0]
+        reads = starts[:, None] + torch.arange(window.kernel[axis]) * window.dilation[axis]
+        inner, outer = _resolve_padding(reads, side, window.padding_mode)[None, :, None, :], sources[:, None, :, None]
+        joined = torch.where((outer < 0) | (inner < 0), -1, outer * side + inner)
+        sources = joined.flatten(2).flatten(0, 1).int()
+    return sources
+
+
+def _resolve_padding(reads: Tensor, side: int, mode: str) -> Tensor:
+    if mode == "circular":
+        return reads % side
+    if mode == "replicate":
+        return reads.clamp(0, side - 1)
+    if mode == "reflect":
+        return side - 1 - (side - 1 - reads.abs()).abs()
+    return torch.where((reads < 0) | (reads >= side), -1, reads)

@@ -1,0 +1,42 @@
+"""Turn a config's description of a plugin into an instance."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from pkgutil import resolve_name
+from typing import Any, TypeVar
+
+from tabconv_pl.errors import TabConvError, choose, first_line
+
+Plugin = TypeVar("Plugin")
+
+
+def instantiate(spec: object, base: type[Plugin], built_in: Mapping[str, type[Plugin]], kind: str) -> Plugin:
+    """`spec` is an instance, a built-in's name, a class path, or `{"class_path": either, "init_args": {...}}`."""
+    if isinstance(spec, base):
+        return spec
+    fields = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
+    path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
+    if fields or not isinstance(path, str):
+        raise TabConvError(f"The {kind} must be a name, an instance, or a class_path with init_args; got {spec!r}.")
+    try:
+        plugin = resolve_name(path) if "." in path else built_in[choose(kind, path, built_in)]
+    except (ImportError, AttributeError, ValueError) as error:
+        raise TabConvError(f"Cannot import the {kind} {path} ({first_line(error)}). Check the class path.") from error
+    if not (isinstance(plugin, type) and issubclass(plugin, base)):
+        raise TabConvError(f"{path} is no {kind}. Derive it from {base.__name__}.")
+    try:
+        return plugin(**arguments)
+    except TypeError as error:
+        raise TabConvError(f"Cannot create the {kind} {path} ({first_line(error)}). Check its init_args.") from error
+
+
+def describe(value: object) -> Any:
+    """A setting as plain JSON data. A plugin's instance becomes its class path and, if it is a dataclass, fields."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    arguments = asdict(value) if is_dataclass(value) and not isinstance(value, type) else {}
+    return {"class_path": f"{type(value).__module__}.{type(value).__qualname__}", "init_args": describe(arguments)}

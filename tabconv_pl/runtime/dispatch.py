@@ -1,0 +1,58 @@
+"""Choose the back end."""
+
+import os
+import warnings
+from functools import cache
+
+import torch
+
+from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.runtime.reference import Kernels
+
+BACKENDS = ("avx512", "avx2", "neon", "generic", "torch")
+
+
+@cache
+def available_backends() -> tuple[str, ...]:
+    """The back ends that this installation can run on this processor, fastest first."""
+    try:
+        from tabconv_pl._native import backends
+    except ImportError as error:
+        warnings.warn(
+            f"TabConv's native kernels are not available ({error}), so tables run on the slow PyTorch path. "
+            "Install a C++ compiler and then install the package again.",
+            stacklevel=2,
+        )
+        return ("torch",)
+    return (*backends(), "torch")
+
+
+def backend() -> str:
+    """The back end of table layers in eval mode on the CPU. The variable `TABCONV_BACKEND` forces one."""
+    forced, available = os.environ.get("TABCONV_BACKEND"), available_backends()
+    if not forced:
+        return available[0]
+    name = choose("TABCONV_BACKEND", forced, BACKENDS)
+    if name not in available:
+        raise TabConvError(
+            f"TABCONV_BACKEND asks for {name}, which this processor or this installation lacks. "
+            f"Unset it, or choose from: {', '.join(available)}."
+        )
+    return name
+
+
+def backend_for(device: torch.device, training: bool = False) -> str:
+    return backend() if device.type == "cpu" and not training else "torch"
+
+
+def kernels_for(device: torch.device, training: bool) -> Kernels:
+    return _kernels(backend_for(device, training))
+
+
+@cache
+def _kernels(name: str) -> Kernels:
+    if name == "torch":
+        return Kernels()
+    from tabconv_pl.runtime.native import NativeKernels
+
+    return NativeKernels(name)

@@ -1,0 +1,60 @@
+"""The kernels in plain PyTorch: the definition of what a table layer computes, on any device."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+CODE = torch.int16
+SCORES_AT_ONCE = 1 << 20
+
+
+def is_narrow(directions: Tensor) -> bool:
+    """Whether scores are summed in a fixed order, so that every back end picks the same codes to the bit."""
+    _, k, v = directions.shape
+    return v <= 16 and k <= 256
+
+
+class Kernels:
+    """Encoders take rows [N, S, V] and give int16 codes [N, S]."""
+
+    def nearest(self, rows: Tensor, directions: Tensor, offsets: Tensor) -> Tensor:
+        """The first k with the largest `offsets[s, k] + directions[s, k] · rows[n, s]`."""
+        coordinates = directions.permute(2, 0, 1).contiguous() if is_narrow(directions) else None
+        codes = []
+        for chunk in rows.split(max(SCORES_AT_ONCE // offsets.numel(), 64)):
+            if coordinates is None:
+                scores = torch.baddbmm(offsets[:, None], chunk.transpose(0, 1), directions.mT).transpose(0, 1)
+            else:
+                scores = offsets
+                for values, coordinate in zip(chunk.unbind(2), coordinates, strict=True):
+                    scores = scores + values[..., None] * coordinate
+            codes.append(scores.argmax(2).to(CODE))
+        return torch.cat(codes)
+
+    def lookup(
+        self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
+    ) -> Tensor:
+        """Sum one table row for each tap and subspace.
+
+        Args:
+            codes: [N, pixels, S].
+            sources: [positions, taps], the pixel that each tap reads, or -1 in the padding.
+            table: [taps, S, K, C_out], int8 with a `scale` for each output, or float32.
+
+        Returns:
+            [N, positions, C_out].
+        """
+        _, s, k, outputs = table.shape
+        rows = codes.long() + torch.arange(s, device=codes.device) * k
+        exact_sums = torch.float32 if scale is None else torch.int32
+        out = codes.new_zeros(len(codes), len(sources), outputs, dtype=exact_sums)
+        for tap, pixels in enumerate(sources.to(codes.device).unbind(1)):
+            live = (pixels >= 0).nonzero()[:, 0]
+            if len(live):
+                sums = embedding_bag(rows[:, pixels[live]].flatten(0, 1), table[tap].flatten(0, 1).float(), mode="sum")
+                out.index_add_(1, live, sums.view(len(codes), len(live), outputs).to(exact_sums))
+        if scale is not None:
+            out = out * scale
+        if bias is not None:
+            out = out + bias
+        return out.relu_() if relu else out
