@@ -1,0 +1,101 @@
+"""The settings of a conversion, and the presets."""
+
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from tabconv_pl import plugins
+from tabconv_pl.encoders import ENCODERS, Encoder
+from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.layers.layout import LAYOUTS
+from tabconv_pl.layers.table import ENTRIES
+
+MAX_K = 32768  # codes are 16-bit
+DEFAULT_V = 2
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "fast": {},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TabConvConfig:
+    """How to convert a network. The defaults are the `fast` preset.
+
+    Attributes:
+        layout: What is split into subspaces: the channels of one input pixel (pixel) or a whole patch (im2col).
+        s: S, the number of subspaces. Give this or `v`.
+        v: V, the most values in a subspace. It is 2 if neither this nor `s` is given.
+        k: K, the prototypes in each subspace, from 2 to 32768.
+        encoder: A built-in encoder's name, or a class path (alone, or as class_path with init_args).
+        entries: The type of a table entry: int8 or float32.
+        refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
+        weigh_channels: Let the encoder know how much each input value moves the layer's output.
+        exact_ends: Leave the first and the last layer exact.
+        exact_if_cheaper: Leave a layer exact if its tables would need more operations.
+        calibration_images: Read at most this many images of the data.
+        cache: Hold the calibration activations in memory, not in temporary files.
+        seed: The same seed gives the same tables.
+    """
+
+    layout: str = "pixel"
+    s: int | None = None
+    v: int | None = None
+    k: int = 16
+    encoder: str | dict[str, Any] | Encoder = "kmeans"
+    entries: str = "int8"
+    refit: bool = True
+    weigh_channels: bool = True
+    exact_ends: bool = True
+    exact_if_cheaper: bool = True
+    calibration_images: int = 4096
+    cache: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._set("layout", choose("layout", self.layout, LAYOUTS))
+        self._set("entries", choose("entry type", self.entries, ENTRIES))
+        if self.s is not None and self.v is not None:
+            raise TabConvError(f"S={self.s} and V={self.v} each fix the other. Give only one of them.")
+        for name in ("s", "v"):
+            if getattr(self, name) is not None:
+                self._require_number(name, int, 1)
+        self._require_number("k", int, 2, MAX_K)
+        self._require_number("calibration_images", int, 1)
+        self._require_number("seed", int, 0)
+        for field in fields(self):
+            if field.type is bool and not isinstance(getattr(self, field.name), bool):
+                raise TabConvError(f"{field.name}={getattr(self, field.name)!r} is impossible. Use true or false.")
+        self.make_encoder().check(self.k)
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "TabConvConfig":
+        """A preset with some of its settings changed."""
+        settings = dict(PRESETS[choose("preset", name, PRESETS)])
+        changes = {choose("setting", key, [f.name for f in fields(cls)]): value for key, value in changes.items()}
+        if "v" in changes:
+            settings.pop("s", None)
+        return cls(**settings | changes)
+
+    def make_encoder(self) -> Encoder:
+        return plugins.instantiate(self.encoder, Encoder, ENCODERS, "encoder")  # type: ignore[type-abstract]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as plain JSON data."""
+        return {field.name: plugins.describe(getattr(self, field.name)) for field in fields(self)}
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_number(self, name: str, kind: type, least: float, most: float = float("inf")) -> None:
+        value = getattr(self, name)
+        is_kind = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        if not (is_kind and least <= value <= most):
+            span = f"of {least} or more" if most == float("inf") else f"from {least} to {most}"
+            symbol = name.upper() if len(name) == 1 else name
+            raise TabConvError(f"{symbol}={value!r} is impossible. Use a {'whole ' * (kind is int)}number {span}.")
+        self._set(name, kind(value))
+
+
+def as_config(config: "str | TabConvConfig") -> TabConvConfig:
+    return config if isinstance(config, TabConvConfig) else TabConvConfig.preset(config)

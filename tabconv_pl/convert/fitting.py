@@ -1,0 +1,108 @@
+"""Fit the tables one layer after another, each on the inputs that the layers before it now give."""
+
+import zlib
+from collections.abc import Iterator
+from math import ceil
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tabconv_pl.batches import all_finite
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.plan import can_refit
+from tabconv_pl.convert.refit import Regression
+from tabconv_pl.convert.replay import replay
+from tabconv_pl.convert.spool import Spool
+from tabconv_pl.encoders import Codebook
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import Layout, TableLayer
+from tabconv_pl.network.modules import replace, twin
+from tabconv_pl.progress import track
+
+SAMPLE_ROWS_PER_PROTOTYPE = 256
+MAX_SAMPLE_ROWS = 32768  # or two for each prototype, if that is more
+REFIT_ROWS_PER_INPUT = 64  # with so many, the regression's own noise is under 2% of the error that it leaves
+MIN_REFIT_ROWS = 32768
+
+
+def fit_tables(original: nn.Module, layouts: dict[str, Layout], images: Spool, config: TabConvConfig) -> nn.Module:
+    """A twin of `original` in which these layers are tables."""
+    tables = twin(original)
+    converted, exact = (replay(network, images, list(layouts)) for network in (tables, original))
+    for name in track(layouts, "Fitting tables"):
+        fit = _LayerFit(name, original.get_submodule(name), layouts[name], converted.inputs(name), config)
+        codebook = fit.learn_codebook()
+        matrix, bias = fit.matrix, fit.bias
+        if config.refit and can_refit(fit.layout):
+            matrix, bias = fit.refit(codebook, exact.outputs(name))
+        replace(tables, name, TableLayer.tabulate(fit.layout, codebook, matrix, bias, config.entries))
+    return tables
+
+
+class _LayerFit:
+    def __init__(self, name: str, layer: Any, layout: Layout, inputs: Spool, config: TabConvConfig) -> None:
+        self.name, self.layout, self.inputs, self.config = name, layout, inputs, config
+        self.matrix = layout.matrix(layer.weight.detach())
+        self.bias = self.matrix.new_zeros(self.matrix.shape[2]) if layer.bias is None else layer.bias.detach()
+        # A seed of its own keeps a layer's result independent of which other layers are converted.
+        self.seed = zlib.crc32(f"{config.seed} {name}".encode()) >> 1
+        self.random = torch.Generator().manual_seed(self.seed)
+        self.rows_seen = 0
+
+    def learn_codebook(self) -> Codebook:
+        k, layout = self.config.k, self.layout
+        sample = layout.split(torch.cat(list(self._sampled_rows())))
+        metric = self._metric() if self.config.weigh_channels else sample.new_ones(layout.s, layout.v)
+        encoder = self.config.make_encoder()
+        codebook = encoder.fit(sample, k, metric, self.seed)
+        if problem := codebook.problem(sample[:1024], k):
+            raise TabConvError(f"{type(encoder).__name__}.fit gave {self.name} {problem}. Correct the encoder.")
+        return codebook
+
+    def refit(self, codebook: Codebook, targets: Spool) -> tuple[Tensor, Tensor]:
+        layout, window = self.layout, self.layout.window
+        regression = Regression(self.matrix, self.bias)
+        wanted = max(REFIT_ROWS_PER_INPUT * layout.taps * layout.width, MIN_REFIT_ROWS)
+        for x, y in zip(self.inputs, targets, strict=True):
+            if x is None or y is None:
+                continue
+            self._require_finite(y)
+            subvectors, y = layout.split(layout.rows(x)), window.pixels(y)
+            sources = layout.sources(window.size_of(x)).to(x.device)
+            if y.shape[:2] != (len(subvectors), len(sources)):  # the two networks took different branches
+                continue
+            rows = layout.join(codebook.decode(codebook.coder(subvectors.flatten(0, 1))).view(subvectors.shape))
+            positions = self._pick(len(sources), ceil(wanted / len(self.inputs) / max(len(y), 1)))
+            regression.add(rows, sources[positions], y[:, positions])
+        return regression.solve()
+
+    def _sampled_rows(self) -> Iterator[Tensor]:
+        k = self.config.k
+        wanted = max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k)
+        for index, x in enumerate(self.inputs):
+            if x is not None:
+                self._require_finite(x)
+                rows = self.layout.rows(x).flatten(0, 1)
+                # Each batch gives its share of what is still missing.
+                picked = self._pick(len(rows), ceil((wanted - self.rows_seen) / (len(self.inputs) - index)))
+                self.rows_seen += len(picked)
+                yield rows[picked]
+        if not self.rows_seen:
+            raise TabConvError(f"No calibration image reaches {self.name} in the table model. Pass more images.")
+
+    def _metric(self) -> Tensor:
+        """The diagonal of WᵀW over the taps that see the image: how far each input value moves the output."""
+        x = next(x for x in self.inputs if x is not None)
+        use = (self.layout.sources(self.layout.window.size_of(x)) >= 0).float().mean(0).to(x.device)
+        metric = use @ self.matrix.square().sum(2)
+        return self.layout.split(metric / metric.mean().clamp(min=1e-30)).clamp(min=1e-4)
+
+    def _pick(self, count: int, wanted: int) -> Tensor:
+        return torch.randperm(count, generator=self.random)[:wanted]
+
+    def _require_finite(self, activations: Tensor) -> None:
+        if not all_finite(activations):
+            raise TabConvError(
+                f"The activations at {self.name} hold NaN or infinity. Check the weights and the scale of the inputs."
+            )

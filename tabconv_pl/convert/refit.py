@@ -1,0 +1,58 @@
+"""Ridge regression from a layer's quantised inputs to the original network's outputs."""
+
+import torch
+from torch import Tensor
+
+RIDGE = 0.01  # times the mean variance of the inputs
+
+
+class Regression:
+    """Running sums for `targets ≈ Σ over taps of rows[sources] @ matrix[tap] + bias`."""
+
+    def __init__(self, matrix: Tensor, bias: Tensor) -> None:
+        """The solution is pulled toward these weights [taps, width, C_out] and this bias."""
+        self.matrix, self.bias = matrix, bias
+        taps, width, outputs = matrix.shape
+        self.xx = matrix.new_zeros(taps, width, taps, width)  # only the upper triangle is filled
+        self.xy = matrix.new_zeros(taps, width, outputs)
+        self.x = matrix.new_zeros(taps, width)
+        self.y = matrix.new_zeros(outputs)
+        self.count = 0
+
+    def add(self, rows: Tensor, sources: Tensor, targets: Tensor) -> None:
+        """Take in rows [N, R, width], sources [positions, taps] and targets [N, positions, C_out]."""
+        # Positions are grouped by which of their taps are in the padding, so no time is spent on zeros.
+        patterns, groups = (sources >= 0).unique(dim=0, return_inverse=True)
+        for group, pattern in enumerate(patterns):
+            positions, taps = (groups == group).nonzero()[:, 0], pattern.nonzero()[:, 0]
+            y = targets.index_select(1, positions).flatten(0, 1)
+            x = rows.index_select(1, sources[positions][:, taps].flatten()).view(len(y), len(taps), rows.shape[2])
+            for index, tap in enumerate(taps.tolist()):
+                column = x[:, index].T
+                self.xx[tap].index_add_(
+                    1, taps[index:], (column @ x[:, index:].flatten(1)).unflatten(1, (-1, len(column)))
+                )
+                self.xy[tap].addmm_(column, y)
+            self.x.index_add_(0, taps, x.sum(0))
+            self.y += y.sum(0)
+            self.count += len(y)
+
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """The weights and the bias. Inputs that were always zero keep their weights."""
+        xx = self.xx.flatten(2).flatten(0, 1)
+        live = xx.diagonal().nonzero()[:, 0]
+        if not len(live):
+            return self.matrix, self.bias
+        mean_x, mean_y = self.x.flatten()[live].double() / self.count, self.y.double() / self.count
+        covariance = xx[live[:, None], live].double().triu_().div_(self.count)
+        covariance += covariance.triu(1).T
+        power = covariance.diagonal().mean()
+        covariance.addr_(mean_x, mean_x, alpha=-1)
+        matrix = self.matrix.flatten(0, 1).clone()
+        before = matrix[live].double()
+        residual = self.xy.flatten(0, 1)[live].double() / self.count - mean_x.outer(mean_y) - covariance @ before
+        # The second term covers the rounding of the float32 sums, where the inputs hardly vary.
+        covariance.diagonal().add_(RIDGE * covariance.diagonal().mean().abs() + 1e-4 * power)
+        after = before + torch.linalg.solve(covariance, residual)
+        matrix[live] = after.float()
+        return matrix.view(self.matrix.shape), (mean_y - mean_x @ after).float()

@@ -1,0 +1,1 @@
+"""Look inside any `nn.Module` and operate on it: find its layers, fold, fuse and swap them."""

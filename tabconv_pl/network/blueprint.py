@@ -1,0 +1,48 @@
+"""The record of a conversion, which a table model carries and its file stores."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.modules import replace, unwrapped
+
+ATTRIBUTE = "_tabconv_blueprint"
+
+
+@dataclass
+class Blueprint:
+    """How a table model differs from its original, apart from the table layers, which describe themselves."""
+
+    config: dict[str, Any]
+    folds: dict[str, str]  # layer → the batch norm that was folded into it
+    removed_relus: list[str]
+    notes: dict[str, str]  # layer → why it is exact, or how it departs from the config
+    origin: dict[str, Any] = field(default_factory=dict)  # what the command line knows of the network and its data
+
+    def attach_to(self, network: nn.Module) -> None:
+        setattr(network, ATTRIBUTE, self)
+
+
+def is_table_model(network: nn.Module) -> bool:
+    return hasattr(unwrapped(network), ATTRIBUTE)
+
+
+def blueprint_of(tables: nn.Module) -> Blueprint:
+    if not is_table_model(tables):
+        raise TabConvError(f"This {type(tables).__name__} is no table model. Pass what tabularize or load returned.")
+    return getattr(unwrapped(tables), ATTRIBUTE)
+
+
+def table_layers(network: nn.Module) -> dict[str, TableLayer]:
+    return {name: module for name, module in network.named_modules() if isinstance(module, TableLayer)}
+
+
+def swap_in(network: nn.Module, tables: nn.Module) -> None:
+    """Turn the original network into its table model, in place."""
+    blueprint = blueprint_of(tables)
+    for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *table_layers(tables)}:
+        replace(network, name, tables.get_submodule(name))
+    blueprint.attach_to(network)

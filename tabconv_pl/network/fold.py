@@ -1,0 +1,105 @@
+"""Merge batch norms into the layers before them, and ReLUs into the table layers before them."""
+
+import logging
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import nn
+
+from tabconv_pl.batches import run, tensors_in
+from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.graph import Followers
+from tabconv_pl.network.modules import is_plain, replace, twin
+from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, Probe
+
+log = logging.getLogger(__name__)
+
+TOLERANCE = 1e-3  # of the largest output; rounding differences stay far below it
+
+
+def fold_batch_norms(network: nn.Module, found: Probe, example: Any) -> tuple[nn.Module, dict[str, str]]:
+    """A twin of the network with its batch norms folded, and which norm went into which layer."""
+    followers = Followers(network)
+    pairs = {name: followers.module_after(name) for name in found.layers}
+    folds = {
+        name: norm
+        for name, norm in pairs.items()
+        if norm and followers.call_count(norm) == 1 and _can_fold(network, found, name, norm)
+    }
+    if not gives(_folded(network, folds), example, found.output):
+        for name, norm in list(folds.items()):
+            if not gives(_folded(network, {name: norm}), example, found.output):
+                log.warning("%s stays: the output changes when it is folded into %s.", norm, name)
+                del folds[name]
+    return _folded(network, folds), folds
+
+
+def fuse_relus(network: nn.Module, found: Probe, example: Any) -> list[str]:
+    """Let table layers apply the ReLU that follows them. Returns the ReLU modules that this made needless."""
+    followers, expected = Followers(network), run(network, example)
+    layers = {
+        name: layer
+        for name, layer in network.named_modules()
+        if isinstance(layer, TableLayer) and followers.relu_follows(name)
+    }
+    fused_calls = Counter(filter(None, map(followers.module_after, layers)))
+    # A ReLU module with another caller stays, and does no harm: ReLU twice is ReLU once.
+    needless = {
+        name: network.get_submodule(name)
+        for name, count in fused_calls.items()
+        if count == followers.call_count(name) == found.usage[name].calls
+    }
+
+    def switch(fused: bool) -> None:
+        for layer in layers.values():
+            layer.relu = fused
+        for name, relu in needless.items():
+            replace(network, name, nn.Identity().eval() if fused else relu)
+
+    switch(True)
+    if gives(network, example, expected):
+        return list(needless)
+    log.warning("The ReLUs stay separate: the output changes when they are fused.")
+    switch(False)
+    return []
+
+
+def gives(network: nn.Module, inputs: Any, expected: Any) -> bool:
+    """Whether the network still runs, with the expected output."""
+    try:
+        return same_output(run(network, inputs), expected)
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
+def same_output(actual: Any, expected: Any) -> bool:
+    ours, theirs = tensors_in(actual), tensors_in(expected)
+    return [x.shape for x in ours] == [y.shape for y in theirs] and all(
+        torch.allclose(x.float(), y.float(), rtol=0, atol=TOLERANCE * float(y.float().abs().max()))
+        for x, y in zip(ours, theirs, strict=True)
+        if y.numel()
+    )
+
+
+def _can_fold(network: nn.Module, found: Probe, name: str, norm_name: str) -> bool:
+    layer, norm = network.get_submodule(name), network.get_submodule(norm_name)
+    if not (is_plain(layer, *DENSE_LAYERS) and is_plain(norm, *BATCH_NORMS)) or hasattr(layer, "parametrizations"):
+        return False
+    private = all(found.usage[key].calls == 1 and not found.usage[key].read_from_outside for key in (name, norm_name))
+    # A batch norm scales axis 1, which holds a linear layer's features only in a matrix.
+    same_axis = len(found.usage[name].output_shape) == layer.get_parameter("weight").ndim
+    return private and same_axis and norm.running_var is not None
+
+
+def _folded(network: nn.Module, folds: dict[str, str]) -> nn.Module:
+    network = twin(network)
+    for name, norm_name in folds.items():
+        layer: Any = network.get_submodule(name)
+        norm: Any = network.get_submodule(norm_name)
+        gain = (norm.running_var + norm.eps).rsqrt() * (1 if norm.weight is None else norm.weight)
+        bias = gain * ((0 if layer.bias is None else layer.bias) - norm.running_mean)
+        layer.weight = nn.Parameter(layer.weight * gain.view(-1, *[1] * (layer.weight.ndim - 1)))
+        layer.bias = nn.Parameter(bias if norm.bias is None else bias + norm.bias)
+        replace(network, norm_name, nn.Identity().eval())
+    return network

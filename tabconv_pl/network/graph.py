@@ -1,0 +1,76 @@
+"""Trace data flow with torch.fx, to find what follows each layer."""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import fx, nn
+
+from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.modules import is_plain, twin
+from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, TRANSPOSED_LAYERS
+
+RELU_FUNCTIONS = (torch.relu, torch.relu_, nn.functional.relu, "relu", "relu_")
+
+
+class _Tracer(fx.Tracer):
+    def is_leaf_module(self, module: nn.Module, name: str) -> bool:
+        layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, TableLayer)
+        return isinstance(module, layers) or super().is_leaf_module(module, name)
+
+
+def trace(network: nn.Module) -> fx.Graph | None:
+    """The network's graph, or None if its control flow depends on its input."""
+    scratch = twin(network)  # tracing leaves constants and proxies on the modules
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            graph = _Tracer().trace(scratch)
+    except Exception:  # the user's code runs on proxies, and can fail in any way
+        return None
+    graph.owning_module = scratch  # type: ignore[assignment]
+    return graph
+
+
+class Followers:
+    """For each module, what alone reads its output. Of an untraceable network, the traceable parts are known."""
+
+    def __init__(self, network: nn.Module) -> None:
+        self.network = network
+        self._calls: dict[str, list[fx.Node]] = {}
+        self._names: dict[fx.Node, str] = {}
+        for name, node in _module_calls(network, ""):
+            self._calls.setdefault(name, []).append(node)
+            self._names[node] = name
+
+    def call_count(self, name: str) -> int:
+        return len(self._calls.get(name, ()))
+
+    def module_after(self, name: str) -> str | None:
+        reader = self._sole_reader(name)
+        return self._names.get(reader) if reader else None
+
+    def relu_follows(self, name: str) -> bool:
+        reader = self._sole_reader(name)
+        if reader in self._names:
+            return is_plain(self.network.get_submodule(self._names[reader]), nn.ReLU)
+        return reader is not None and reader.op != "output" and reader.target in RELU_FUNCTIONS
+
+    def _sole_reader(self, name: str) -> fx.Node | None:
+        if self.call_count(name) != 1:
+            return None
+        node = self._calls[name][0]
+        while len(node.users) == 1:
+            node = next(iter(node.users))
+            if node not in self._names or not is_plain(self.network.get_submodule(self._names[node]), nn.Identity):
+                return node
+        return None
+
+
+def _module_calls(module: nn.Module, prefix: str) -> Iterator[tuple[str, fx.Node]]:
+    if not module._modules:
+        return
+    if graph := trace(module):
+        yield from ((f"{prefix}{node.target}", node) for node in graph.nodes if node.op == "call_module")
+    else:
+        for name, child in module.named_children():
+            yield from _module_calls(child, f"{prefix}{name}.")

@@ -1,0 +1,47 @@
+"""Operations and bytes of a layer, for the images of one probe: as they really are, and as the paper counts them.
+
+Both sides count the taps that fall in the padding. Neither counts activations, pooling or residual additions.
+"""
+
+from math import log2, prod
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.layers import Layout
+from tabconv_pl.network.modules import state_tensors
+from tabconv_pl.network.probe import TRANSPOSED_LAYERS, Usage
+
+
+def stored_bytes(module: nn.Module) -> int:
+    return sum(tensor.nbytes for tensor in state_tensors(module))
+
+
+def multiply_accumulates(layer: Any, usage: Usage) -> int:
+    values = usage.input_values if isinstance(layer, TRANSPOSED_LAYERS) else usage.output_values
+    return values * prod(layer.weight.shape[1:])
+
+
+def dense_operations(layer: Any, usage: Usage) -> int:
+    """A sum of D products takes D − 1 additions, and one more for a bias."""
+    return 2 * multiply_accumulates(layer, usage) - (usage.output_values if layer.bias is None else 0)
+
+
+def table_operations(layout: Layout, usage: Usage, encoding: int, scaled: bool, biased: bool) -> int:
+    """`encoding` is the cost of one subvector."""
+    rows = usage.input_values // layout.channels if layout.name == "pixel" else positions(layout, usage)
+    return rows * layout.s * encoding + usage.output_values * (layout.taps * layout.s - 1 + scaled + biased)
+
+
+def positions(layout: Layout, usage: Usage) -> int:
+    return usage.output_values // max(usage.output_shape[-1 - len(layout.window.kernel)], 1)
+
+
+def paper_operations(positions: float, outputs: int, s: int, k: int) -> float:
+    """The paper charges log₂K for any encoding and log₂S for a sum of S rows."""
+    return positions * (s * log2(k) + outputs * log2(s))
+
+
+def paper_bytes(positions: float, outputs: int, s: int, k: int, entry_bytes: int) -> float:
+    """The paper counts the indices and the entries, but not what encoding needs."""
+    return positions * s * log2(k) + outputs * s * k * entry_bytes

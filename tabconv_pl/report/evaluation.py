@@ -1,0 +1,94 @@
+"""Measure a table model against its original."""
+
+from itertools import chain
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.batches import Data, batches
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.blueprint import blueprint_of, is_table_model
+from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, unwrapped, working_copy
+from tabconv_pl.network.probe import Probe, Usage, probe
+from tabconv_pl.progress import track
+from tabconv_pl.report import costs
+from tabconv_pl.report.results import LayerReport, Report
+from tabconv_pl.runtime import backend_for
+
+
+@plain_tensors()
+def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
+    """Compare `tables` with `model`, the network that it was made from, on every image of `data`."""
+    from tabconv_pl.report.comparison import Comparison  # torchmetrics takes seconds to import
+
+    if is_table_model(model):
+        raise TabConvError("evaluate takes the original network first and its table model second.")
+    blueprint, tables = blueprint_of(tables), unwrapped(tables)
+    device = device_of(tables)
+    original = working_copy(model).to(device)
+    stream = batches(data, device)
+    first = next(stream)
+    found = probe(original, first.part(0, 2).inputs)
+    _require_same_architecture(original, tables, [*found.layers, *blueprint.folds.values()])
+
+    comparison = Comparison(original, tables, found.layers, blueprint.folds)
+    with evaluating(tables):
+        for batch in track(chain([first], stream), "Evaluating batches"):
+            comparison.update(batch)
+    scores, similarities = comparison.accuracies(), comparison.similarities()
+    layers = [
+        LayerReport(
+            name=name,
+            note=blueprint.notes.get(name),
+            s_c=similarities[name],
+            **_layer_costs(original.get_submodule(name), tables.get_submodule(name), found.usage[name], found.images),
+        )
+        for name in found.layers
+    ]
+    return Report(
+        **scores,
+        r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
+        r_f=sum(layer.operations for layer in layers) / sum(layer.baseline_operations for layer in layers),
+        r_s=costs.stored_bytes(tables) / costs.stored_bytes(original),
+        **_paper_ratios(original, tables, found, blueprint.config["k"]),
+        test_images=comparison.images,
+        backend=backend_for(device),
+        layers=layers,
+        config=blueprint.config,
+    )
+
+
+def _require_same_architecture(original: nn.Module, tables: nn.Module, names: list[str]) -> None:
+    ours, theirs = dict(tables.named_modules()), dict(original.named_modules())
+    if missing := [name for name in names if name not in ours or name not in theirs]:
+        raise TabConvError(f"Only one of the networks has {missing[0]}. Pass the model that the tables were made from.")
+
+
+def _layer_costs(before: nn.Module, after: nn.Module, usage: Usage, images: int) -> dict[str, Any]:
+    dense = costs.dense_operations(before, usage) // images
+    fields = {"baseline_operations": dense, "baseline_bytes": costs.stored_bytes(before)}
+    fields |= {"bytes": costs.stored_bytes(after)}
+    if not isinstance(after, TableLayer):
+        return fields | {"exact": True, "operations": costs.dense_operations(after, usage) // images}
+    layout, encoding = after.layout, after.coder.operations()
+    operations = costs.table_operations(layout, usage, encoding, after.scale is not None, after.bias is not None)
+    shape = {"layout": layout.name, "s": layout.s, "v": layout.v, "k": after.k, "entries": after.entries}
+    return fields | shape | {"exact": False, "operations": operations // images}
+
+
+def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, k: int) -> dict[str, Any]:
+    """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
+    operations, dense, size = 0.0, 0.0, float(costs.stored_bytes(tables))
+    for name in found.layers:
+        layer, usage = tables.get_submodule(name), found.usage[name]
+        macs = costs.multiply_accumulates(original.get_submodule(name), usage) / found.images
+        dense += macs
+        if isinstance(layer, TableLayer):
+            layout = layer.layout
+            shape = (costs.positions(layout, usage) / found.images, layer.outputs, layout.taps * layout.s, k)
+            operations += costs.paper_operations(*shape)
+            size += costs.paper_bytes(*shape, layer.table.element_size()) - costs.stored_bytes(layer)
+        else:
+            operations += macs
+    return {"r_f_paper": operations / dense, "r_s_paper": size / costs.stored_bytes(original)}

@@ -1,0 +1,1 @@
+"""Files: table models, weights that users bring, and writing either safely."""

@@ -1,0 +1,123 @@
+"""A table model's structure as JSON, and back. `docs/format.md` defines it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tabconv_pl.batches import all_finite
+from tabconv_pl.config import MAX_K
+from tabconv_pl.encoders import Coder
+from tabconv_pl.errors import TabConvError, first_line
+from tabconv_pl.layers import DenseLayer, Layout, TableLayer, Window
+from tabconv_pl.layers.layout import LAYOUTS
+from tabconv_pl.network.blueprint import Blueprint, blueprint_of, table_layers
+from tabconv_pl.network.modules import replace
+from tabconv_pl.network.probe import BATCH_NORMS
+from tabconv_pl.storage.weights import another_architecture
+
+FORMAT_VERSION = 1
+KEY = "tabconv"  # of the description, in a file's metadata and in a checkpoint's state dict
+
+
+def describe(tables: nn.Module) -> str:
+    layers = {
+        name: {"layout": asdict(layer.layout), "coder": type(layer.coder).__name__, "relu": layer.relu}
+        for name, layer in table_layers(tables).items()
+    }
+    return json.dumps({"format_version": FORMAT_VERSION, "blueprint": asdict(blueprint_of(tables)), "layers": layers})
+
+
+class Description:
+    """A description read from a file. Nothing in it is trusted."""
+
+    def __init__(self, text: str, origin: Path) -> None:
+        self.origin = origin
+        try:
+            content = json.loads(text)
+            if content["format_version"] > FORMAT_VERSION:
+                raise TabConvError(
+                    f"{origin} has format version {content['format_version']}, and this TabConv reads up to "
+                    f"{FORMAT_VERSION}. Upgrade the package."
+                )
+            self.layers: dict[str, Any] = dict(content["layers"])
+            saved = content["blueprint"]
+            self.blueprint = Blueprint(
+                dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
+                dict(saved["origin"]),
+            )  # fmt: skip
+        except (KeyError, TypeError, ValueError, RecursionError) as error:
+            raise self._damaged(f"its description is unreadable: {first_line(error)}") from error
+
+    def reshape(self, network: nn.Module, tensors: Mapping[str, Tensor]) -> None:
+        """Give the original architecture the table model's modules, ready for its state dict."""
+        blueprint = self.blueprint
+        # Everything is checked before the first change.
+        folded = [self._module(network, name, DenseLayer) for name in blueprint.folds]
+        gone = {name: self._module(network, name, BATCH_NORMS) for name in blueprint.folds.values()}
+        gone |= {name: self._module(network, name, nn.ReLU) for name in blueprint.removed_relus}
+        tables = {name: self._table_layer(network, name, tensors) for name in self.layers}
+        for layer in folded:
+            layer.bias = nn.Parameter(layer.weight.new_zeros(len(layer.weight)))
+        for name, module in ({name: nn.Identity().eval() for name in gone} | tables).items():
+            replace(network, name, module)
+        blueprint.attach_to(network)
+
+    def _module(self, network: nn.Module, name: str, kind: Any) -> Any:
+        try:
+            module = network.get_submodule(name)
+        except AttributeError:
+            raise another_architecture(self.origin, f"the network has no {name}") from None
+        if not isinstance(module, kind):
+            raise another_architecture(self.origin, f"the network's {name} is a {type(module).__name__}")
+        return module
+
+    def _table_layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> TableLayer:
+        dense = self._module(network, name, DenseLayer)
+        own = {key.removeprefix(f"{name}."): value for key, value in tensors.items() if key.startswith(f"{name}.")}
+        try:
+            saved = self.layers[name]
+            layout = Layout(saved["layout"]["name"], Window.of(dense), dense.weight.shape[1], saved["layout"]["s"])
+            if json.loads(json.dumps(asdict(layout))) != saved["layout"] or own["table"].shape[-1] != len(dense.weight):
+                raise another_architecture(self.origin, f"{name} has another shape")
+            coder = self._coder(saved["coder"], own)
+            layer = TableLayer(layout, coder, own["table"], own.get("scale"), own.get("bias"), bool(saved["relu"]))
+        except (KeyError, TypeError, IndexError) as error:
+            raise self._damaged(f"{name} is incomplete: {first_line(error)}") from error
+        if not all_finite(own):
+            raise self._damaged(f"{name} holds NaN or infinity")
+        if not _is_consistent(layer):
+            raise self._damaged(f"the tensors of {name} do not fit each other")
+        return layer.to(dense.weight.device).eval()
+
+    def _coder(self, kind: str, tensors: dict[str, Tensor]) -> Coder:
+        if kind not in Coder.known:
+            raise TabConvError(
+                f"{self.origin} needs the coder {kind!r}, which is not built in. Import the module that defines it "
+                "before loading; a file never decides what is imported."
+            )
+        prefix = "coder."
+        return Coder.known[kind](**{k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)})
+
+    def _damaged(self, problem: str) -> TabConvError:
+        return TabConvError(f"{self.origin} is damaged: {problem}. Copy it or convert the network again.")
+
+
+def _is_consistent(layer: TableLayer) -> bool:
+    layout, table = layer.layout, layer.table
+    vectors = [vector for vector in (layer.scale, layer.bias) if vector is not None]
+    return (
+        layout.name in LAYOUTS
+        and isinstance(layout.s, int)
+        and 1 <= layout.s <= layout.width
+        and table.ndim == 4
+        and table.shape[:2] == (layout.taps, layout.s)
+        and 1 <= layer.k <= MAX_K
+        and table.dtype == (torch.float32 if layer.scale is None else torch.int8)
+        and all(vector.shape == (layer.outputs,) and vector.dtype == torch.float32 for vector in vectors)
+        and layer.coder.fits(layout.s, layer.k, layout.v)
+    )

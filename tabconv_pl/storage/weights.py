@@ -1,0 +1,109 @@
+"""Read the weight files that users bring, without running code from them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+
+from tabconv_pl.errors import TabConvError, first_line
+
+NESTING_KEYS = ("state_dict", "model_state_dict", "model", "net")
+WRAPPER_PREFIXES = ("module.", "model.", "network.", "net.", "_orig_mod.")
+
+
+def require_file(path: Path) -> None:
+    if not path.is_file():
+        problem = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise TabConvError(f"{path} {problem}. Check the path.")
+
+
+def is_safetensors(path: Path) -> bool:
+    """Judge by content: the format opens with an 8-byte length and then a JSON object."""
+    require_file(path)
+    with path.open("rb") as file:
+        return file.read(9)[8:] == b"{"
+
+
+def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata of a safetensors file."""
+    require_file(path)
+    try:
+        with safe_open(path, "pt") as file:
+            names = file.keys()
+            # The library maps the file; a copy outlives a later change to it.
+            return {name: file.get_tensor(name).clone() for name in names}, file.metadata() or {}
+    except SafetensorError as error:
+        raise TabConvError(
+            f"{path} is damaged or is not a safetensors file ({first_line(error)}). Copy or save it again."
+        ) from error
+
+
+def read_checkpoint(path: Path) -> Any:
+    """What `torch.save` wrote, provided that it holds only tensors and plain values."""
+    require_file(path)
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged file can fail in the zip reader, the unpickler or a tensor's constructor
+        raise TabConvError(
+            f"{path} is damaged, or holds Python objects, which are never unpickled. "
+            "Save the weights alone: torch.save(model.state_dict(), path)."
+        ) from error
+
+
+def read_weights(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors, and the text stored beside them, of a safetensors file, a state dict or a Lightning checkpoint."""
+    if is_safetensors(path):
+        return read_safetensors(path)
+    content = read_checkpoint(path)
+    while isinstance(content, Mapping) and (key := _nesting_key(content)):
+        content = content[key]
+    if not isinstance(content, Mapping) or not any(isinstance(value, Tensor) for value in content.values()):
+        raise TabConvError(f"{path} holds no state dict. Save one with torch.save(model.state_dict(), path).")
+    tensors = {str(name): value for name, value in content.items() if isinstance(value, Tensor)}
+    return tensors, {str(name): value for name, value in content.items() if isinstance(value, str)}
+
+
+def load_weights(network: nn.Module, weights: Mapping[str, Tensor], origin: Path) -> None:
+    """Give `network` these weights, all of them or none."""
+    own = tensors_of(network)
+    counters = {name: tensor for name, tensor in own.items() if name.endswith("num_batches_tracked")}
+    weights = counters | weights  # old files lack them, and inference does not read them
+    problems = [f"{name} is missing" for name in own if name not in weights]
+    for name, tensor in weights.items():
+        if name not in own:
+            problems.append(f"{name} is not part of the network")
+        elif tensor.shape != own[name].shape:
+            problems.append(f"{name} has shape {list(tensor.shape)}, not {list(own[name].shape)}")
+    if problems:
+        more = f", and {len(problems) - 2} more" if len(problems) > 2 else ""
+        raise another_architecture(origin, "; ".join(problems[:2]) + more)
+    network.load_state_dict(weights, strict=False)
+
+
+def another_architecture(origin: Path, evidence: str) -> TabConvError:
+    return TabConvError(
+        f"{origin} holds weights of another architecture: {evidence}. "
+        "Use the network and the number of classes that it was made with."
+    )
+
+
+def tensors_of(network: nn.Module) -> dict[str, Tensor]:
+    """The state dict, without any extra state that is no tensor."""
+    return {name: value for name, value in network.state_dict().items() if isinstance(value, Tensor)}
+
+
+def _nesting_key(content: Mapping[str, Any]) -> str | None:
+    return next((key for key in NESTING_KEYS if isinstance(content.get(key), Mapping)), None)
+
+
+def without_wrappers(weights: dict[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Strip the prefixes that DataParallel, torch.compile and LightningModules put before every name."""
+    if weights.keys().isdisjoint(own):
+        for prefix in WRAPPER_PREFIXES:
+            inner = {name.removeprefix(prefix): tensor for name, tensor in weights.items() if name.startswith(prefix)}
+            if inner:
+                return without_wrappers(inner, own)
+    return weights
