@@ -1,0 +1,1 @@
+"""Configs that `--config` finds by their bare name."""

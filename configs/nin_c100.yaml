@@ -1,0 +1,3 @@
+extends: shared/nin.yaml
+data:
+  name: cifar100

@@ -1,0 +1,5 @@
+extends: shared/nin.yaml
+data:
+  name: mnist
+trainer:
+  max_epochs: 1

@@ -1,0 +1,5 @@
+extends: shared/resnet.yaml
+model:
+  network: resnet18
+data:
+  name: cifar100

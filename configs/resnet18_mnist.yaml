@@ -1,0 +1,7 @@
+extends: shared/resnet.yaml
+model:
+  network: resnet18
+data:
+  name: mnist
+trainer:
+  max_epochs: 1

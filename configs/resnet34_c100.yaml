@@ -1,0 +1,5 @@
+extends: shared/resnet.yaml
+model:
+  network: resnet34
+data:
+  name: cifar100

@@ -1,0 +1,53 @@
+"""Our flags, and the wording of the parser's complaints."""
+
+import re
+from argparse import ArgumentError
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+from docstring_parser import parse
+from lightning.pytorch.cli import LightningArgumentParser
+
+from tabconv_pl.config import PRESETS, TabConvConfig
+from tabconv_pl.errors import TabConvError
+
+# Instances of a plugin exist only in Python.
+FLAG_TYPES = {"encoder": str | dict[str, Any]}
+
+
+def add_options(parser: LightningArgumentParser) -> None:
+    optional = {"type": str | None, "default": None}
+    parser.add_argument("--weights", **optional, help="A checkpoint, a state dict, safetensors, or a table model.")
+    parser.add_argument("--ckpt_path", **optional, help="For fit, a checkpoint to resume. Otherwise as --weights.")
+    parser.add_argument("--out", **optional, help="The run's folder. By default runs/NETWORK_DATA/SUBCOMMAND.")
+    parser.add_argument(
+        "--overwrite", type=bool, nargs="?", const=True, default=False, help="Replace what --out holds."
+    )
+
+    group = parser.add_argument_group("How to convert; a setting left at null takes the preset's value")
+    group.add_argument("--tabconv.preset", type=str, default="fast", help=f"One of: {', '.join(PRESETS)}.")
+    helps = {item.arg_name: item.description for item in parse(TabConvConfig.__doc__).params}
+    for field in fields(TabConvConfig):
+        kind: Any = FLAG_TYPES.get(field.name, field.type)
+        group.add_argument(f"--tabconv.{field.name}", type=kind | None, default=None, help=helps.get(field.name))
+
+
+def conversion_config(options: dict[str, Any], seed: object) -> TabConvConfig:
+    given = {key: value for key, value in options.items() if value is not None}
+    if type(seed) is int:
+        given.setdefault("seed", seed)
+    return TabConvConfig.preset(given.pop("preset"), **given)
+
+
+def explain(error: ArgumentError, parser: LightningArgumentParser) -> TabConvError:
+    """The parser's complaint as one message, with a suggestion for a misspelt key."""
+    message = str(error)
+    unknown = re.search(r"Unrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
+    if not unknown:
+        return TabConvError(f"{message.strip()}\nSee --help for what each option takes.")
+    key = unknown[1] or unknown[2]
+    if group := re.search(r"Group '([^']+)'", message):
+        key = f"{group[1]}.{key}"
+    close = get_close_matches(key.lower(), [action.dest for action in parser._actions], n=1)
+    return TabConvError(f"Unknown key {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help."))

@@ -1,0 +1,26 @@
+"""`predictions.csv`."""
+
+import csv
+import io
+from pathlib import Path
+
+from torch import Tensor
+
+from tabconv_pl.storage.atomic import write_text
+
+PREDICTIONS_FILE = "predictions.csv"
+
+
+def write_predictions(path: Path, probabilities: Tensor, classes: list[str]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["image", "class", "score"])
+    scores, indices = probabilities.max(1)
+    for image, (score, index) in enumerate(zip(scores.tolist(), indices.tolist(), strict=True)):
+        writer.writerow([image, _as_text(classes[index]), f"{score:.4f}"])
+    write_text(path, text.getvalue())
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

@@ -1,0 +1,1 @@
+"""The data sets, and the LightningDataModule that serves them."""

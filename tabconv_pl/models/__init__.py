@@ -1,0 +1,1 @@
+"""The paper's networks (plain PyTorch) and the LightningModule that trains them."""
