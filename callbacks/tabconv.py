@@ -13,6 +13,7 @@ from torch import nn
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save, tabularize
 from tabconv_pl.config import as_config
 from tabconv_pl.convert.conversion import check_convertible
+from tabconv_pl.machine import processor
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
 from tabconv_pl.report.files import MODEL_FILE, write_report
 from tabconv_pl.report.terminal import print_report
@@ -87,7 +88,7 @@ class TabConv(Callback):
         report = self.report = evaluate(network, tables, map(self.unpack, batches))
         swap_in(network, tables)
         if out:
-            write_report(report, out, split=split, conversion_seconds=round(seconds, 1))
+            write_report(report, out, split=split, conversion_seconds=round(seconds, 1), processor=processor())
         if trainer.is_global_zero:
             print_report(report, split, seconds)
         self._log(trainer, report.scalars())

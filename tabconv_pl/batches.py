@@ -77,9 +77,10 @@ def first_tensor(value: Any) -> Tensor:
     raise TabConvError(f"Expected a batch of tensors, got {type(value).__name__}. Pass tensors, each x or (x, y).")
 
 
-def all_finite(value: Any) -> bool:
+def all_finite(value: Any, limit: float = torch.inf) -> bool:
+    """Whether every float is a number between −limit and limit."""
     floats = (tensor for tensor in tensors_in(value) if tensor.is_floating_point() and tensor.numel())
-    return all(bool(tensor.amax().isfinite() and tensor.amin().isfinite()) for tensor in floats)
+    return all(bool(tensor.amax() < limit and tensor.amin() > -limit) for tensor in floats)
 
 
 def _raw_batches(data: Data) -> Iterator[Any]:

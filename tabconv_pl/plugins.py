@@ -14,7 +14,7 @@ def instantiate(spec: object, base: type[Plugin], built_in: Mapping[str, type[Pl
     """`spec` is an instance, a built-in's name, a class path, or `{"class_path": either, "init_args": {...}}`."""
     if isinstance(spec, base):
         return spec
-    fields = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
+    fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
     path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
     if fields or not isinstance(path, str):
         raise TabConvError(f"The {kind} must be a name, an instance, or a class_path with init_args; got {spec!r}.")

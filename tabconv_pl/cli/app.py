@@ -93,9 +93,7 @@ class TabConvCLI(LightningCLI):
 
     def fit(self, **kwargs: Any) -> None:
         self.folder.check(self._resolved_config())
-        resume = self.options.ckpt_path
-        if not resume and self.folder.checkpoint.exists() and not self.folder.overwrite:
-            resume = self.folder.checkpoint
+        resume = self.options.ckpt_path or (self.folder.checkpoint if self.folder.can_resume else None)
         self._check_conversion(resume or self.options.weights)
         if not resume and not self.options.weights and self.options.model.pretrained:
             start_from(self.model.network, self.options.model.pretrained)

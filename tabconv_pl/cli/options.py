@@ -17,7 +17,7 @@ FLAG_TYPES = {"encoder": str | dict[str, Any]}
 
 
 def add_options(parser: LightningArgumentParser) -> None:
-    optional = {"type": str | None, "default": None}
+    optional: dict[str, Any] = {"type": str | None, "default": None}
     parser.add_argument("--weights", **optional, help="A checkpoint, a state dict, safetensors, or a table model.")
     parser.add_argument("--ckpt_path", **optional, help="For fit, a checkpoint to resume. Otherwise as --weights.")
     parser.add_argument("--out", **optional, help="The run's folder. By default runs/NETWORK_DATA/SUBCOMMAND.")
@@ -43,7 +43,7 @@ def conversion_config(options: dict[str, Any], seed: object) -> TabConvConfig:
 def explain(error: ArgumentError, parser: LightningArgumentParser) -> TabConvError:
     """The parser's complaint as one message, with a suggestion for a misspelt key."""
     message = str(error)
-    unknown = re.search(r"Unrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
+    unknown = re.search(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
     if not unknown:
         return TabConvError(f"{message.strip()}\nSee --help for what each option takes.")
     key = unknown[1] or unknown[2]

@@ -19,6 +19,10 @@ class RunFolder:
         self.config = path / "config.yaml"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
 
+    @property
+    def can_resume(self) -> bool:
+        return self.checkpoint.exists() and not self.overwrite
+
     def require_free(self, *names: str) -> None:
         for name in names:
             if (self.path / name).exists() and not self.overwrite:
@@ -29,9 +33,8 @@ class RunFolder:
         self.require_free(JSON_FILE)
         if not (self.config.is_file() and self.config.read_bytes().startswith(HEADER.encode())):
             self.require_free(self.config.name, MODEL_FILE, PAGE_FILE)
-        elif self.checkpoint.exists() and not self.overwrite:
-            if _training(config_files.read(self.config)) != _training(config):
-                raise self._taken("holds an unfinished run with other settings")
+        elif self.can_resume and _training(config_files.read(self.config)) != _training(config):
+            raise self._taken("holds an unfinished run with other settings")
 
     def create(self) -> None:
         try:

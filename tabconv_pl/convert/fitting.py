@@ -24,6 +24,7 @@ SAMPLE_ROWS_PER_PROTOTYPE = 256
 MAX_SAMPLE_ROWS = 32768  # or two for each prototype, if that is more
 REFIT_ROWS_PER_INPUT = 64  # with so many, the regression's own noise is under 2% of the error that it leaves
 MIN_REFIT_ROWS = 32768
+MAX_ACTIVATION = 1e15  # beyond this, sums of squares overflow float32
 
 
 def fit_tables(original: nn.Module, layouts: dict[str, Layout], images: Spool, config: TabConvConfig) -> nn.Module:
@@ -102,7 +103,8 @@ class _LayerFit:
         return torch.randperm(count, generator=self.random)[:wanted]
 
     def _require_finite(self, activations: Tensor) -> None:
-        if not all_finite(activations):
+        if not all_finite(activations, MAX_ACTIVATION):
             raise TabConvError(
-                f"The activations at {self.name} hold NaN or infinity. Check the weights and the scale of the inputs."
+                f"The activations at {self.name} hold NaN, infinity or values beyond {MAX_ACTIVATION:.0e}. "
+                "Check the weights and the scale of the inputs."
             )

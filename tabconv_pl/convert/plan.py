@@ -1,16 +1,15 @@
 """Decide which layers become tables, and refuse what cannot work before anything is fitted."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import psutil
 from torch import nn
 
 from tabconv_pl.batches import all_finite
 from tabconv_pl.config import DEFAULT_V, TabConvConfig
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout, Window
+from tabconv_pl.machine import available_memory
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.fold import fold_batch_norms
 from tabconv_pl.network.graph import Followers
@@ -122,15 +121,9 @@ def _require_memory(network: nn.Module, layouts: dict[str, Layout], config: TabC
     prototypes = 4 * sum(layout.s * config.k * layout.v for layout in layouts.values())
     size = sum(entries) * (1 if config.entries == "int8" else 4) + prototypes
     # The kernels and the file each take a copy, and every table is first built in float32.
-    needed, available = 2 * size + 4 * max(entries, default=0), _available_memory()
+    needed, available = 2 * size + 4 * max(entries, default=0), available_memory()
     if needed > available:
         raise TabConvError(
             f"The tables would take {size / 1e9:,.1f} GB, and {needed / 1e9:,.1f} GB while they are built, but "
             f"{available / 1e9:,.1f} GB of memory is free. Lower K or S, raise V, or use int8 entries."
         )
-
-
-def _available_memory() -> int:
-    free, limit = psutil.virtual_memory().available, Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.is_file() else ""  # a container may allow less than the machine has
-    return min(free, int(text)) if text.isdigit() else free

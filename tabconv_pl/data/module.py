@@ -35,7 +35,7 @@ class ImageData(LightningDataModule):
         for key, count in counts.items():
             if count is not None and count < 1:
                 raise TabConvError(f"data.{key} is {count}. Set it to 1 or more.")
-        self.name = choose("data set", name, SOURCES)
+        self.name: str = choose("data set", name, SOURCES)
         self.source = SOURCES[self.name]
         self.num_classes = self.source.num_classes
         self.root = Path(root).expanduser()
@@ -81,4 +81,4 @@ class ImageData(LightningDataModule):
         images = BatchedImages(self._splits[split], self.source, augment=training)
         # Batch norm cannot train on a last batch of one image.
         drop_last = training and len(images) > self.batch_size
-        return DataLoader(images, self.batch_size, shuffle=training, drop_last=drop_last, collate_fn=tuple)
+        return DataLoader(images, batch_size=self.batch_size, shuffle=training, drop_last=drop_last, collate_fn=tuple)

@@ -79,7 +79,7 @@ class KMeans(Encoder):
             kmeans.train(points)
         else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves
             kmeans.train(points, init_centroids=np.random.default_rng(seed).permutation(distinct)[:k])
-        return kmeans.centroids
+        return np.asarray(kmeans.centroids)
 
 
 def _distinct(points: np.ndarray) -> np.ndarray:

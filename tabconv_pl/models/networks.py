@@ -44,4 +44,4 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
 def build_network(name: str, num_classes: int) -> nn.Module:
     """A network with fresh weights, channels-last: the faster order for PyTorch's CPU kernels and for ours."""
     network = NETWORKS[choose("network", name, NETWORKS)](num_classes=num_classes)
-    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return network.to(memory_format=torch.channels_last)

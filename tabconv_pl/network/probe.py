@@ -44,7 +44,9 @@ class Probe:
 def probe(network: nn.Module, inputs: Any) -> Probe:
     """Watch the convolutions, linear layers, batch norms and ReLUs during one forward pass."""
     kinds = (*DENSE_LAYERS, *TRANSPOSED_LAYERS)
-    watched = {name: m for name, m in network.named_modules() if isinstance(m, (*kinds, *BATCH_NORMS, nn.ReLU))}
+    watched: dict[str, Any] = {
+        name: m for name, m in network.named_modules() if isinstance(m, (*kinds, *BATCH_NORMS, nn.ReLU))
+    }
     found = Probe(images=len(first_tensor(inputs)))
     watcher = _Watcher(watched, found.usage)
     with ExitStack() as hooks:

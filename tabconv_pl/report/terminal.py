@@ -11,7 +11,7 @@ from tabconv_pl.report.results import Report
 def print_report(report: Report, split: str, seconds: float) -> None:
     console = Console(markup=False, emoji=False, highlight=False)  # layer names are the user's text
     name, layout, *figures = text.LAYER_COLUMNS
-    columns = (Column(name, overflow="fold"), layout, *(Column(figure, justify="right") for figure in figures))
+    columns = (Column(name, overflow="fold"), Column(layout), *(Column(figure, justify="right") for figure in figures))
     layers = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for layer in report.layers:
         layers.add_row(*text.layer_cells(layer), style="dim" if layer.exact else None)

@@ -119,5 +119,6 @@ def _is_consistent(layer: TableLayer) -> bool:
         and 1 <= layer.k <= MAX_K
         and table.dtype == (torch.float32 if layer.scale is None else torch.int8)
         and all(vector.shape == (layer.outputs,) and vector.dtype == torch.float32 for vector in vectors)
+        and (layer.bias is None) == (layout.name == "im2col" and layer.scale is None)
         and layer.coder.fits(layout.s, layer.k, layout.v)
     )

@@ -70,7 +70,7 @@ def load_weights(network: nn.Module, weights: Mapping[str, Tensor], origin: Path
     """Give `network` these weights, all of them or none."""
     own = tensors_of(network)
     counters = {name: tensor for name, tensor in own.items() if name.endswith("num_batches_tracked")}
-    weights = counters | weights  # old files lack them, and inference does not read them
+    weights = {**counters, **weights}  # old files lack them, and inference does not read them
     problems = [f"{name} is missing" for name in own if name not in weights]
     for name, tensor in weights.items():
         if name not in own:

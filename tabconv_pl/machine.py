@@ -1,0 +1,22 @@
+"""Facts about this computer."""
+
+import platform
+from pathlib import Path
+
+import psutil
+
+
+def processor() -> str:
+    """The processor's name. Virtual machines blur it, so the family and model numbers are added."""
+    info = Path("/proc/cpuinfo")
+    lines = (line.partition(":") for line in info.read_text().splitlines()) if info.is_file() else ()
+    facts = {key.strip(): value.strip() for key, _, value in lines}
+    if "model name" not in facts:
+        return platform.processor() or platform.machine()
+    return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
+
+
+def available_memory() -> int:
+    free, limit = psutil.virtual_memory().available, Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.is_file() else ""  # a container may allow less than the machine has
+    return min(free, int(text)) if text.isdigit() else free

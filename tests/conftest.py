@@ -1,0 +1,27 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from tabconv_pl.runtime import available_backends
+
+os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true", "COLUMNS": "80"}
+os.environ.pop("TABCONV_BACKEND", None)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=available_backends())
+def backend(request, monkeypatch):
+    """Force each back end that this processor has."""
+    monkeypatch.setenv("TABCONV_BACKEND", request.param)
+    return request.param

@@ -1,0 +1,96 @@
+"""The callback on a LightningModule that knows nothing of it."""
+
+import csv
+
+import pytest
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers import CSVLogger
+from networks import Residual, images
+from tabconv_pl.callbacks import TabConv
+from torch.utils.data import DataLoader, TensorDataset
+
+from tabconv_pl import TabConvConfig, TabConvError, load
+from tabconv_pl.layers import TableLayer
+
+
+class Theirs(LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.body = Residual()
+
+    def forward(self, x):
+        return self.body(x)
+
+    def training_step(self, batch):
+        return torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def validation_step(self, batch):
+        self.log("hits", (self(batch[0]).argmax(1) == batch[1]).float().mean())
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.01)
+
+
+def loader(count=256, seed=0):
+    x = images(count, seed=seed)
+    return DataLoader(TensorDataset(x, x.mean((2, 3)).argmax(1)), batch_size=32)
+
+
+def trainer_with(callback, logger=False):
+    quiet = {"enable_checkpointing": False, "enable_model_summary": False, "log_every_n_steps": 1}
+    return Trainer(max_epochs=2, callbacks=[callback], logger=logger, accelerator="cpu", **quiet)
+
+
+@pytest.mark.parametrize("network", ["", "body"])
+def test_fit_ends_with_a_table_model_that_logs_saves_and_resumes(tmp_path, network):
+    module, callback, logger = Theirs(), TabConv(network=network, out=tmp_path), CSVLogger(tmp_path)
+    trainer = trainer_with(callback, logger)
+    trainer.fit(module, loader(), loader(64, seed=1))
+    report = callback.report
+    assert isinstance(module.body.conv1, TableLayer)
+    assert report.test_images == 64
+    assert trainer.validate(module, loader(64, seed=1))[0]["hits"] == report.accuracy
+
+    with open(logger.experiment.metrics_file_path) as file:  # noqa: PTH123
+        logged = next(row for row in csv.DictReader(file) if row["R_A"])
+    layer = "S_C/conv1" if network else "S_C/body.conv1"
+    expected = [report.accuracy, report.r_a, report.r_f, report.r_s, report.layers[1].s_c]
+    assert [float(logged[name]) for name in ("accuracy", "R_A", "R_F", "R_S", layer)] == expected
+
+    trainer.save_checkpoint(tmp_path / "tables.ckpt")
+    fresh = Theirs()
+    trainer_with(TabConv(network=network)).validate(fresh, loader(), tmp_path / "tables.ckpt", weights_only=True)
+    saved = load(tmp_path / "model.safetensors", Theirs().get_submodule(network))
+    assert torch.equal(fresh.eval()(images()), module.eval()(images()))
+    assert torch.equal(saved(images()), module(images()))
+
+
+def test_impossible_settings_fail_before_training():
+    trainer = trainer_with(TabConv(TabConvConfig(v=99)))
+    with pytest.raises(TabConvError, match="V=99"):
+        trainer.fit(Theirs(), loader())
+    assert trainer.global_step == 0
+
+
+def test_batch_hooks_apply_to_calibration():
+    class Normalising(Theirs):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch["image"] / 255, batch["label"]
+
+    callback = TabConv()
+    batches = [{"image": x * 255, "label": y} for x, y in loader()]
+    trainer_with(callback).fit(Normalising(), DataLoader(batches, batch_size=None))
+    assert callback.report.accuracy > 0.5
+
+
+def test_a_failing_logger_loses_nothing(tmp_path):
+    class Failing(CSVLogger):
+        def log_metrics(self, metrics, step=None):
+            if "R_A" in metrics:
+                raise ConnectionError
+
+    module = Theirs()
+    trainer_with(TabConv(out=tmp_path), Failing(tmp_path)).fit(module, loader())
+    assert (tmp_path / "report.json").exists()
+    assert isinstance(module.body.conv1, TableLayer)

@@ -1,0 +1,193 @@
+"""The command line as users run it, on the digits."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from lightning.pytorch import Callback
+
+import tabconv_pl
+from tabconv_pl.cli import main
+from tabconv_pl.cli.predictions import write_predictions
+from tabconv_pl.data.module import ImageData
+from tabconv_pl.models.networks import build_network
+
+ROOT = Path(__file__).parents[1]
+DEMO = ["--config", "demo", "--trainer.logger", "false"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """The demo in a process of its own, with the default logger, no key and nobody to answer a prompt."""
+    home = tmp_path_factory.mktemp("home")
+    environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
+    command = [sys.executable, ROOT / "train.py", "fit", "--config", "demo.yaml"]
+    result = subprocess.run(
+        command, cwd=home, env=environment | {"HOME": str(home), "NETRC": str(home / "none")}, text=True,
+        stdin=subprocess.DEVNULL, capture_output=True, check=False,
+    )  # fmt: skip
+    assert result.returncode == 0, result.stderr
+    return home / "runs" / "tiny_digits" / "fit", result.stdout
+
+
+def report_in(folder):
+    return json.loads((Path(folder) / "report.json").read_text())
+
+
+def refusal(capsys, *args):
+    with pytest.raises(SystemExit) as stop:
+        main([str(arg) for arg in args])
+    assert stop.value.code == 2
+    (message,) = capsys.readouterr().err.split("Error: ")[1:]
+    return message
+
+
+def test_fit_trains_converts_and_reports(fitted):
+    folder, output = fitted
+    report = report_in(folder)
+    assert report["baseline_accuracy"] > 0.95
+    assert report["r_a"] > 0.97
+    assert (report["test_images"], report["backend"]) == (360, tabconv_pl.backend())
+    assert [layer["exact"] for layer in report["layers"]] == [True, False, False, False, True]
+    assert all(word in output for word in ("S_C", "Exact (first layer)", "R_F", f"{report['accuracy']:.4f}"))
+    assert (folder / "report.html").exists()
+    assert b"R_A" in next(folder.glob("wandb/offline-run-*/*.wandb")).read_bytes()
+
+
+def test_the_saved_model_gives_the_reported_accuracy_in_another_process(fitted):
+    x, y = next(iter(ImageData("digits", batch_size=360).test_dataloader()))
+    hits = tabconv_pl.load(fitted[0] / "model.safetensors")(x).argmax(1) == y
+    assert int(hits.sum()) / 360 == report_in(fitted[0])["accuracy"]
+
+
+def test_tabularize_from_the_resolved_config_gives_the_same_file(fitted):
+    folder, _ = fitted
+    weights = folder / "checkpoints" / "last.ckpt"
+    main(
+        [
+            "tabularize",
+            f"--config={folder}/config.yaml",
+            f"--weights={weights}",
+            "--out=again",
+            "--trainer.logger=false",
+        ]
+    )
+    assert Path("again/model.safetensors").read_bytes() == (folder / "model.safetensors").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("file", "figure", "kind"),
+    [("model.safetensors", "accuracy", "table model on the"), ("checkpoints/last.ckpt", "baseline_accuracy", "dense")],
+)
+def test_validate_test_and_predict_take_both_kinds_of_model(fitted, capsys, file, figure, kind):
+    expected, options = report_in(fitted[0])[figure], [*DEMO, "--weights", str(fitted[0] / file), "--out", "out"]
+    for subcommand in ("validate", "test", "predict"):
+        main([subcommand, *options])
+    captured = capsys.readouterr()
+    assert "val/accuracy" in captured.out
+    assert str(torch.tensor(expected).item()) in captured.out
+    assert captured.err.count(kind) == 3
+    predicted = [int(row["class"]) for row in csv.DictReader(Path("out/predictions.csv").read_text().splitlines())]
+    labels = next(iter(ImageData("digits", batch_size=360).test_dataloader()))[1]
+    assert int((torch.tensor(predicted) == labels).sum()) / 360 == expected
+
+
+class Interrupt(Callback):
+    """Ctrl-C in the second epoch, once."""
+
+    epochs = []  # noqa: RUF012
+
+    def on_train_epoch_start(self, trainer, pl_module):
+        self.epochs.append(trainer.current_epoch)
+        if self.epochs == [0, 1]:
+            raise KeyboardInterrupt
+
+
+def test_an_interrupted_run_continues_and_a_finished_one_is_kept(capsys):
+    command = ["fit", *DEMO, "--trainer.max_epochs=2", f"--trainer.callbacks={__name__}.Interrupt", "--out=out"]
+    with pytest.raises(SystemExit):
+        main(command)
+    assert "unfinished run with other settings" in refusal(capsys, *command, "--model.learning_rate=1")
+    main(command)
+    assert Interrupt.epochs == [0, 1, 1]
+    Path("out/report.json").unlink()  # as if killed while converting
+    main(command)
+    assert Interrupt.epochs == [0, 1, 1]
+    assert "already holds report.json" in refusal(capsys, *command)
+    main([*command, "--overwrite"])
+    assert Interrupt.epochs == [0, 1, 1, 0, 1]
+
+
+def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
+    Path("config.yaml").write_text("extends: demo.yaml")
+    assert "already holds config.yaml" in refusal(capsys, "fit", "--config", "config.yaml", "--out", ".")
+    assert Path("config.yaml").read_text() == "extends: demo.yaml"
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (["tabularize"], "Pass --weights"),
+        (["test"], "Pass --weights"),
+        (["tabularize", "--weights", "nowhere.pt"], "nowhere.pt does not exist"),
+        (["fit", "--ckpt_path", "nowhere.ckpt"], "nowhere.ckpt does not exist"),
+        (["tabularize", "--weights", "other.pt"], "another architecture: 14.weight has shape [7, 64], not [10, 64]"),
+        (["tabularize", "--weights", "nan.pt"], "holds NaN"),
+        (["fit", "--config", "resnet18_c1.yaml"], "Did you mean 'resnet18_c10.yaml'"),
+        (["fit", "--config", "typo.yaml"], "Did you mean 'tabconv.layout'"),
+        (["fit", "--config", "broken.yaml"], "broken.yaml, line 2"),
+        (["fit", "--data.rot", "x"], "Did you mean 'data.root'"),
+        (["fit", "--model.network", "resnet19"], "Unknown network"),
+        (["fit", "--data.name", "cifar"], "Unknown data set"),
+        (["fit", "--data.batch_size", "0"], "batch_size is 0"),
+        (["fit", "--tabconv.k", "0"], "K=0 is impossible"),
+        (["fit", "--tabconv.k", "many"], "tabconv.k"),
+        (["fit", "--tabconv.v", "65"], "V=65 is impossible"),
+        (["fit", "--out", "nan.pt/out"], "Cannot create"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
+    torch.save(build_network("tiny", 7).state_dict(), "other.pt")
+    torch.save({k: v * torch.nan for k, v in build_network("tiny", 10).state_dict().items()}, "nan.pt")
+    Path("typo.yaml").write_text("tabconv:\n  layuot: pixel\n")
+    Path("broken.yaml").write_text("data:\n\tname: mnist\n")
+    assert cause in refusal(capsys, args[0], "--config", "demo", *args[1:])
+    assert not Path("runs").exists()
+
+
+def resolved(capsys, config):
+    with pytest.raises(SystemExit):
+        main(["fit", "--config", config, "--print_config"])
+    return yaml.safe_load(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("network", ["resnet18", "resnet34", "nin"])
+@pytest.mark.parametrize(("short", "data"), [("c10", "cifar10"), ("c100", "cifar100"), ("mnist", "mnist")])
+def test_each_cell_has_a_config(capsys, network, short, data):
+    config = resolved(capsys, f"{network}_{short}.yaml")
+    assert (config["model"]["network"], config["data"]["name"], config["trainer"]["devices"]) == (network, data, 1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_configs_as_editors_save_them(capsys, encoding):
+    Path("mine.yaml").write_bytes("# café\r\nextends: demo\r\nmodel:\r\n  learning_rate: 1e-3\r\n".encode(encoding))
+    model = resolved(capsys, "mine.yaml")["model"]
+    assert (model["network"], model["learning_rate"]) == ("tiny", 0.001)
+
+
+def test_class_names_stay_text_in_the_csv():
+    write_predictions(Path("out.csv"), torch.eye(2), ["=1+1", 'a,"b"'])
+    assert [row["class"] for row in csv.DictReader(Path("out.csv").read_text().splitlines())] == ["'=1+1", 'a,"b"']

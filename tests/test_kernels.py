@@ -1,0 +1,138 @@
+"""Every back end against hand calculations and against the PyTorch reference."""
+
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tabconv_pl
+from tabconv_pl.runtime import available_backends, kernels_for
+from tabconv_pl.runtime.reference import Kernels
+
+REFERENCE = Kernels()
+
+
+def kernels():
+    return kernels_for(torch.device("cpu"), training=False)
+
+
+def lookup_case(images=3, pixels=5, positions=7, taps=3, s=4, k=16, outputs=70, int8=True):
+    shape = (taps, s, k, outputs)
+    return {
+        "codes": torch.randint(k, (images, pixels, s), dtype=torch.int16),
+        "sources": torch.randint(-1, pixels, (positions, taps), dtype=torch.int32),
+        "table": torch.randint(-128, 128, shape, dtype=torch.int8) if int8 else torch.randn(shape),
+        "scale": torch.rand(outputs) if int8 else None,
+        "bias": torch.randn(outputs),
+        "relu": False,
+    }
+
+
+def test_the_native_kernels_were_built():
+    assert "generic" in available_backends()
+    assert tabconv_pl.backend() == available_backends()[0] != "torch"
+
+
+def test_a_forced_back_end_is_the_one_that_runs(backend):
+    assert tabconv_pl.backend() == getattr(kernels(), "name", "torch") == backend
+    assert type(kernels_for(torch.device("cpu"), training=True)) is Kernels
+
+
+@pytest.mark.parametrize("name", ["neon" if "avx2" in available_backends() else "avx2", "avx3"])
+def test_an_impossible_back_end_is_an_error(monkeypatch, name):
+    monkeypatch.setenv("TABCONV_BACKEND", name)
+    with pytest.raises(tabconv_pl.TabConvError, match=f"TABCONV_BACKEND.*{name}"):
+        tabconv_pl.backend()
+
+
+def test_lookup_by_hand(backend):
+    table = torch.tensor([[[[1, -2], [3, 4]]], [[[10, 20], [-30, 40]]]], dtype=torch.int8)
+    codes = torch.tensor([[[0], [1]]], dtype=torch.int16)
+    sources = torch.tensor([[0, 1], [1, -1]], dtype=torch.int32)
+    out = kernels().lookup(codes, sources, table, torch.tensor([0.5, 2.0]), torch.tensor([1.0, -1.0]), relu=True)
+    assert out.tolist() == [[[0, 75], [2.5, 7]]]
+
+
+@given(
+    images=st.integers(0, 40), pixels=st.integers(1, 20), positions=st.integers(1, 20), taps=st.integers(1, 9),
+    s=st.integers(1, 70), k=st.sampled_from([1, 2, 5, 16, 64, 300]), outputs=st.integers(1, 140),
+    int8=st.booleans(), relu=st.booleans(),
+)  # fmt: skip
+def test_lookup_matches_the_reference(backend, relu, **shape):
+    case = lookup_case(**shape) | {"relu": relu}
+    tolerance = 0 if shape["int8"] else 1e-3
+    torch.testing.assert_close(kernels().lookup(**case), REFERENCE.lookup(**case), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("entry", [-128, 127])
+@pytest.mark.parametrize("images", [1, 40])
+def test_long_sums_of_extreme_entries_do_not_overflow(backend, entry, images):
+    case = lookup_case(images, pixels=1, positions=1, taps=9, s=1031, k=2, outputs=64)
+    case["table"].fill_(entry)
+    case |= {"sources": torch.zeros(1, 9, dtype=torch.int32), "scale": torch.ones(64), "bias": None}
+    assert kernels().lookup(**case).unique().tolist() == [entry * 9 * 1031]
+
+
+@given(rows=st.integers(1, 300), s=st.integers(1, 40), k=st.integers(1, 300), v=st.integers(1, 40))
+def test_nearest_finds_the_closest_prototype(backend, rows, s, k, v):
+    x, prototypes = torch.randn(rows, s, v), torch.randn(s, k, v)
+    arguments = (x, prototypes, prototypes.square().sum(2) / -2)
+    codes = kernels().nearest(*arguments)
+    distances = torch.cdist(x.transpose(0, 1).double(), prototypes.double()).square().transpose(0, 1)
+    torch.testing.assert_close(
+        distances.gather(2, codes.long()[..., None])[..., 0], distances.amin(2), rtol=0, atol=1e-4
+    )
+    if v <= 16 and k <= 256:
+        assert torch.equal(codes, REFERENCE.nearest(*arguments))
+
+
+@pytest.mark.parametrize("v", [2, 20])
+def test_the_first_of_equal_prototypes_wins(backend, v):
+    offsets = torch.zeros(3, 40)
+    offsets[:, [7, 18, 23, 39]] = 1
+    assert kernels().nearest(torch.randn(5, 3, v), torch.zeros(3, 40, v), offsets).unique().tolist() == [7]
+
+
+@pytest.mark.parametrize("v", [2, 20])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_any_input_gives_a_code_inside_the_table(backend, v, value):
+    codes = kernels().nearest(torch.full((4, 3, v), value), torch.randn(3, 5, v), torch.randn(3, 5))
+    assert 0 <= codes.min() <= codes.max() < 5
+
+
+@pytest.mark.parametrize(("name", "value"), [("codes", 16), ("codes", -1), ("sources", 5), ("sources", -2)])
+def test_an_index_out_of_range_never_reaches_a_native_kernel(name, value):
+    case = lookup_case()
+    case[name].view(-1)[-1] = value
+    with pytest.raises(ValueError, match="outside"):
+        kernels().lookup(**case)
+
+
+def test_a_table_changed_in_place_is_packed_again():
+    case = lookup_case()
+    kernels().lookup(**case)
+    case["table"].neg_()
+    assert torch.equal(kernels().lookup(**case), REFERENCE.lookup(**case))
+
+
+def test_several_threads_can_call_at_once():
+    cases = [lookup_case(images=200, s=32) for _ in range(4)] * 5
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda case: kernels().lookup(**case), cases))
+    assert all(torch.equal(result, REFERENCE.lookup(**case)) for result, case in zip(results, cases, strict=True))
+
+
+def test_the_kernels_work_after_a_fork():
+    case = lookup_case(images=200, s=32)
+    expected = kernels().lookup(**case).numpy()
+
+    def child():
+        raise SystemExit(int(not (kernels().lookup(**case).numpy() == expected).all()))
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(60)
+    assert process.exitcode == 0
