@@ -17,11 +17,11 @@ endif()
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE native/bindings.cpp native/dispatch.cpp native/pool.cpp native/generic.cpp)
+nanobind_add_module(_native NOMINSIZE native/bindings.cpp native/dispatch.cpp native/pool.cpp native/program.cpp native/generic.cpp)
 target_compile_features(_native PRIVATE cxx_std_17)
 # No fused multiply-add unless a kernel asks for it: that keeps every back end bit-identical to PyTorch.
 target_compile_options(_native PRIVATE -O3 -ffp-contract=off -Wall -Wextra)
-target_link_libraries(_native PRIVATE Threads::Threads)
+target_link_libraries(_native PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   target_sources(_native PRIVATE native/avx2.cpp native/avx512.cpp)

@@ -1,28 +1,25 @@
-// The Python module. Kernels trust their arguments, so every shape and index is checked here.
+// The Python module. It takes plain buffers and releases the GIL while kernels run.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include <initializer_list>
-#include <stdexcept>
 
 #include "dispatch.h"
+#include "program.h"
 
 namespace nb = nanobind;
 using namespace tabconv;
 
 namespace {
 
-template <typename T, int kRank>
-using Array = nb::ndarray<T, nb::ndim<kRank>, nb::c_contig, nb::device::cpu>;
-
-constexpr Size kMaxK = 32768;
-constexpr Size kMaxTerms = INT32_MAX / 255;
-
-void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
-}
+template <typename... Traits>
+using Array = nb::ndarray<Traits..., nb::c_contig, nb::device::cpu>;
+using Subvectors = Array<const float, nb::ndim<3>>;
+using Codes = Array<Code, nb::ndim<2>>;
 
 template <typename A>
 Size dim(const A& array, int axis) {
@@ -34,68 +31,103 @@ bool has_shape(const A& array, std::initializer_list<Size> shape) {
   return std::equal(shape.begin(), shape.end(), array.shape_ptr());
 }
 
-template <typename T>
-bool all_within(const T* values, size_t size, Size least, Size limit) {
-  T low = 0, high = -1;
-  for (size_t i = 0; i < size; ++i) low = std::min(low, values[i]), high = std::max(high, values[i]);
-  return low >= least && high < limit;
-}
-
-Rows checked_rows(const Array<const float, 3>& values, const Array<Code, 2>& codes) {
+Rows checked_rows(const Subvectors& values, const Codes& codes) {
   require(has_shape(codes, {dim(values, 0), dim(values, 1)}), "codes do not match the rows");
   return {values.data(), codes.data(), dim(values, 1), dim(values, 2)};
 }
 
-void nearest_narrow(const std::string& backend, int threads, Array<const float, 3> values, Array<Code, 2> codes,
-                    Array<const float, 4> packed) {
+void nearest_narrow(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+                    const Array<const float, nb::ndim<4>>& packed) {
   const Nearest job{checked_rows(values, codes), packed.data(), dim(packed, 1)};
-  const Size blocks = blocks_of(job.rows.s, kScoreBlock), v = job.rows.v;
-  require(has_shape(packed, {blocks, job.k, 1 + v, kScoreBlock}), "prototypes do not match the rows");
+  const Size panels = blocks_of(job.rows.s, kPanel), v = job.rows.v;
+  require(has_shape(packed, {panels, job.k, 1 + v, kPanel}), "prototypes do not match the rows");
   require(v <= kMaxNarrowV && job.k <= kMaxK, "prototypes are too long or too many");
-  run_tiled(kernels_named(backend).nearest_narrow, job, dim(values, 0), blocks, kScoreBlock * job.k * v * 8, threads);
+  run_tiled(kernels_named(backend).nearest_narrow, job, dim(values, 0), panels, kPanel * job.k * v * 8, threads);
 }
 
-void nearest_wide(const std::string& backend, int threads, Array<const float, 3> values, Array<Code, 2> codes,
-                  Array<const float, 4> packed) {
-  const Nearest job{checked_rows(values, codes), packed.data(), dim(packed, 1) * kScoreBlock};
+void nearest_wide(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+                  const Array<const float, nb::ndim<4>>& packed) {
+  const Nearest job{checked_rows(values, codes), packed.data(), dim(packed, 1) * kPanel};
   const Size s = job.rows.s, v = job.rows.v;
-  require(has_shape(packed, {s, dim(packed, 1), 1 + v, kScoreBlock}), "prototypes do not match the rows");
+  require(has_shape(packed, {s, dim(packed, 1), 1 + v, kPanel}), "prototypes do not match the rows");
   require(job.k <= kMaxK, "too many prototypes");
   run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, job.k * v * 2, threads);
 }
 
-Lookup checked_lookup(const Array<const Code, 3>& codes, const Array<const int32_t, 2>& sources, const void* table,
-                      Size k, const Array<const float, 1>& bias, bool relu, const Array<float, 3>& out) {
-  require(has_shape(out, {dim(codes, 0), dim(sources, 0), dim(bias, 0)}), "the output has the wrong shape");
-  require(all_within(codes.data(), codes.size(), 0, k), "a code is outside the table");
-  require(all_within(sources.data(), sources.size(), -1, dim(codes, 1)), "a source is outside the image");
-  return {codes.data(),  sources.data(),  table,           nullptr,       bias.data(), out.data(),
-          dim(codes, 1), dim(sources, 0), dim(sources, 1), dim(codes, 2), k,           dim(bias, 0), relu};
-}
+// Reads steps from the fields of tabconv_pl.runtime.program.Step, and keeps their arrays alive.
+class StepReader {
+ public:
+  StepSpec read(nb::handle from) {
+    const auto get = [&](const char* name, auto& field) {
+      field = nb::cast<std::decay_t<decltype(field)>>(from.attr(name));
+    };
+    StepSpec spec;
+    Step& step = spec.step;
+    get("operation", step.operation), get("pixels", step.pixels), get("channels", step.channels);
+    get("positions", step.positions), get("taps", step.taps), get("outputs", step.outputs);
+    get("planar_input", step.planar_input), get("planar_output", step.planar_output);
+    get("k", step.k), get("group", step.group), get("run", step.run), get("low", step.low), get("high", step.high);
+    get("input", spec.input), get("residual", spec.residual), get("output", spec.output);
+    spec.sources = span<int32_t>(from.attr("sources")), spec.floors = span<int32_t>(from.attr("floors"));
+    spec.scale = span<float>(from.attr("scale")), spec.bias = span<float>(from.attr("bias"));
+    spec.weights = span<uint8_t>(from.attr("weights"));
+    for (nb::handle encoding : from.attr("encodings"))
+      spec.encodings.push_back({nb::cast<int>(encoding[0]), span<float>(encoding[1])});
+    return spec;
+  }
 
-void run_lookup(void (*kernel)(const Lookup&, Range, Size), const Lookup& job, Size images, int threads) {
-  const Size blocks = blocks_of(job.outputs, kOutputBlock);
-  run_tiled(kernel, job, images * job.positions, blocks, job.taps * job.s * kOutputBlock, threads);
-}
+ private:
+  template <typename T>
+  Span<const T> span(nb::handle object) {
+    if (object.is_none()) return {};
+    const auto array = nb::cast<Array<const T>>(object, false);
+    arrays_.push_back(nb::borrow(object));
+    return {array.data(), static_cast<Size>(array.size())};
+  }
 
-void lookup_int8(const std::string& backend, int threads, Array<const Code, 3> codes, Array<const int32_t, 2> sources,
-                 Array<const uint8_t, 5> table, Array<const float, 1> scale, Array<const float, 1> bias, bool relu,
-                 Array<float, 3> out) {
-  Lookup job = checked_lookup(codes, sources, table.data(), dim(table, 3), bias, relu, out);
-  job.scale = scale.data();
-  require(has_shape(table, {blocks_of(job.outputs, kOutputBlock), job.taps, job.s, job.k, kOutputBlock}) &&
-              has_shape(scale, {job.outputs}) && job.k > 0,
-          "the table does not match the layer");
-  require(job.taps * job.s <= kMaxTerms, "the sum would overflow 32 bits");
-  run_lookup(kernels_named(backend).lookup_int8, job, dim(codes, 0), threads);
-}
+  std::vector<nb::object> arrays_;
+};
 
-void lookup_float(const std::string& backend, int threads, Array<const Code, 3> codes, Array<const int32_t, 2> sources,
-                  Array<const float, 4> table, Array<const float, 1> bias, bool relu, Array<float, 3> out) {
-  const Lookup job = checked_lookup(codes, sources, table.data(), dim(table, 2), bias, relu, out);
-  require(has_shape(table, {job.taps, job.s, job.k, job.outputs}), "the table does not match the layer");
-  run_lookup(kernels_named(backend).lookup_float, job, dim(codes, 0), threads);
-}
+class PythonProgram {
+ public:
+  PythonProgram(const std::string& backend, const std::vector<std::pair<Size, Size>>& buffers, int inputs, int outputs,
+                nb::list steps)
+      : program_(kernels_named(backend), as_buffers(buffers), inputs, outputs, as_steps(steps)) {}
+
+  // Each array is one dense block of memory, with its axes in whichever order the program was built for.
+  void run(const std::vector<nb::ndarray<nb::device::cpu>>& arrays, Size images, int threads,
+           const std::optional<Array<double>>& seconds) const {
+    require(!seconds || seconds->size() == program_.step_count(), "one time is needed for each step");
+    std::vector<Span<uint8_t>> spans;
+    for (const auto& array : arrays) {
+      Size last = 0;
+      for (size_t axis = 0; axis < array.ndim(); ++axis) {
+        require(array.stride(axis) >= 0, "an array is not dense");
+        last += (dim(array, axis) - 1) * array.stride(axis);
+      }
+      require(array.size() == 0 || last + 1 == Size(array.size()), "an array is not dense");
+      spans.push_back({static_cast<uint8_t*>(array.data()), static_cast<Size>(array.nbytes())});
+    }
+    const nb::gil_scoped_release without_gil;
+    program_.run(spans, images, threads, seconds ? seconds->data() : nullptr);
+  }
+
+ private:
+  static std::vector<Buffer> as_buffers(const std::vector<std::pair<Size, Size>>& pairs) {
+    std::vector<Buffer> buffers;
+    for (const auto& [values, k] : pairs) buffers.push_back({values, k});
+    return buffers;
+  }
+
+  std::vector<StepSpec> as_steps(nb::list steps) {
+    std::vector<StepSpec> specs;
+    for (nb::handle step : steps) specs.push_back(reader_.read(step));
+    return specs;
+  }
+
+  StepReader reader_;
+  Program program_;
+};
 
 std::vector<std::string> backends() {
   std::vector<std::string> names;
@@ -107,12 +139,22 @@ std::vector<std::string> backends() {
 
 NB_MODULE(_native, module) {
   const nb::call_guard<nb::gil_scoped_release> without_gil;
-  module.attr("SCORE_BLOCK") = kScoreBlock;
+  nb::set_leak_warnings(false);  // programs that a user's model holds at exit are no leak
+  module.attr("PANEL") = kPanel;
   module.attr("OUTPUT_BLOCK") = kOutputBlock;
-  module.attr("MAX_NARROW_V") = kMaxNarrowV;
+  module.attr("MAX_ENCODINGS") = kMaxEncodings;
   module.def("backends", backends);
   module.def("nearest_narrow", nearest_narrow, without_gil);
   module.def("nearest_wide", nearest_wide, without_gil);
-  module.def("lookup_int8", lookup_int8, without_gil);
-  module.def("lookup_float", lookup_float, without_gil);
+  nb::enum_<Operation>(module, "Operation")
+      .value("COPY", Operation::kCopy)
+      .value("MAX_POOL", Operation::kMaxPool)
+      .value("AVERAGE_POOL", Operation::kAveragePool)
+      .value("DENSE", Operation::kDense)
+      .value("LOOKUP_INT8", Operation::kLookupInt8)
+      .value("LOOKUP_FLOAT", Operation::kLookupFloat);
+  nb::class_<PythonProgram>(module, "Program")
+      .def(nb::init<const std::string&, const std::vector<std::pair<Size, Size>>&, int, int, nb::list>())
+      .def("run", &PythonProgram::run, nb::arg("arrays"), nb::arg("images"), nb::arg("threads"),
+           nb::arg("seconds") = nb::none());
 }

@@ -15,20 +15,18 @@ const std::vector<const Kernels*>& supported_kernels();
 
 const Kernels& kernels_named(const std::string& name);
 
-constexpr Size blocks_of(Size count, Size block) { return (count + block - 1) / block; }
-
 // `cost` is roughly the number of arithmetic operations for one row of one part.
 template <typename Job>
 void run_tiled(void (*kernel)(const Job&, Range, Size), const Job& job, Size rows, Size parts, Size cost, int threads) {
-  constexpr double kWorthWaking = 3e5;
+  constexpr double kWorthWaking = 1e5;
   if (rows == 0 || parts == 0) return;
-  if (static_cast<double>(rows) * parts * cost < kWorthWaking) threads = 1;
-  const Size tile = std::min<Size>(kTile, blocks_of(rows, blocks_of(threads, parts)));
-  const Size tiles = blocks_of(rows, tile);
+  if (threads < 1 || static_cast<double>(rows) * parts * cost < kWorthWaking) threads = 1;
+  Size tiles = blocks_of(rows, kTile);
+  while (tiles * parts % threads && tiles * parts < 8 * threads && tiles < rows) ++tiles;  // an even share each
   // Tiles of one part follow each other, so that its share of the table stays in the cache.
   parallel_for(tiles * parts, threads, [&](Size task) {
-    const Size begin = task % tiles * tile;
-    kernel(job, {begin, std::min(begin + tile, rows)}, task / tiles);
+    const Size tile = task % tiles;
+    kernel(job, {rows * tile / tiles, rows * (tile + 1) / tiles}, task / tiles);
   });
 }
 

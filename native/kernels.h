@@ -1,4 +1,4 @@
-// What every instruction set provides. Arrays are dense and row-major; tabconv_pl/runtime/native.py packs them.
+// What every instruction set provides. Arrays are dense and row-major; tabconv_pl/runtime/packing.py fills them.
 #pragma once
 
 #include <cstdint>
@@ -8,10 +8,14 @@ namespace tabconv {
 using Code = int16_t;
 using Size = int64_t;
 
-constexpr int kScoreBlock = 16;    // scores computed side by side
+constexpr int kPanel = 16;         // scores or outputs that lie side by side in packed weights
 constexpr int kOutputBlock = 64;   // outputs in one row of a packed int8 table: a cache line
 constexpr int kMaxNarrowV = 16;    // the longest subvector that nearest_narrow takes
 constexpr int kTile = 128;         // the most rows or positions in one call of a kernel
+constexpr int kMaxEncodings = 4;   // the most table layers that one step encodes its output for
+constexpr Size kMaxK = 32768;
+
+static constexpr Size blocks_of(Size count, Size block) { return (count + block - 1) / block; }
 
 struct Range {
   Size begin, end;
@@ -25,33 +29,47 @@ struct Rows {
 };
 
 // The code is the first k with the largest score: offset + direction · subvector. Each prototype's
-// offset comes first and then its v coordinates. Padding in a block has offset -inf.
+// offset comes first and then its v coordinates. Padding in a panel has offset -inf.
 struct Nearest {
   Rows rows;
-  const float* packed;  // narrow: [s / block, k, 1 + v, block]; wide: [s, k / block, 1 + v, block]
+  const float* packed;  // narrow: [s / panel, k, 1 + v, panel]; wide: [s, k / panel, 1 + v, panel]
   Size k;
 };
 
-// out[image, position, :] = Σ over taps and subspaces of table[tap, s, codes[image, sources[position, tap], s], :]
-struct Lookup {
-  const Code* codes;       // [images, pixels, s]
-  const int32_t* sources;  // [positions, taps]; -1 is padding, which adds nothing
-  const void* table;       // float: [taps, s, k, outputs]; int8: [outputs / block, taps, s, k, block]
-  const float* scale;      // [outputs], int8 only
-  const float* bias;       // [outputs]
-  float* out;              // [images, positions, outputs]
-  Size pixels, positions, taps, s, k, outputs;
-  bool relu;
+enum class Operation { kCopy, kMaxPool, kAveragePool, kDense, kLookupInt8, kLookupFloat };
+
+// One layer. For each image and output position it combines the input pixels that `sources` names, adds the
+// residual, clamps, and then stores the result, encodes it for the table layers that read it, or both.
+struct Step {
+  Operation operation;
+  const void* input;       // floats [images, pixels, channels]; for a lookup, codes [images, pixels, s = channels]
+  const int32_t* sources;  // [positions, taps]; -1 is padding, which a dense step may not have
+  Size pixels, channels, positions, taps, outputs;
+  bool planar_input, planar_output;  // [images, channels, pixels]; only a copy reads that
+
+  // average: [positions]; dense: [outputs / panel, taps, run, panel]; float table: [taps, s, k, outputs];
+  // int8 table: [outputs / block, taps, s, k, block], as lookup.h describes
+  const void* weights;
+  const int32_t* floors;  // int8: [outputs / block, taps, block], what was subtracted from each tap's entries
+  const float *scale, *bias;  // padded to whole blocks
+  Size k;
+  Size group;  // int8: the entries of so many consecutive subspaces sum to 255 at most
+  Size run;    // dense: each tap reads so many consecutive values, which may span several pixels
+
+  const float* residual;  // [images, positions, outputs], or null
+  float low, high;
+  float* output;  // or null
+  int encoding_count;
+  Nearest encodings[kMaxEncodings];  // narrow, whose panels divide the block; `values` is not used
 };
 
-// Each call does one tile of rows (or of images × positions) for one part: a block of subspaces,
+// Each call does one tile of rows (or of images × positions) for one part: a panel of subspaces,
 // a subspace or a block of outputs.
 struct Kernels {
   const char* name;
-  void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_block);
+  void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_panel);
   void (*nearest_wide)(const Nearest&, Range rows, Size subspace);
-  void (*lookup_int8)(const Lookup&, Range positions, Size output_block);
-  void (*lookup_float)(const Lookup&, Range positions, Size output_block);
+  void (*step)(const Step&, Range positions, Size output_block);
 };
 
 extern const Kernels kGeneric, kAvx2, kAvx512;

@@ -1,11 +1,12 @@
 // Look up table rows and add them.
 //
-// An int8 row is stored as 32 words: word i holds entry i + 128 in its low byte and entry 32 + i + 128 in
-// its high byte. Adding whole words, and the high bytes on their own, sums 64 entries with no unpacking:
-// the sum of the low bytes is the first total less 256 times the second, modulo 2^16.
+// A packed int8 table holds each entry less the smallest of its k, so entries are small and unsigned. The rows of
+// `group` subspaces are first added as bytes, which the packer has checked cannot overflow. Those sums are then
+// added as 16-bit words, and their high bytes once more on their own: the sum of the low bytes is the first total
+// less 256 times the second, modulo 2^16. Word i of a row holds output i in its low byte and 32 + i in its high.
 #pragma once
 
-#include "simd.h"
+#include "tile.h"
 
 namespace tabconv {
 namespace {
@@ -19,24 +20,54 @@ struct WordSums {
   uint16_t words[kRowWords], high[kRowWords];
 };
 
-inline void add_rows(WordSums& sums, const uint8_t* table, Size stride, const Code* codes, Size count) {
-  Words words[kRowVectors], high[kRowVectors];
-  for (int part = 0; part < kRowVectors; ++part) {
-    words[part] = load<Words>(sums.words + part * kVectorBytes / 2);
-    high[part] = load<Words>(sums.high + part * kVectorBytes / 2);
-  }
-#pragma GCC unroll 4
-  for (Size s = 0; s < count; ++s, table += stride) {
-    const uint8_t* row = table + Size{codes[s]} * kOutputBlock;
+struct Reader {
+  const Code* codes;
+  WordSums* sums;
+};
+
+// Adds, for each reader, one row from each of `count` subspaces. kK and kCount are 0 if not known at compile time.
+template <int kGroup, int kK, int kCount>
+void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Size first, Size k, Size count) {
+  const Size stride = (kK ? kK : k) * kOutputBlock, subspaces = kCount ? kCount : count;
+  table += first * stride;
+  for (; reader < end; ++reader) {
+    const Code* codes = reader->codes + first;
+    WordSums& sums = *reader->sums;
+    Words words[kRowVectors], high[kRowVectors];
     for (int part = 0; part < kRowVectors; ++part) {
-      const Words entries = load<Words>(row + part * kVectorBytes);
-      words[part] += entries;
-      high[part] += entries >> 8;
+      words[part] = load<Words>(sums.words + part * kVectorBytes / 2);
+      high[part] = load<Words>(sums.high + part * kVectorBytes / 2);
+    }
+#pragma GCC unroll 4
+    for (Size s = 0; s < subspaces; s += kGroup) {
+      Bytes bytes[kRowVectors] = {};
+      for (int member = 0; member < kGroup; ++member) {
+        const uint8_t* row = table + Size{codes[s + member]} * kOutputBlock;
+        asm("" : "+r"(row));  // or GCC keeps a pointer for each member, and runs out of registers
+        for (int part = 0; part < kRowVectors; ++part)
+          bytes[part] += load<Bytes>(row + (s + member) * stride + part * kVectorBytes);
+      }
+      for (int part = 0; part < kRowVectors; ++part) {
+        words[part] += (Words)bytes[part];
+        high[part] += (Words)bytes[part] >> 8;
+      }
+    }
+    for (int part = 0; part < kRowVectors; ++part) {
+      store(sums.words + part * kVectorBytes / 2, words[part]);
+      store(sums.high + part * kVectorBytes / 2, high[part]);
     }
   }
-  for (int part = 0; part < kRowVectors; ++part) {
-    store(sums.words + part * kVectorBytes / 2, words[part]);
-    store(sums.high + part * kVectorBytes / 2, high[part]);
+}
+
+using AddRows = decltype(&add_rows<1, 0, 0>);
+
+template <int kK, int kCount>
+AddRows add_rows_in_groups(Size group) {
+  switch (group) {
+    case 8: return add_rows<8, kK, kCount>;
+    case 4: return add_rows<4, kK, kCount>;
+    case 2: return add_rows<2, kK, kCount>;
+    default: return add_rows<1, kK, kCount>;
   }
 }
 
@@ -50,70 +81,67 @@ inline void widen(WordSums* sums, int32_t (*totals)[kOutputBlock], Size count) {
   }
 }
 
-// The codes that one tap reads at one position, or null in the padding.
-inline const Code* codes_under(const Lookup& job, Size image, Size position, Size tap) {
-  const Size pixel = job.sources[position * job.taps + tap];
-  return pixel < 0 ? nullptr : job.codes + (image * job.pixels + pixel) * job.s;
+inline void start_from_floors(const Step& step, const Tile& tile, int32_t (*totals)[kOutputBlock]) {
+  const int32_t* floors = step.floors + tile.block * step.taps * kOutputBlock;
+  alignas(64) int32_t all_taps[kOutputBlock] = {};
+  for (Size tap = 0; tap < step.taps; ++tap)
+    for (int o = 0; o < kOutputBlock; ++o) all_taps[o] += floors[tap * kOutputBlock + o];
+  for (Size p = 0; p < tile.count; ++p) {
+    for (int o = 0; o < kOutputBlock; o += kFloats) store(totals[p] + o, load<Ints>(all_taps + o));
+    for (Size tap = 0; tap < step.taps; ++tap)
+      if (tile.sources[p][tap] < 0)
+        for (int o = 0; o < kOutputBlock; o += kFloats)
+          store(totals[p] + o, load<Ints>(totals[p] + o) - load<Ints>(floors + tap * kOutputBlock + o));
+  }
 }
 
-inline float activated(float value, bool relu) { return relu && value < 0 ? 0 : value; }
-
-void lookup_int8(const Lookup& job, Range tile, Size block) {
-  const Size count = tile.end - tile.begin, stride = job.k * kOutputBlock;
+void lookup_int8(const Step& step, Tile& tile) {
+  const Size s = step.channels, k = step.k;
   alignas(64) WordSums sums[kTile];
   alignas(64) int32_t totals[kTile][kOutputBlock];
-  int32_t terms[kTile] = {};
-  std::memset(sums, 0, count * sizeof sums[0]);
-  std::memset(totals, 0, count * sizeof totals[0]);
+  std::memset(sums, 0, tile.count * sizeof sums[0]);
+  start_from_floors(step, tile, totals);
 
-  // With many positions, all of them use a few subspaces' rows while those are in the cache.
-  const Size chunk = count >= job.k && job.k <= 64 ? kCachedRows / job.k : kMaxWordTerms;
+  // All positions use a few subspaces' rows while those are in the cache.
+  const Size chunk = k <= 32 ? smaller(kCachedRows / k / 8 * 8, kMaxWordTerms) : 32;
+  const AddRows add_any = add_rows_in_groups<0, 0>(step.group);
+  const AddRows add_chunk = k == 16 ? add_rows_in_groups<16, kCachedRows / 16>(step.group) : add_any;
   Size pending = 0;
-  for (Size tap = 0; tap < job.taps; ++tap) {
-    const Code* codes[kTile];
-    WordSums* targets[kTile];
-    Size live = 0, image = tile.begin / job.positions, position = tile.begin % job.positions;
-    for (Size p = 0; p < count; ++p) {
-      if ((codes[live] = codes_under(job, image, position, tap))) targets[live++] = sums + p, terms[p] += job.s;
-      if (++position == job.positions) position = 0, ++image;
-    }
-    const uint8_t* table = static_cast<const uint8_t*>(job.table) + (block * job.taps + tap) * job.s * stride;
-    for (Size s = 0; live && s < job.s; s += chunk) {
-      const Size step = smaller(chunk, job.s - s);
-      if (pending + step > kMaxWordTerms) widen(sums, totals, count), pending = 0;
-      pending += step;
-      for (Size p = 0; p < live; ++p) add_rows(*targets[p], table + s * stride, stride, codes[p] + s, step);
+  for (Size tap = 0; tap < step.taps; ++tap) {
+    Reader readers[kTile];
+    Reader* end = readers;
+    for (Size p = 0; p < tile.count; ++p)
+      if (const Code* codes = tile.under<Code>(step, p, tap)) *end++ = {codes, sums + p};
+    const auto* table = static_cast<const uint8_t*>(step.weights) + (tile.block * step.taps + tap) * s * k * kOutputBlock;
+    for (Size first = 0; end > readers && first < s; first += chunk) {
+      const Size count = smaller(chunk, s - first);
+      if (pending + count > kMaxWordTerms * step.group) widen(sums, totals, tile.count), pending = 0;
+      pending += count;
+      (count == chunk ? add_chunk : add_any)(readers, end, table, first, k, count);
     }
   }
-  widen(sums, totals, count);
+  widen(sums, totals, tile.count);
 
-  const Size first = block * kOutputBlock, width = smaller(kOutputBlock, job.outputs - first);
-  const float *scale = job.scale + first, *bias = job.bias + first;
-  const bool relu = job.relu;
-  for (Size p = 0; p < count; ++p) {
-    float* out = job.out + (tile.begin + p) * job.outputs + first;
-    for (Size o = 0; o < width; ++o)
-      out[o] = activated(static_cast<float>(totals[p][o] - 128 * terms[p]) * scale[o] + bias[o], relu);
+  for (int o = 0; o < kOutputBlock; o += kFloats) {
+    const Floats scale = load<Floats>(step.scale + tile.first + o), bias = load<Floats>(step.bias + tile.first + o);
+    for (Size p = 0; p < tile.count; ++p)
+      store(tile.values[p] + o, __builtin_convertvector(load<Ints>(totals[p] + o), Floats) * scale + bias);
   }
 }
 
-void lookup_float(const Lookup& job, Range tile, Size block) {
-  const Size first = block * kOutputBlock, width = smaller(kOutputBlock, job.outputs - first);
-  float sums[kTile][kOutputBlock];
-  std::memset(sums, 0, (tile.end - tile.begin) * sizeof sums[0]);
-  for (Size tap = 0; tap < job.taps; ++tap) {
-    const float* table = static_cast<const float*>(job.table) + tap * job.s * job.k * job.outputs + first;
-    for (Size p = tile.begin; p < tile.end; ++p) {
-      const Code* codes = codes_under(job, p / job.positions, p % job.positions, tap);
-      for (Size s = 0; codes && s < job.s; ++s) {
-        const float* row = table + (s * job.k + codes[s]) * job.outputs;
-        for (Size o = 0; o < width; ++o) sums[p - tile.begin][o] += row[o];
+void lookup_float(const Step& step, Tile& tile) {
+  const Size s = step.channels;
+  for (Size p = 0; p < tile.count; ++p)
+    tile.across([&](Size width) TABCONV_INLINE {
+      float sums[kOutputBlock] = {};
+      for (Size tap = 0; tap < step.taps; ++tap) {
+        const Code* codes = tile.under<Code>(step, p, tap);
+        const float* table = static_cast<const float*>(step.weights) + tap * s * step.k * step.outputs + tile.first;
+        for (Size i = 0; codes && i < s; ++i)
+          for (Size o = 0; o < width; ++o) sums[o] += table[(i * step.k + codes[i]) * step.outputs + o];
       }
-    }
-  }
-  for (Size p = tile.begin; p < tile.end; ++p)
-    for (Size o = 0; o < width; ++o)
-      job.out[p * job.outputs + first + o] = activated(sums[p - tile.begin][o] + job.bias[first + o], job.relu);
+      for (Size o = 0; o < width; ++o) tile.values[p][o] = sums[o] + step.bias[tile.first + o];
+    });
 }
 
 }  // namespace

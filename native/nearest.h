@@ -6,72 +6,87 @@
 namespace tabconv {
 namespace {
 
-constexpr int kScoreVectors = kScoreBlock / kFloats;
+constexpr int kScoreVectors = kPanel / kFloats;
 
-// The best score so far in each lane, and the prototype that gave it.
+// The best score so far in each lane, and the prototype that gave it. Codes must be offered in rising order.
 struct Best {
   Floats score = splat(-__builtin_inff());
   Ints code = {};
 
   void offer(Floats candidate, Ints candidate_code) {
-    code = candidate > score ? candidate_code : code;
-    score = candidate > score ? candidate : score;
+    code = larger(code, (candidate > score) & candidate_code);
+    score = larger(candidate, score);
   }
 };
 
 // Short subvectors: one subspace in each lane. kV is v where it is known at compile time, else 0.
+// `values` points at the panel's first subspace in the first row.
 template <int kV>
-void nearest_across_subspaces(const Nearest& job, Range rows, Size block) {
-  const Size s = job.rows.s, v = kV ? kV : job.rows.v, first = block * kScoreBlock;
-  const Size lanes = smaller(kScoreBlock, s - first);
-  // All rows are transposed before any is read back, so that no vector load waits for scalar stores.
-  constexpr int kRows = 16;
-  float x[kRows][kV ? kV : kMaxNarrowV][kScoreBlock] = {};
-  for (Size begin = rows.begin; begin < rows.end; begin += kRows) {
+void nearest_in_panel(const Nearest& job, const float* values, Size row_stride, Range rows, Size panel) {
+  const Size s = job.rows.s, v = kV ? kV : job.rows.v, k = job.k, first = panel * kPanel;
+  const Size lanes = smaller(kPanel, s - first);
+  // Rows are transposed well before they are read back, so that no vector load waits for a store.
+  constexpr int kRows = 16, kTogether = 2;
+  alignas(64) float x[kRows][kV ? kV : kMaxNarrowV][kPanel];
+  alignas(64) int32_t codes[kRows][kPanel];
+  for (Size begin = rows.begin; begin < rows.end; begin += kRows, values += kRows * row_stride) {
     const Size count = smaller(kRows, rows.end - begin);
-    for (Size row = 0; row < count; ++row) {
-      const float* values = job.rows.values + ((begin + row) * s + first) * v;
-      for (Size lane = 0; lane < lanes; ++lane)
-        for (Size i = 0; i < v; ++i) x[row][i][lane] = values[lane * v + i];
-    }
-    for (Size row = 0; row < count; ++row) {
-      Best best[kScoreVectors];
-      Ints code = {};
-      const float* prototype = job.packed + block * job.k * (1 + v) * kScoreBlock;
-      for (Size k = 0; k < job.k; ++k, code += 1, prototype += (1 + v) * kScoreBlock) {
-        for (int part = 0; part < kScoreVectors; ++part) {
-          const float* column = prototype + part * kFloats;
-          Floats score = load<Floats>(column);
-          for (Size i = 0; i < v; ++i)
-            score += load<Floats>(&x[row][i][part * kFloats]) * load<Floats>(column + (1 + i) * kScoreBlock);
-          best[part].offer(score, code);
-        }
+    if (lanes < kPanel || count % kTogether) std::memset(x, 0, blocks_of(count, kTogether) * kTogether * sizeof x[0]);
+    const auto transpose = [&](Size width) {
+      for (Size row = 0; row < count; ++row)
+#pragma GCC unroll 1
+        for (Size lane = 0; lane < width; ++lane)
+          for (Size i = 0; i < v; ++i) x[row][i][lane] = values[row * row_stride + lane * v + i];
+    };
+    lanes == kPanel ? transpose(kPanel) : transpose(lanes);
+
+    for (Size lane = 0; lane < lanes; lane += kFloats)
+      for (Size row = 0; row < count; row += kTogether) {
+        Best best[kTogether];
+        Ints code = {};
+        const float* prototype = job.packed + panel * k * (1 + v) * kPanel + lane;
+#pragma GCC unroll 4
+        for (Size index = 0; index < k; ++index, code += 1, prototype += (1 + v) * kPanel)
+          for (int r = 0; r < kTogether; ++r) {
+            Floats score = load<Floats>(prototype);
+            for (Size i = 0; i < v; ++i)
+              score += load<Floats>(&x[row + r][i][lane]) * load<Floats>(prototype + (1 + i) * kPanel);
+            best[r].offer(score, code);
+          }
+        for (int r = 0; r < kTogether; ++r) store(&codes[row + r][lane], best[r].code);
       }
-      int32_t codes[kScoreBlock];
-      for (int part = 0; part < kScoreVectors; ++part) store(codes + part * kFloats, best[part].code);
-      Code* out = job.rows.codes + (begin + row) * s + first;
-      for (Size lane = 0; lane < lanes; ++lane) out[lane] = static_cast<Code>(codes[lane]);
-    }
+
+    const auto narrow = [&](Size width) {
+      for (Size row = 0; row < count; ++row)
+        for (Size lane = 0; lane < width; ++lane)
+          job.rows.codes[(begin + row) * s + first + lane] = static_cast<Code>(codes[row][lane]);
+    };
+    lanes == kPanel ? narrow(kPanel) : narrow(lanes);
   }
 }
 
-void nearest_narrow(const Nearest& job, Range rows, Size block) {
+void nearest_strided(const Nearest& job, const float* values, Size row_stride, Range rows, Size panel) {
   switch (job.rows.v) {
-    case 1: return nearest_across_subspaces<1>(job, rows, block);
-    case 2: return nearest_across_subspaces<2>(job, rows, block);
-    case 4: return nearest_across_subspaces<4>(job, rows, block);
-    default: return nearest_across_subspaces<0>(job, rows, block);
+    case 1: return nearest_in_panel<1>(job, values, row_stride, rows, panel);
+    case 2: return nearest_in_panel<2>(job, values, row_stride, rows, panel);
+    case 4: return nearest_in_panel<4>(job, values, row_stride, rows, panel);
+    default: return nearest_in_panel<0>(job, values, row_stride, rows, panel);
   }
+}
+
+void nearest_narrow(const Nearest& job, Range rows, Size panel) {
+  const Size s = job.rows.s, v = job.rows.v;
+  nearest_strided(job, job.rows.values + (rows.begin * s + panel * kPanel) * v, s * v, rows, panel);
 }
 
 // Long subvectors: a matrix product with one prototype in each lane, whose scores never reach memory.
 void nearest_wide(const Nearest& job, Range rows, Size subspace) {
   constexpr int kRows = kScoreVectors == 1 ? 8 : 12 / kScoreVectors;  // as many sums as registers hold
   const Size s = job.rows.s, v = job.rows.v, count = rows.end - rows.begin;
-  const Size blocks = (job.k + kScoreBlock - 1) / kScoreBlock;
+  const Size blocks = blocks_of(job.k, kPanel);
   Best best[kTile + kRows][kScoreVectors];
   for (Size block = 0; block < blocks; ++block) {
-    const float* prototypes = job.packed + (subspace * blocks + block) * (1 + v) * kScoreBlock;
+    const float* prototypes = job.packed + (subspace * blocks + block) * (1 + v) * kPanel;
     for (Size first = 0; first < count; first += kRows) {
       const float* x[kRows];
       Floats score[kRows][kScoreVectors];
@@ -84,7 +99,7 @@ void nearest_wide(const Nearest& job, Range rows, Size subspace) {
 #pragma GCC unroll 8
         for (int row = 0; row < kRows; ++row)
           for (int part = 0; part < kScoreVectors; ++part) {
-            const Floats direction = load<Floats>(prototypes + (1 + i) * kScoreBlock + part * kFloats);
+            const Floats direction = load<Floats>(prototypes + (1 + i) * kPanel + part * kFloats);
             score[row][part] = multiply_add(splat(x[row][i]), direction, score[row][part]);
           }
       }
@@ -97,10 +112,10 @@ void nearest_wide(const Nearest& job, Range rows, Size subspace) {
   for (Size row = 0; row < count; ++row) {
     float top = -__builtin_inff();
     int32_t winner = 0;
-    for (int lane = 0; lane < kScoreBlock; ++lane) {
+    for (int lane = 0; lane < kPanel; ++lane) {
       const Best& part = best[row][lane / kFloats];
       const float score = part.score[lane % kFloats];
-      const int32_t code = part.code[lane % kFloats] * kScoreBlock + lane;
+      const int32_t code = part.code[lane % kFloats] * kPanel + lane;
       if (score > top || (score == top && code < winner)) top = score, winner = code;
     }
     job.rows.codes[(rows.begin + row) * s + subspace] = static_cast<Code>(winner);

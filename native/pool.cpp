@@ -1,5 +1,6 @@
 #include "pool.h"
 
+#include <dlfcn.h>
 #include <pthread.h>
 
 #include <atomic>
@@ -11,11 +12,12 @@
 namespace tabconv {
 namespace {
 
-// Long enough to bridge the gap between two kernels, short enough not to starve PyTorch's threads.
+// Long enough to bridge the gap between two kernels.
 constexpr std::chrono::microseconds kSpinTime{100};
 
 class Pool {
  public:
+  // A caller that finds the pool in use gets false, and runs its tasks itself.
   bool try_run(Size count, int threads, const std::function<void(Size)>& task) {
     std::unique_lock<std::mutex> in_use(owner_, std::try_to_lock);
     if (!in_use) return false;
@@ -69,16 +71,31 @@ class Pool {
   std::atomic<int> helpers_{0}, sleepers_{0};
 };
 
+// What `#pragma omp parallel` compiles to. GNU's, LLVM's and Intel's runtimes all export it.
+using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
+OpenMpParallel openmp = reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+
 // Never destroyed, because its workers outlive main. A forked child has no workers, so it gets a new pool.
 Pool* pool = [] {
-  pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+  pthread_atfork(nullptr, nullptr, [] { pool = new Pool, openmp = nullptr; });
   return new Pool;
 }();
+
+void run_with_openmp(Size count, int threads, const std::function<void(Size)>& task) {
+  std::atomic<Size> next{0};
+  auto work = [&] {
+    for (Size index = next++; index < count; index = next++) task(index);
+  };
+  openmp([](void* self) { (*static_cast<decltype(work)*>(self))(); }, &work, threads, 0);
+}
 
 }  // namespace
 
 void parallel_for(Size count, int threads, const std::function<void(Size)>& task) {
-  if (threads > 1 && count > 1 && pool->try_run(count, threads, task)) return;
+  if (threads > 1 && count > 1) {
+    if (openmp) return run_with_openmp(count, threads, task);
+    if (pool->try_run(count, threads, task)) return;
+  }
   for (Size index = 0; index < count; ++index) task(index);
 }
 

@@ -1,5 +1,6 @@
-// A persistent thread pool. It is our own, not OpenMP's, so that it survives a fork and cannot clash with
-// the OpenMP runtimes that PyTorch and FAISS each bring.
+// Persistent threads. Where PyTorch has loaded an OpenMP runtime we borrow its threads: they spin for
+// milliseconds after each PyTorch operation, and any others would have to fight them for the cores. OpenMP
+// hangs after a fork, so a forked child, like a process without OpenMP, uses a pool of our own.
 #pragma once
 
 #include <functional>
@@ -9,7 +10,6 @@
 namespace tabconv {
 
 // Runs task(0) … task(count - 1) on up to `threads` threads, the caller's among them. Tasks must not throw.
-// A caller that finds the pool in use runs its tasks itself.
 void parallel_for(Size count, int threads, const std::function<void(Size)>& task);
 
 }  // namespace tabconv

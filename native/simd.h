@@ -21,6 +21,7 @@ constexpr int kFloats = kVectorBytes / 4;
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));
 typedef uint16_t Words __attribute__((vector_size(kVectorBytes)));
+typedef uint8_t Bytes __attribute__((vector_size(kVectorBytes)));
 
 template <typename Vector>
 inline Vector load(const void* from) {
@@ -45,6 +46,18 @@ inline Floats multiply_add(Floats a, Floats b, Floats c) {
   return a * b + c;
 #endif
 }
+
+inline Floats larger(Floats a, Floats b) {  // b if either is NaN
+#if defined(__AVX512F__) && TABCONV_VECTOR_BYTES == 64
+  return _mm512_maskz_max_ps(0xffff, a, b);
+#elif defined(__FMA__) && TABCONV_VECTOR_BYTES == 32
+  return _mm256_max_ps(a, b);
+#else
+  return a > b ? a : b;
+#endif
+}
+
+inline Ints larger(Ints a, Ints b) { return a > b ? a : b; }
 
 inline Size smaller(Size a, Size b) { return a < b ? a : b; }
 

@@ -6,9 +6,10 @@ from torch import Tensor, nn
 from tabconv_pl.encoders import Codebook, Coder
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers.layout import Layout
-from tabconv_pl.runtime import kernels_for
+from tabconv_pl.runtime import backend_for, kernels_for
 
 ENTRIES = ("int8", "float32")
+BYTE_SUM_GROUP = 4
 
 
 class TableLayer(nn.Module):
@@ -41,8 +42,7 @@ class TableLayer(nn.Module):
         """Multiply the prototypes by the weights `matrix` [taps, width, C_out], once and for all."""
         table = codebook.tabulate(layout.split(matrix.mT).movedim(1, -1))
         if entries == "int8":
-            peak = torch.maximum(table.amax((0, 1, 2)), -table.amin((0, 1, 2)))
-            scale = torch.where(peak > 0, peak / 127, 1)
+            scale = _int8_step(table)
             return cls(layout, codebook.coder, table.div_(scale).round_().to(torch.int8), scale, bias.clone()).eval()
         if layout.name == "im2col":  # every position reads the first subspace, so that can carry the bias
             table[0, 0] += bias
@@ -61,16 +61,26 @@ class TableLayer(nn.Module):
     def entries(self) -> str:
         return "float32" if self.scale is None else "int8"
 
-    def forward(self, x: Tensor) -> Tensor:
-        layout, window = self.layout, self.layout.window
-        axis = x.ndim - len(window.kernel) - 1
+    def size_of(self, x: Tensor) -> tuple[int, ...]:
+        """The spatial size of an input, which must have this layer's channels."""
+        layout = self.layout
+        axis = x.ndim - len(layout.window.kernel) - 1
         if axis < 0 or x.shape[axis] != layout.channels:
             raise TabConvError(f"A table layer with {layout.channels} input channels got the shape {list(x.shape)}.")
+        return layout.window.size_of(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if (backend := backend_for(x.device, self.training)) != "torch":
+            from tabconv_pl.layers import fused  # needs the native module
+
+            if (out := fused.run(self, x, backend)) is not None:
+                return out
+        layout, sources = self.layout, self.layout.sources(self.size_of(x))
         subvectors = layout.split(layout.rows(x.detach().float()))
         codes = self.coder(subvectors.flatten(0, 1)).to(torch.int16).reshape(subvectors.shape[:3])
         kernels = kernels_for(x.device, self.training)
-        out = kernels.lookup(codes, layout.sources(window.size_of(x)), self.table, self.scale, self.bias, self.relu)
-        return window.image(out, x).to(x.dtype)
+        out = kernels.lookup(codes, sources, self.table, self.scale, self.bias, self.relu)
+        return layout.window.image(out, x).to(x.dtype)
 
     def extra_repr(self) -> str:
         layout = self.layout
@@ -78,3 +88,17 @@ class TableLayer(nn.Module):
             f"{layout.channels}, {self.outputs}, kernel={layout.window.kernel}, layout={layout.name}, "
             f"S={layout.s}, V={layout.v}, K={self.k}, entries={self.entries}, relu={self.relu}"
         )
+
+
+def _int8_step(table: Tensor) -> Tensor:
+    """For each output, the finest step at which entries fit in a byte, and so does the spread of a group's sum.
+
+    The kernels then add a group's rows as bytes, which is nearly twice as fast. Most subspaces span a small part
+    of the largest one's range, so this costs little or no resolution.
+    """
+    low, high = table.amin(2), table.amax(2)
+    step = torch.maximum(high, -low).amax((0, 1)) / 127
+    if table.shape[1] % BYTE_SUM_GROUP == 0:
+        spread = (high - low).unflatten(1, (-1, BYTE_SUM_GROUP)).sum(2).amax((0, 1))
+        step = torch.maximum(step, spread / (255 - BYTE_SUM_GROUP))  # rounding widens each member by under a step
+    return torch.where(step > 0, step, 1)

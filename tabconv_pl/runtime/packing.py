@@ -1,0 +1,98 @@
+"""Weights in the order that the kernels read them. `native/kernels.h` and `native/lookup.h` define the layouts."""
+
+import mmap
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.weak import WeakIdKeyDictionary
+
+from tabconv_pl._native import OUTPUT_BLOCK, PANEL
+from tabconv_pl.runtime.reference import is_narrow
+
+HUGE_PAGE = 2 << 20
+
+Packed = TypeVar("Packed")
+
+# Packed copies live as long as their source, and outside the module so that they are neither saved nor copied.
+_packed = WeakIdKeyDictionary()
+
+
+class PackedTable(NamedTuple):
+    entries: np.ndarray
+    floors: np.ndarray
+    group: int
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().numpy())
+
+
+def stamp(*tensors: Tensor) -> object:
+    """A value that changes when a tensor does. Inference tensors keep no version, so theirs always changes."""
+    try:
+        return [(tensor.data_ptr(), tensor._version) for tensor in tensors]
+    except RuntimeError:
+        return object()
+
+
+def cached(pack: Callable[..., Packed], *tensors: Tensor) -> Packed:
+    """`pack(*tensors)`, computed again only when one of them has changed."""
+    entry: Any = _packed.get(tensors[0])
+    if entry is None or entry[0] != stamp(*tensors):
+        entry = _packed[tensors[0]] = (stamp(*tensors), pack(*tensors))
+    return entry[1]
+
+
+def prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
+    axis = 0 if is_narrow(directions) else 1
+    joined = torch.cat([offsets[..., None], directions], 2).float()
+    shape = list(joined.shape)
+    shape[axis] = -shape[axis] % PANEL
+    padding = joined.new_zeros(shape)
+    padding[..., 0] = -torch.inf
+    return array(torch.cat([joined, padding], axis).unflatten(axis, (-1, PANEL)).movedim(axis + 1, -1))
+
+
+def int8_table(table: Tensor) -> PackedTable:
+    table = whole_blocks(table)
+    floors = table.amin(2, keepdim=True)
+    raised = table.view(torch.uint8) - floors.view(torch.uint8)  # modulo 256, which is exact here
+    heights = raised.amax(2).int()
+    group = next(
+        group
+        for group in (8, 4, 2, 1)
+        if table.shape[1] % group == 0 and heights.unflatten(1, (-1, group)).sum(2).max() <= 255
+    )
+    halves = raised.unflatten(3, (-1, 2, OUTPUT_BLOCK // 2)).movedim(3, 0)
+    entries = _on_huge_pages(raised.numel())
+    torch.stack(halves.unbind(4), -1, out=torch.from_numpy(entries).view(*halves.shape[:4], -1, 2))
+    tap_floors = floors.sum((1, 2), dtype=torch.int32).unflatten(1, (-1, OUTPUT_BLOCK)).transpose(0, 1)
+    return PackedTable(entries, array(tap_floors), group)
+
+
+def dense_weights(matrix: Tensor) -> np.ndarray:
+    """[depth, C_out] as panels of outputs."""
+    return array(whole_blocks(matrix.float()).unflatten(1, (-1, PANEL)).transpose(0, 1))
+
+
+def whole_blocks(tensor: Tensor) -> Tensor:
+    """Pad the last axis, the outputs, with zeros."""
+    missing = -tensor.shape[-1] % OUTPUT_BLOCK
+    return pad(tensor, (0, missing)) if missing else tensor
+
+
+def _on_huge_pages(size: int) -> np.ndarray:
+    """Lookups jump all over a table, and with small pages most would also miss the address cache."""
+    if size < HUGE_PAGE // 8:
+        return torch.empty(size, dtype=torch.uint8).numpy()  # aligned to a cache line, unlike NumPy's own
+    memory = mmap.mmap(-1, size + 2 * HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    with suppress(AttributeError, OSError):  # only Linux has them, and only if they are switched on
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    whole = np.frombuffer(memory, np.uint8)
+    start = -whole.ctypes.data % HUGE_PAGE
+    return whole[start : start + size]
