@@ -1,8 +1,9 @@
 """Find a LightningModule's data, wherever it was given, and prepare its batches as Lightning would."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
@@ -10,58 +11,62 @@ from torch.utils.data import DataLoader
 from tabconv_pl.errors import TabConvError
 
 
-def calibration_batches(trainer: Trainer, module: LightningModule) -> Iterator[Any]:
-    """From `calibration_dataloader()` where there is one, else the training data."""
-    for owner in _owners(trainer, module):
-        if hasattr(owner, "calibration_dataloader"):
-            return _prepared(owner.calibration_dataloader(), trainer, module)
-    return _prepared(_training_loader(trainer, module), trainer, module)
+class Batches:
+    """A loader's batches, each passed through `prepare`."""
+
+    def __init__(self, loader: Any, prepare: Callable[[Any], Any]) -> None:
+        several = list(loader.values()) if isinstance(loader, Mapping) else loader
+        if isinstance(several, list | tuple) and several and isinstance(several[0], DataLoader):
+            loader = several[0]
+        self.loader, self.prepare, self.length = loader, prepare, sized_len(loader)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.prepare, self.loader)
+
+    def __len__(self) -> int:
+        return len(self.loader)
 
 
-def evaluation_batches(trainer: Trainer, module: LightningModule) -> tuple[str, Iterator[Any]]:
-    """The name and the batches of the test split, else the validation split, else the training data."""
-    if owner := _owner_of("test_dataloader", trainer, module):
-        owner.setup("test")
-        return "test", _prepared(owner.test_dataloader(), trainer, module)
-    if (loader := _validation_loader(trainer, module)) is not None:
-        return "validation", _prepared(loader, trainer, module)
-    return "training", _prepared(_training_loader(trainer, module), trainer, module)
+class Loaders:
+    def __init__(self, trainer: Trainer, module: LightningModule, unpack: Callable[[Any], Any]) -> None:
+        self.trainer, self.module, self.unpack = trainer, module, unpack
+        self.owners: list[Any] = [x for x in (getattr(trainer, "datamodule", None), module) if x is not None]
 
+    def training(self) -> Batches:
+        batches = self._of_fit(self.trainer.fit_loop, "train_dataloader")
+        if batches is None:
+            raise TabConvError("TabConv found no data to calibrate on. Give the trainer a train_dataloader.")
+        return batches
 
-def _training_loader(trainer: Trainer, module: LightningModule) -> Any:
-    loader = _fit_loader(trainer.fit_loop, "train_dataloader", trainer, module)
-    if loader is None:
-        raise TabConvError("TabConv found no data to calibrate on. Give the trainer a train_dataloader.")
-    return loader
+    def calibration(self) -> Batches:
+        """From `calibration_dataloader()` where there is one, else the training data."""
+        owner = next((owner for owner in self.owners if hasattr(owner, "calibration_dataloader")), None)
+        return self.training() if owner is None else Batches(owner.calibration_dataloader(), self._prepare)
 
+    def validation(self) -> Batches | None:
+        return self._of_fit(self.trainer.fit_loop.epoch_loop.val_loop, "val_dataloader")
 
-def _validation_loader(trainer: Trainer, module: LightningModule) -> Any:
-    return _fit_loader(trainer.fit_loop.epoch_loop.val_loop, "val_dataloader", trainer, module)
+    def evaluation(self) -> tuple[str, Batches]:
+        """The name and the batches of the test split, else the validation split, else the training data."""
+        if owner := self._owner_of("test_dataloader"):
+            owner.setup("test")
+            return "test", Batches(owner.test_dataloader(), self._prepare)
+        validation = self.validation()
+        return ("training", self.training()) if validation is None else ("validation", validation)
 
+    def _of_fit(self, loop: Any, hook: str) -> Batches | None:
+        # Lightning's public properties stay empty until the loop has started, and for good if a resumed run skips it.
+        if loop._data_source.is_defined():
+            return Batches(loop._data_source.dataloader(), self._prepare)
+        owner = self._owner_of(hook)
+        return Batches(getattr(owner, hook)(), self._prepare) if owner else None
 
-def _fit_loader(loop: Any, hook: str, trainer: Trainer, module: LightningModule) -> Any:
-    # Lightning's public properties stay empty until the loop has started, and for good if a resumed run skips it.
-    if loop._data_source.is_defined():
-        return loop._data_source.dataloader()
-    owner = _owner_of(hook, trainer, module)
-    return getattr(owner, hook)() if owner else None
+    def _owner_of(self, hook: str) -> Any:
+        return next((owner for owner in self.owners if is_overridden(hook, owner)), None)
 
-
-def _owners(trainer: Trainer, module: LightningModule) -> list[Any]:
-    return [owner for owner in (getattr(trainer, "datamodule", None), module) if owner is not None]
-
-
-def _owner_of(hook: str, trainer: Trainer, module: LightningModule) -> Any:
-    return next((owner for owner in _owners(trainer, module) if is_overridden(hook, owner)), None)
-
-
-def _prepared(loader: Any, trainer: Trainer, module: LightningModule) -> Iterator[Any]:
-    several = list(loader.values()) if isinstance(loader, Mapping) else loader
-    if isinstance(several, list | tuple) and several and isinstance(several[0], DataLoader):
-        loader = several[0]
-    before, transfer, after = (
-        getattr(_owner_of(hook, trainer, module) or module, hook)
-        for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    )
-    for batch in loader:
-        yield after(transfer(before(batch, 0), module.device, 0), 0)
+    def _prepare(self, batch: Any) -> Any:
+        before, transfer, after = (
+            getattr(self._owner_of(hook) or self.module, hook)
+            for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+        )
+        return self.unpack(after(transfer(before(batch, 0), self.module.device, 0), 0))

@@ -1,6 +1,5 @@
 """The callback that turns a LightningModule into its table model when training ends."""
 
-import logging
 import time
 from os import PathLike
 from pathlib import Path
@@ -10,18 +9,18 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from torch import nn
 
-from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save, tabularize
-from tabconv_pl.config import as_config
-from tabconv_pl.convert.conversion import check_convertible
-from tabconv_pl.machine import processor
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save
+from tabconv_pl.config import Retraining, as_config
+from tabconv_pl.convert.conversion import Conversion, check_convertible
+from tabconv_pl.machine import description
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
 from tabconv_pl.report.files import MODEL_FILE, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 
-from .loaders import calibration_batches, evaluation_batches
-
-log = logging.getLogger("tabconv_pl.callbacks")
+from .loaders import Loaders
+from .logs import RunLog
+from .retraining import retrain
 
 
 class TabConv(Callback):
@@ -33,15 +32,21 @@ class TabConv(Callback):
         config: A preset's name, or the settings.
         network: The attribute that holds the network, if not the whole module is to be converted.
             It must take the inputs of a batch as they are.
-        out: A folder for `model.safetensors`, `report.json` and `report.html`.
+        out: A folder for `model.safetensors`, `report.json` and `report.html`, and for retraining's checkpoint.
+        retraining: Epochs of distillation after the conversion. By default there are none.
 
     Attributes:
         report: The result, once there is one.
     """
 
     def __init__(
-        self, config: str | TabConvConfig = "fast", network: str = "", out: str | PathLike[str] | None = None
+        self,
+        config: str | TabConvConfig = "fast",
+        network: str = "",
+        out: str | PathLike[str] | None = None,
+        retraining: Retraining | None = None,
     ) -> None:
+        self.retraining = retraining or Retraining()
         self.config = as_config(config)
         self.network = network
         self.out = None if out is None else Path(out)
@@ -69,30 +74,40 @@ class TabConv(Callback):
 
     def check(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse settings that cannot work, before hours of training and not after."""
-        check_convertible(
-            self._network(pl_module), map(self.unpack, calibration_batches(trainer, pl_module)), self.config
-        )
+        loaders = Loaders(trainer, pl_module, self.unpack)
+        check_convertible(self._network(pl_module), loaders.calibration(), self.config)
+        if self.retraining.epochs and loaders.validation() is None:
+            raise TabConvError("Retraining keeps the best validation result. Give the trainer a val_dataloader.")
 
     def convert(self, trainer: Trainer, pl_module: LightningModule) -> Report:
         """Do now what the end of `fit` does."""
         network = self._network(pl_module.to(trainer.strategy.root_device))
+        loaders, run_log = Loaders(trainer, pl_module, self.unpack), RunLog(trainer)
         start = time.perf_counter()
-        tables = tabularize(network, map(self.unpack, calibration_batches(trainer, pl_module)), self.config)
+        tables = self._tables(network, trainer, loaders, run_log)
         seconds = time.perf_counter() - start
         blueprint_of(tables).origin.update(self.origin)
         out = self.out if trainer.is_global_zero else None
         if out:
             save(tables, out / MODEL_FILE)
 
-        split, batches = evaluation_batches(trainer, pl_module)
-        report = self.report = evaluate(network, tables, map(self.unpack, batches))
+        split, batches = loaders.evaluation()
+        report = self.report = evaluate(network, tables, batches)
         swap_in(network, tables)
         if out:
-            write_report(report, out, split=split, conversion_seconds=round(seconds, 1), processor=processor())
+            write_report(report, out, split=split, conversion_seconds=round(seconds, 1), **description())
         if trainer.is_global_zero:
             print_report(report, split, seconds)
-        self._log(trainer, report.scalars())
+        run_log.write(report.scalars())
         return report
+
+    def _tables(self, network: nn.Module, trainer: Trainer, loaders: Loaders, run_log: RunLog) -> nn.Module:
+        validation = loaders.validation() if self.retraining.epochs else None
+        conversion = Conversion(network, loaders.calibration(), self.config, keep_fits=validation is not None)
+        tables = conversion.tables(self.config)
+        if validation is None:
+            return tables
+        return retrain(tables, conversion, self.retraining, loaders.training(), validation, trainer, run_log, self.out)
 
     def _network(self, pl_module: LightningModule) -> nn.Module:
         try:
@@ -100,12 +115,3 @@ class TabConv(Callback):
         except AttributeError:
             children = ", ".join(name for name, _ in pl_module.named_children())
             raise TabConvError(f"The module has no network {self.network!r}. Choose from: {children}.") from None
-
-    @staticmethod
-    def _log(trainer: Trainer, scalars: dict[str, float]) -> None:
-        for logger in trainer.loggers:
-            try:
-                logger.log_metrics(scalars, step=trainer.global_step)
-                logger.save()
-            except Exception as error:  # whatever a logger does, the conversion is worth more
-                log.warning("%s could not log the result: %s", type(logger).__name__, error)

@@ -54,6 +54,25 @@ void nearest_wide(const std::string& backend, int threads, const Subvectors& val
   run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, job.k * v * 2, threads);
 }
 
+void signs(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+           const Array<const float, nb::ndim<3>>& packed, Size bits) {
+  const Signs job{checked_rows(values, codes), packed.data(), bits};
+  const Size s = job.rows.s, v = job.rows.v;
+  require(has_shape(packed, {s, 1 + v, kPanel}) && bits <= kMaxBits, "hyperplanes do not match the rows");
+  run_tiled(kernels_named(backend).signs, job, dim(values, 0), s, 2 * kPanel * v + 100, threads);
+}
+
+void descend(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+             const Array<const int32_t, nb::ndim<2>>& coordinates, const Array<const float, nb::ndim<2>>& thresholds) {
+  const Tree job{checked_rows(values, codes), coordinates.data(), thresholds.data(), dim(coordinates, 1)};
+  const Size s = job.rows.s;
+  require(job.depth <= kMaxBits && dim(coordinates, 0) == s && has_shape(thresholds, {s, (1 << job.depth) - 1}),
+          "the trees do not match the rows");
+  require(std::all_of(job.coordinates, job.coordinates + s * job.depth, [&](Size i) { return i >= 0 && i < job.rows.v; }),
+          "a coordinate is outside the subvector");
+  run_tiled(kernels_named(backend).descend, job, dim(values, 0), s, 30 * job.depth, threads);
+}
+
 // Reads steps from the fields of tabconv_pl.runtime.program.Step, and keeps their arrays alive.
 class StepReader {
  public:
@@ -146,6 +165,8 @@ NB_MODULE(_native, module) {
   module.def("backends", backends);
   module.def("nearest_narrow", nearest_narrow, without_gil);
   module.def("nearest_wide", nearest_wide, without_gil);
+  module.def("signs", signs, without_gil);
+  module.def("descend", descend, without_gil);
   nb::enum_<Operation>(module, "Operation")
       .value("COPY", Operation::kCopy)
       .value("MAX_POOL", Operation::kMaxPool)

@@ -1,6 +1,7 @@
 // All kernels at the vector width of the including file.
 #pragma once
 
+#include "hashing.h"
 #include "nearest.h"
 #include "step.h"
 
@@ -8,7 +9,7 @@ namespace tabconv {
 namespace {
 
 constexpr Kernels kernel_set(const char* name) {
-  return {name, nearest_narrow, nearest_wide, run_step};
+  return {name, nearest_narrow, nearest_wide, signs, descend, run_step};
 }
 
 }  // namespace

@@ -13,7 +13,8 @@ constexpr int kOutputBlock = 64;   // outputs in one row of a packed int8 table:
 constexpr int kMaxNarrowV = 16;    // the longest subvector that nearest_narrow takes
 constexpr int kTile = 128;         // the most rows or positions in one call of a kernel
 constexpr int kMaxEncodings = 4;   // the most table layers that one step encodes its output for
-constexpr Size kMaxK = 32768;
+constexpr int kMaxBits = 15;
+constexpr Size kMaxK = 1 << kMaxBits;
 
 static constexpr Size blocks_of(Size count, Size block) { return (count + block - 1) / block; }
 
@@ -34,6 +35,21 @@ struct Nearest {
   Rows rows;
   const float* packed;  // narrow: [s / panel, k, 1 + v, panel]; wide: [s, k / panel, 1 + v, panel]
   Size k;
+};
+
+// Bit b of the code says whether offset + normal · subvector is positive for hyperplane b.
+struct Signs {
+  Rows rows;
+  const float* packed;  // [s, 1 + v, panel]
+  Size bits;
+};
+
+// At each level, go right if the level's coordinate exceeds the node's threshold.
+struct Tree {
+  Rows rows;
+  const int32_t* coordinates;  // [s, depth]
+  const float* thresholds;     // [s, 2^depth - 1], level by level
+  Size depth;
 };
 
 enum class Operation { kCopy, kMaxPool, kAveragePool, kDense, kLookupInt8, kLookupFloat };
@@ -69,6 +85,8 @@ struct Kernels {
   const char* name;
   void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_panel);
   void (*nearest_wide)(const Nearest&, Range rows, Size subspace);
+  void (*signs)(const Signs&, Range rows, Size subspace);
+  void (*descend)(const Tree&, Range rows, Size subspace);
   void (*step)(const Step&, Range positions, Size output_block);
 };
 

@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     def size(self) -> int:
         return len(first_tensor(self.inputs))
 
-    def part(self, start: int, stop: int) -> "Batch":
+    def part(self, start: int, stop: int | None) -> "Batch":
         size = self.size
         return tree_map_only(Tensor, lambda value: value[start:stop] if value.shape[:1] == (size,) else value, self)
 
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
 def batches(data: Data, device: torch.device, limit: int | None = None) -> Iterator[Batch]:
     """The first `limit` images of `data`, as finite float32 batches on `device`."""
     seen = 0
-    for whole in map(_as_batch, _raw_batches(data)):
+    for whole in map(as_batch, _raw_batches(data)):
         stop = whole.size if limit is None else min(whole.size, limit - seen)
         step = _batch_size(whole.part(0, 1).inputs)
         for start in range(0, stop, step):
@@ -109,7 +109,7 @@ def _is_labelled_pair(data: object) -> bool:
     return bool(data[0].ndim > data[1].ndim)
 
 
-def _as_batch(raw: Any) -> Batch:
+def as_batch(raw: Any) -> Batch:
     raw = dict(raw) if isinstance(raw, Mapping) else raw
     raw = tree_map(lambda leaf: torch.as_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf, raw)
     if isinstance(raw, tuple | list) and raw:

@@ -9,13 +9,18 @@ from tabconv_pl.encoders import ENCODERS, Encoder
 from tabconv_pl.errors import TabConvError, choose
 from tabconv_pl.layers.layout import LAYOUTS
 from tabconv_pl.layers.table import ENTRIES
+from tabconv_pl.scoring import MASK_UNITS, SCORERS, Scorer
 
 MAX_K = 32768  # codes are 16-bit
 DEFAULT_V = 2
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
-}
+    "paper": {
+        "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
+        "refit": False, "weigh_channels": False, "exact_ends": False, "exact_if_cheaper": False,
+    },
+}  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +32,16 @@ class TabConvConfig:
         s: S, the number of subspaces. Give this or `v`.
         v: V, the most values in a subspace. It is 2 if neither this nor `s` is given.
         k: K, the prototypes in each subspace, from 2 to 32768.
-        encoder: A built-in encoder's name, or a class path (alone, or as class_path with init_args).
+        m: M, the masking rate from 0 to 1: the share of table layers that go back to being exact.
+        mask_unit: What is masked as a whole: a layer, or a residual block.
+        scorer: The rule that ranks them: drop, or a class path.
+        encoder: kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
         entries: The type of a table entry: int8 or float32.
         refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
         weigh_channels: Let the encoder know how much each input value moves the layer's output.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
-        calibration_images: Read at most this many images of the data.
+        calibration_images: Fit on at most this many images. Masking reads 256 more to score the layers on.
         cache: Hold the calibration activations in memory, not in temporary files.
         seed: The same seed gives the same tables.
     """
@@ -42,6 +50,9 @@ class TabConvConfig:
     s: int | None = None
     v: int | None = None
     k: int = 16
+    m: float = 0.0
+    mask_unit: str = "layer"
+    scorer: str | dict[str, Any] | Scorer = "drop"
     encoder: str | dict[str, Any] | Encoder = "kmeans"
     entries: str = "int8"
     refit: bool = True
@@ -62,6 +73,9 @@ class TabConvConfig:
                 self._require_number(name, int, 1)
         self._require_number("k", int, 2, MAX_K)
         self._require_number("calibration_images", int, 1)
+        self._require_number("m", float, 0, 1)
+        self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
+        self.make_scorer()
         self._require_number("seed", int, 0)
         for field in fields(self):
             if field.type is bool and not isinstance(getattr(self, field.name), bool):
@@ -69,13 +83,21 @@ class TabConvConfig:
         self.make_encoder().check(self.k)
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> "TabConvConfig":
+    def preset(cls, /, preset: str, **changes: Any) -> "TabConvConfig":
         """A preset with some of its settings changed."""
-        settings = dict(PRESETS[choose("preset", name, PRESETS)])
+        settings = dict(PRESETS[choose("preset", preset, PRESETS)])
         changes = {choose("setting", key, [f.name for f in fields(cls)]): value for key, value in changes.items()}
         if "v" in changes:
             settings.pop("s", None)
         return cls(**settings | changes)
+
+    @property
+    def subspace_length(self) -> int:
+        """V, where S does not decide it."""
+        return self.v or DEFAULT_V
+
+    def make_scorer(self) -> Scorer:
+        return plugins.instantiate(self.scorer, Scorer, SCORERS, "scorer")  # type: ignore[type-abstract]
 
     def make_encoder(self) -> Encoder:
         return plugins.instantiate(self.encoder, Encoder, ENCODERS, "encoder")  # type: ignore[type-abstract]
@@ -95,6 +117,25 @@ class TabConvConfig:
             symbol = name.upper() if len(name) == 1 else name
             raise TabConvError(f"{symbol}={value!r} is impossible. Use a {'whole ' * (kind is int)}number {span}.")
         self._set(name, kind(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Retraining:
+    """Epochs in which the tables and prototypes learn from the original network.
+
+    Attributes:
+        epochs: How many. The result with the best validation score is kept, even if that is the first.
+        learning_rate: Adam's peak rate.
+        use_labels: Learn from and score by labels too, where the data has them.
+    """
+
+    epochs: int = 0
+    learning_rate: float = 2e-4
+    use_labels: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.epochs, int) or self.epochs < 0 or not self.learning_rate > 0:
+            raise TabConvError(f"{self} is impossible. Use 0 or more epochs and a positive learning rate.")
 
 
 def as_config(config: "str | TabConvConfig") -> TabConvConfig:

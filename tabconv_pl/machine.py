@@ -4,6 +4,12 @@ import platform
 from pathlib import Path
 
 import psutil
+import torch
+
+
+def description() -> dict[str, object]:
+    """What a measured time depends on."""
+    return {"processor": processor(), "threads": torch.get_num_threads()}
 
 
 def processor() -> str:

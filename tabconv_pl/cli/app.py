@@ -18,6 +18,8 @@ from tabconv_pl.cli.predictions import PREDICTIONS_FILE, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.conversion import check_convertible
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.classifier import Classifier
@@ -25,6 +27,7 @@ from tabconv_pl.models.pretrained import start_from
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.runtime import backend_for
 from tabconv_pl.storage.model_file import load_into
+from tabconv_pl.sweep import Grid
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +56,7 @@ class TabConvCLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
-        return stock | {"tabularize": {"model", "datamodule"}}
+        return stock | {name: {"model", "datamodule", "base", "folder"} for name in ("tabularize", "sweep", "cost")}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         options.add_options(parser)
@@ -63,14 +66,17 @@ class TabConvCLI(LightningCLI):
         try:
             self.config = parser.parse_args(config_files.expand(args))
         except ArgumentError as error:
-            raise options.explain(error, self._parser("fit")) from error
+            raise options.explain(
+                error, self._parser(args[0] if args and args[0] in self.subcommands() else "fit")
+            ) from error
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint's hyperparameters override the command line."""
 
     def before_instantiate_classes(self) -> None:
         self.options = self.config[self.config.subcommand]
-        self.conversion = options.conversion_config(self.options.tabconv.as_dict(), self.options.seed_everything)
+        self.settings = options.conversion_settings(self.options.tabconv.as_dict(), self.options.seed_everything)
+        self.conversion = TabConvConfig.preset(**self.settings)
         cell = f"{self.options.model.network}_{self.options.data.name}".lower()
         out = Path(self.options.out or Path("runs", cell, self.config.subcommand)).expanduser()
         self.folder = RunFolder(out, self.options.overwrite)
@@ -82,7 +88,8 @@ class TabConvCLI(LightningCLI):
         callbacks = list(callbacks)
         if any(isinstance(callback, TabConv) for callback in callbacks):
             raise TabConvError("The command line adds the TabConv callback itself. Set it up under the key `tabconv`.")
-        callbacks.append(TabConv(self.conversion, "network", out))
+        if self.subcommand != "sweep":
+            callbacks.append(TabConv(self.conversion, "network", out, self.config_init[self.config.subcommand].retrain))
         if settings.enable_checkpointing is not False:
             last = self.folder.checkpoint
             callbacks.append(ModelCheckpoint(last.parent, last.stem, enable_version_counter=False))
@@ -93,20 +100,34 @@ class TabConvCLI(LightningCLI):
 
     def fit(self, **kwargs: Any) -> None:
         self.folder.check(self._resolved_config())
-        resume = self.options.ckpt_path or (self.folder.checkpoint if self.folder.can_resume else None)
-        self._check_conversion(resume or self.options.weights)
-        if not resume and not self.options.weights and self.options.model.pretrained:
-            start_from(self.model.network, self.options.model.pretrained)
-        self.folder.begin(self._resolved_config(), trains=not resume)
-        self.trainer.fit(**kwargs, ckpt_path=resume, weights_only=True)
+        resume = self._checkpoint_to_resume()
+        self._load(resume or self.options.weights)
+        self._check_conversion()
+        self._train(resume)
         log.info("The baseline's checkpoint, the table model and the report are in %s", self.folder.path)
 
     def tabularize(self, **kwargs: Any) -> None:
         self.folder.check(self._resolved_config())
-        self._check_conversion(self._weights())
+        self._load(self._weights())
+        self._check_conversion()
         self.folder.begin(self._resolved_config(), trains=False)
         self.trainer.tabularize(**kwargs)
         log.info("The table model and the report are in %s", self.folder.path)
+
+    def sweep(self, grid: Grid, **kwargs: Any) -> None:
+        if self.options.retrain.epochs:
+            raise TabConvError("sweep does not retrain. Drop --retrain.epochs, or run tabularize for each point.")
+        configs, resume = grid.configs(self.settings), self._checkpoint_to_resume()
+        self.folder.check(self._resolved_config())
+        self._load(self.options.weights or resume)
+        for config in configs.values():
+            check_convertible(self.model.network, self.datamodule.calibration_dataloader(), config)
+        if self.options.weights:
+            self.folder.begin(self._resolved_config(), trains=False)
+        else:
+            self._train(resume)
+        self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder.points, **kwargs)
+        log.info("Each point's result is in %s", self.folder.points)
 
     def before_validate(self) -> None:
         self._load_for_inference()
@@ -126,11 +147,22 @@ class TabConvCLI(LightningCLI):
             return weights
         raise TabConvError(f"{self.subcommand} needs a trained network. Pass --weights FILE, or train one with fit.")
 
-    def _check_conversion(self, weights: str | Path | None) -> None:
+    def _load(self, weights: str | Path | None) -> None:
         if weights:
             load_into(self.model.network, Path(weights).expanduser())
+        self.datamodule.setup()
+
+    def _checkpoint_to_resume(self) -> str | Path | None:
+        return self.options.ckpt_path or (self.folder.checkpoint if self.folder.can_resume else None)
+
+    def _train(self, resume: str | Path | None) -> None:
+        if not resume and not self.options.weights and self.options.model.pretrained:
+            start_from(self.model.network, self.options.model.pretrained)
+        self.folder.begin(self._resolved_config(), trains=not resume)
+        self.trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True)
+
+    def _check_conversion(self) -> None:
         data, callback = self.datamodule, self.trainer.tabconv
-        data.setup()
         self.trainer.datamodule = data
         callback.check(self.trainer, self.model)
         callback.origin = {
@@ -139,8 +171,7 @@ class TabConvCLI(LightningCLI):
         }  # fmt: skip
 
     def _load_for_inference(self) -> None:
-        load_into(self.model.network, Path(self._weights()).expanduser())
-        self.datamodule.setup()
+        self._load(self._weights())
         self.folder.create()
         if is_table_model(self.model.network):
             log.info("Running a table model on the %s back end.", backend_for(self.trainer.strategy.root_device))
@@ -150,4 +181,6 @@ class TabConvCLI(LightningCLI):
     def _resolved_config(self) -> dict[str, Any]:
         config = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_none=True))
         config.pop("overwrite")  # asking once is not asking for every later use of this file
+        if self.subcommand == "sweep":  # its points may each have another preset
+            return config
         return config | {"tabconv": {"preset": self.options.tabconv.preset, **self.conversion.to_dict()}}

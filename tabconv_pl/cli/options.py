@@ -9,11 +9,11 @@ from typing import Any
 from docstring_parser import parse
 from lightning.pytorch.cli import LightningArgumentParser
 
-from tabconv_pl.config import PRESETS, TabConvConfig
+from tabconv_pl.config import PRESETS, Retraining, TabConvConfig
 from tabconv_pl.errors import TabConvError
 
 # Instances of a plugin exist only in Python.
-FLAG_TYPES = {"encoder": str | dict[str, Any]}
+FLAG_TYPES = dict.fromkeys(("encoder", "scorer"), str | dict[str, Any])
 
 
 def add_options(parser: LightningArgumentParser) -> None:
@@ -31,13 +31,15 @@ def add_options(parser: LightningArgumentParser) -> None:
     for field in fields(TabConvConfig):
         kind: Any = FLAG_TYPES.get(field.name, field.type)
         group.add_argument(f"--tabconv.{field.name}", type=kind | None, default=None, help=helps.get(field.name))
+    parser.add_argument("--retrain", type=Retraining)
 
 
-def conversion_config(options: dict[str, Any], seed: object) -> TabConvConfig:
+def conversion_settings(options: dict[str, Any], seed: object) -> dict[str, Any]:
+    """The preset, and the settings that depart from it."""
     given = {key: value for key, value in options.items() if value is not None}
     if type(seed) is int:
         given.setdefault("seed", seed)
-    return TabConvConfig.preset(given.pop("preset"), **given)
+    return given
 
 
 def explain(error: ArgumentError, parser: LightningArgumentParser) -> TabConvError:

@@ -18,6 +18,7 @@ class RunFolder:
         self.path, self.overwrite = path, overwrite
         self.config = path / "config.yaml"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
+        self.points = path / "points"
 
     @property
     def can_resume(self) -> bool:
@@ -48,11 +49,13 @@ class RunFolder:
         if self.overwrite:
             for name in (JSON_FILE, PAGE_FILE):  # they would describe a model that is about to be replaced
                 (self.path / name).unlink(missing_ok=True)
+            for path in (*self.points.glob("*.json"), *self.checkpoint.parent.glob("retraining-*.ckpt")):
+                path.unlink()
             if trains:
                 self.checkpoint.unlink(missing_ok=True)
 
     def _taken(self, why: str) -> TabConvError:
-        return TabConvError(f"{self.path} {why}. Choose another --out, or pass --overwrite true.")
+        return TabConvError(f"{self.path} {why}. Choose another --out, or pass --overwrite.")
 
 
 def _training(config: dict[str, Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -27,21 +28,36 @@ MIN_REFIT_ROWS = 32768
 MAX_ACTIVATION = 1e15  # beyond this, sums of squares overflow float32
 
 
-def fit_tables(original: nn.Module, layouts: dict[str, Layout], images: Spool, config: TabConvConfig) -> nn.Module:
-    """A twin of `original` in which these layers are tables."""
-    tables = twin(original)
+@dataclass(frozen=True)
+class Fit:
+    """The factors of a table. `matrix` is [taps, width, C_out]."""
+
+    codebook: Codebook
+    matrix: Tensor
+    bias: Tensor
+
+
+def fit_tables(
+    original: nn.Module, layouts: dict[str, Layout], images: Spool, config: TabConvConfig,
+    ready: dict[str, nn.Module], keep_fits: bool,
+) -> tuple[nn.Module, dict[str, Fit]]:  # fmt: skip
+    """A twin of `original` in which these layers are tables. Those in `ready` are taken as they are."""
+    tables, fits = twin(original), {}
     converted, exact = (replay(network, images, list(layouts)) for network in (tables, original))
-    for name in track(layouts, "Fitting tables"):
-        fit = _LayerFit(name, original.get_submodule(name), layouts[name], converted.inputs(name), config)
-        codebook = fit.learn_codebook()
-        matrix, bias = fit.matrix, fit.bias
-        if config.refit and can_refit(fit.layout):
-            matrix, bias = fit.refit(codebook, exact.outputs(name))
-        replace(tables, name, TableLayer.tabulate(fit.layout, codebook, matrix, bias, config.entries))
-    return tables
+    for name, layer in ready.items():
+        replace(tables, name, layer)
+    for name in track([name for name in layouts if name not in ready], "Fitting tables"):
+        fitter = _Fitter(name, original.get_submodule(name), layouts[name], converted.inputs(name), config)
+        fit = Fit(fitter.learn_codebook(), fitter.matrix, fitter.bias)
+        if config.refit and can_refit(fitter.layout):
+            fit = Fit(fit.codebook, *fitter.refit(fit.codebook, exact.outputs(name)))
+        replace(tables, name, TableLayer.tabulate(fitter.layout, fit.codebook, fit.matrix, fit.bias, config.entries))
+        if keep_fits:
+            fits[name] = fit
+    return tables, fits
 
 
-class _LayerFit:
+class _Fitter:
     def __init__(self, name: str, layer: Any, layout: Layout, inputs: Spool, config: TabConvConfig) -> None:
         self.name, self.layout, self.inputs, self.config = name, layout, inputs, config
         self.matrix = layout.matrix(layer.weight.detach())

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from tabconv_pl.batches import all_finite
-from tabconv_pl.config import DEFAULT_V, TabConvConfig
+from tabconv_pl.config import TabConvConfig
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout, Window
 from tabconv_pl.machine import available_memory
@@ -92,7 +92,7 @@ def _obstacle(network: nn.Module, name: str, found: Probe, followers: Followers)
 
 def _layout(layer: Any, config: TabConvConfig) -> Layout:
     whole = Layout(config.layout, Window.of(layer), channels=layer.weight.shape[1], s=1)
-    s = config.s or -(-whole.width // (config.v or DEFAULT_V))
+    s = config.s or -(-whole.width // config.subspace_length)
     return Layout(whole.name, whole.window, whole.channels, s)
 
 

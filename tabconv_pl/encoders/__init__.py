@@ -2,7 +2,11 @@
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder
 from tabconv_pl.encoders.kmeans import KMeans, NearestPrototype
+from tabconv_pl.encoders.lsh import LSH, HyperplaneSides
+from tabconv_pl.encoders.tree import DecisionTree, Tree
 
-ENCODERS: dict[str, type[Encoder]] = {"kmeans": KMeans}
+ENCODERS: dict[str, type[Encoder]] = {"kmeans": KMeans, "lsh": LSH, "tree": Tree}
 
-__all__ = ["Codebook", "Coder", "Encoder", "KMeans", "NearestPrototype"]
+__all__ = [
+    "LSH", "Codebook", "Coder", "DecisionTree", "Encoder", "HyperplaneSides", "KMeans", "NearestPrototype", "Tree",
+]  # fmt: skip

@@ -1,11 +1,12 @@
 """The encoder protocol: an `Encoder` learns a `Codebook`, whose `Coder` is all that inference keeps."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
 
 class Coder(nn.Module, ABC):
@@ -36,31 +37,49 @@ class Coder(nn.Module, ABC):
         """Whether tensors read from a file suit a layer of this shape."""
         return True
 
+    def has(self, **tensors: tuple[object, ...]) -> bool:
+        """Whether each named tensor has this dtype and then this shape."""
+        return all(
+            (self.get_buffer(name).dtype, *self.get_buffer(name).shape) == kind for name, kind in tensors.items()
+        )
+
 
 @dataclass(frozen=True)
 class Codebook:
-    """A coder and, for each index that it gives, the prototype that stands for it: [S, K, V]."""
+    """A coder and, for each index that it gives, the prototype that stands for it.
+
+    Prototypes are [S, K, V], or [S, K, S·V] if a whole row is the sum of one prototype from each subspace.
+    """
 
     coder: Coder
     prototypes: Tensor
+    wide: bool = False
 
     def __post_init__(self) -> None:
         self.coder.eval()
 
     def decode(self, codes: Tensor) -> Tensor:
         """Indices [N, S] to the subvectors [N, S, V] that they stand for."""
-        s, k, v = self.prototypes.shape
-        flat = (codes + torch.arange(s, dtype=torch.int32, device=codes.device) * k).flatten()
-        return self.prototypes.flatten(0, 1).index_select(0, flat).view(-1, s, v)
+        s, k, width = self.prototypes.shape
+        indices, prototypes = flat_indices(codes, k), self.prototypes.flatten(0, 1)
+        if self.wide:
+            return embedding_bag(indices, prototypes, mode="sum").view(-1, s, width // s)
+        return prototypes.index_select(0, indices.flatten()).view(-1, s, width)
 
     def tabulate(self, weights: Tensor) -> Tensor:
         """Weights [taps, S, V, C_out] to the table [taps, S, K, C_out]."""
+        if self.wide:
+            return torch.stack([self.prototypes @ tap for tap in weights.flatten(1, 2)])
         return self.prototypes @ weights
+
+    def moved_to(self, prototypes: Tensor) -> "Codebook":
+        """The codebook once retraining has moved its prototypes. By default the coder stays as it is."""
+        return replace(self, prototypes=prototypes)
 
     def problem(self, rows: Tensor, k: int) -> str | None:
         """How this codebook breaks the contract of `Encoder.fit` on these rows, if it does."""
         _, s, v = rows.shape
-        shape = self.prototypes.shape
+        shape, v = self.prototypes.shape, s * v if self.wide else v
         if len(shape) != 3 or (shape[0], shape[2]) != (s, v) or not 1 <= shape[1] <= k:
             return f"prototypes of shape {list(shape)}, not [{s}, at most {k}, {v}]"
         if self.prototypes.dtype != torch.float32 or not self.prototypes.isfinite().all():
@@ -100,3 +119,8 @@ class Encoder(ABC):
 
 def search_operations(k: int, v: int) -> int:
     return 2 * k * v + k - 1
+
+
+def flat_indices(codes: Tensor, k: int) -> Tensor:
+    """Indices [N, S] into each subspace's K, as indices into all S·K."""
+    return codes + torch.arange(codes.shape[1], dtype=torch.int32, device=codes.device) * k

@@ -1,7 +1,7 @@
 """k-means prototypes, found by FAISS and matched by exhaustive search."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.runtime import kernels_for
 
 # k-means++ passes over the rows once for each prototype, which only a small codebook can afford.
-MAX_K_FOR_PLUS_PLUS = 256
+SMALL_K = 256
 
 
 class NearestPrototype(Coder):
@@ -38,18 +38,29 @@ class NearestPrototype(Coder):
         return search_operations(*self.directions.shape[1:])
 
     def fits(self, s: int, k: int, v: int) -> bool:
-        shapes = (self.directions.shape, self.offsets.shape)
-        return shapes == ((s, k, v), (s, k)) and self.directions.dtype == self.offsets.dtype == torch.float32
+        return self.has(directions=(torch.float32, s, k, v), offsets=(torch.float32, s, k))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NearestCodebook(Codebook):
+    metric: Tensor
+
+    def moved_to(self, prototypes: Tensor) -> Codebook:
+        return replace(self, coder=NearestPrototype.of(prototypes.detach(), self.metric), prototypes=prototypes)
 
 
 @dataclass(frozen=True)
 class KMeans(Encoder):
-    """Lloyd's algorithm in each subspace, for `iterations` rounds."""
+    """Lloyd's algorithm in each subspace.
 
-    iterations: int = 20
+    By default it runs 20 `iterations`, or 3 if K is over 256: then each is costly, and with only a few rows
+    to a prototype they hardly move after that.
+    """
+
+    iterations: int | None = None
 
     def check(self, k: int) -> None:
-        if not isinstance(self.iterations, int) or self.iterations < 1:
+        if self.iterations is not None and (not isinstance(self.iterations, int) or self.iterations < 1):
             raise TabConvError(f"k-means was given iterations={self.iterations!r}. Set it to 1 or more.")
 
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
@@ -60,7 +71,7 @@ class KMeans(Encoder):
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             centroids = np.stack(list(pool.map(partial(self._centroids, k=k, seed=seed), subspaces)))
         prototypes = torch.from_numpy(centroids).to(rows.device) / stretch[:, None]
-        return Codebook(NearestPrototype.of(prototypes, metric), prototypes)
+        return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
 
     def _centroids(self, points: np.ndarray, k: int, seed: int) -> np.ndarray:
         import faiss
@@ -69,12 +80,13 @@ class KMeans(Encoder):
         distinct = _distinct(points)
         if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
             return np.resize(distinct, (k, points.shape[1]))
+        iterations = self.iterations or (20 if k <= SMALL_K else 3)
         # The two limits keep FAISS from warning about a small sample and from thinning a large one.
         kmeans = faiss.Kmeans(
-            points.shape[1], k, niter=self.iterations, seed=seed, min_points_per_centroid=1,
+            points.shape[1], k, niter=iterations, seed=seed, min_points_per_centroid=1,
             max_points_per_centroid=len(points),
         )  # fmt: skip
-        if k <= MAX_K_FOR_PLUS_PLUS:
+        if k <= SMALL_K:
             kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
             kmeans.train(points)
         else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves

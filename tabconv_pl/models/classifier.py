@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy
 from torchmetrics.classification import MulticlassAccuracy
 
 from tabconv_pl.models.networks import build_network
-from tabconv_pl.models.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 Batch = tuple[Tensor, Tensor]
 

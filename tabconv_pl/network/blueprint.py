@@ -21,6 +21,7 @@ class Blueprint:
     removed_relus: list[str]
     notes: dict[str, str]  # layer → why it is exact, or how it departs from the config
     origin: dict[str, Any] = field(default_factory=dict)  # what the command line knows of the network and its data
+    unmasked_s_c: dict[str, float] = field(default_factory=dict)  # what masking measured, with every layer converted
 
     def attach_to(self, network: nn.Module) -> None:
         setattr(network, ATTRIBUTE, self)
@@ -45,4 +46,5 @@ def swap_in(network: nn.Module, tables: nn.Module) -> None:
     blueprint = blueprint_of(tables)
     for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *table_layers(tables)}:
         replace(network, name, tables.get_submodule(name))
+    network.load_state_dict(tables.state_dict())  # retraining changes the exact layers too
     blueprint.attach_to(network)

@@ -1,5 +1,6 @@
 """Trace data flow with torch.fx, to find what follows each layer."""
 
+import operator
 import warnings
 from collections.abc import Iterator
 
@@ -10,6 +11,7 @@ from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.modules import is_plain, twin
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, TRANSPOSED_LAYERS
 
+ADDITIONS = (operator.add, torch.add, "add", "add_")
 RELU_FUNCTIONS = (torch.relu, torch.relu_, nn.functional.relu, "relu", "relu_")
 
 
@@ -38,9 +40,10 @@ class Followers:
         self.network = network
         self._calls: dict[str, list[fx.Node]] = {}
         self._names: dict[fx.Node, str] = {}
-        for name, node in _module_calls(network, ""):
-            self._calls.setdefault(name, []).append(node)
-            self._names[node] = name
+        for prefix, node in _nodes(network, ""):
+            if node.op == "call_module":
+                self._names[node] = f"{prefix}{node.target}"
+                self._calls.setdefault(self._names[node], []).append(node)
 
     def call_count(self, name: str) -> int:
         return len(self._calls.get(name, ()))
@@ -66,11 +69,22 @@ class Followers:
         return None
 
 
-def _module_calls(module: nn.Module, prefix: str) -> Iterator[tuple[str, fx.Node]]:
+def residual_blocks(network: nn.Module) -> list[str]:
+    """The submodules whose own forward method adds two values."""
+    blocks = {}
+    for prefix, node in _nodes(network, ""):
+        if node.target in ADDITIONS and node.op != "call_module" and len(node.all_input_nodes) == 2:
+            inner = [path for path, _ in node.meta.get("nn_module_stack", {}).values()][-1:]
+            blocks[(prefix + "".join(inner)).rstrip(".")] = None
+    return [block for block in blocks if block]
+
+
+def _nodes(module: nn.Module, prefix: str) -> Iterator[tuple[str, fx.Node]]:
+    """The nodes of each largest traceable part, with the prefix of the names in that part."""
     if not module._modules:
         return
     if graph := trace(module):
-        yield from ((f"{prefix}{node.target}", node) for node in graph.nodes if node.op == "call_module")
+        yield from ((prefix, node) for node in graph.nodes)
     else:
         for name, child in module.named_children():
-            yield from _module_calls(child, f"{prefix}{name}.")
+            yield from _nodes(child, f"{prefix}{name}.")

@@ -1,5 +1,6 @@
 """Copy a network and replace its parts."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -48,6 +49,14 @@ def twin(network: nn.Module, share_tensors: bool = True) -> nn.Module:
 
 def state_tensors(network: nn.Module) -> Iterator[Tensor]:
     return chain(network.parameters(), network.buffers())
+
+
+def fingerprint(network: nn.Module, *facts: object) -> str:
+    """A short name for exactly these weights, and these facts."""
+    digest = hashlib.sha256(repr(facts).encode())
+    for tensor in state_tensors(network):
+        digest.update(tensor.detach().cpu().contiguous().numpy().data)
+    return digest.hexdigest()[:12]
 
 
 def device_of(network: nn.Module) -> torch.device:

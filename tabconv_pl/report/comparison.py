@@ -31,11 +31,11 @@ class Comparison:
             theirs, ours = (first_tensor(run(network, batch.inputs)) for network in (self.original, self.tables))
         self._expected.clear()
         self.images += batch.size
-        self._accuracies["agreement"].update(_classes(ours) == _classes(theirs))
+        self._accuracies["agreement"].update(predicted_classes(ours) == predicted_classes(theirs))
         if batch.labels is not None:
-            labels = _as_classes(batch.labels, theirs)
-            self._accuracies["baseline_accuracy"].update(_classes(theirs) == labels)
-            self._accuracies["accuracy"].update(_classes(ours) == labels)
+            labels = as_classes(batch.labels, theirs)
+            self._accuracies["baseline_accuracy"].update(predicted_classes(theirs) == labels)
+            self._accuracies["accuracy"].update(predicted_classes(ours) == labels)
 
     def accuracies(self) -> dict[str, Any]:
         return {name: _value(mean) for name, mean in self._accuracies.items()}
@@ -78,14 +78,14 @@ def _cosine_by_image(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(norms > 0, (a * b).sum(1) / norms, (a == b).all(1).float()).clamp(-1, 1)
 
 
-def _classes(logits: Tensor) -> Tensor:
+def predicted_classes(logits: Tensor) -> Tensor:
     """Axis 1 holds the classes; a single logit stands for two."""
     logits = logits[:, None] if logits.ndim == 1 else logits
     return (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.argmax(1)
 
 
-def _as_classes(labels: Tensor, logits: Tensor) -> Tensor:
-    predictions = _classes(logits)
+def as_classes(labels: Tensor, logits: Tensor) -> Tensor:
+    predictions = predicted_classes(logits)
     if labels.numel() == predictions.numel():
         return labels.reshape(predictions.shape)
     if labels.shape == logits.shape:  # one-hot or soft labels

@@ -42,6 +42,7 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             name=name,
             note=blueprint.notes.get(name),
             s_c=similarities[name],
+            s_c_unmasked=blueprint.unmasked_s_c.get(name),
             **_layer_costs(original.get_submodule(name), tables.get_submodule(name), found.usage[name], found.images),
         )
         for name in found.layers

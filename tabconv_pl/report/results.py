@@ -14,6 +14,7 @@ class LayerReport:
     exact: bool
     note: str | None  # why it is exact, or how it departs from the config
     s_c: float | None  # mean cosine similarity of the two networks' outputs here, before any ReLU
+    s_c_unmasked: float | None = None  # the same before masking, on the images that masking scored
     layout: str | None = None
     s: int | None = None
     v: int | None = None

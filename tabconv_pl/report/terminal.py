@@ -1,4 +1,6 @@
-"""The closing table."""
+"""Tables in the terminal."""
+
+from collections.abc import Iterable, Sequence
 
 from rich import box
 from rich.console import Console
@@ -8,14 +10,21 @@ from tabconv_pl.report import text
 from tabconv_pl.report.results import Report
 
 
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Names in the first column, figures in the others."""
+    columns = (
+        Column(header[0], overflow="fold"),
+        *(Column(name, justify="right", no_wrap=True) for name in header[1:]),
+    )
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for row in rows:
+        table.add_row(*row)
+    _console().print(table)
+
+
 def print_report(report: Report, split: str, seconds: float) -> None:
-    console = Console(markup=False, emoji=False, highlight=False)  # layer names are the user's text
-    name, layout, *figures = text.LAYER_COLUMNS
-    columns = (Column(name, overflow="fold"), Column(layout), *(Column(figure, justify="right") for figure in figures))
-    layers = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for layer in report.layers:
-        layers.add_row(*text.layer_cells(layer), style="dim" if layer.exact else None)
-    console.print(layers)
+    print_table(text.LAYER_COLUMNS, map(text.layer_cells, report.layers))
+    console = _console()
     for note, names in text.notes(report).items():
         console.print(f"{note}: {', '.join(names)}")
 
@@ -23,3 +32,7 @@ def print_report(report: Report, split: str, seconds: float) -> None:
     for label, value in (text.summary(report, split) | {"Conversion": f"{seconds:.0f} s"}).items():
         totals.add_row(label, value)
     console.print("", totals)
+
+
+def _console() -> Console:
+    return Console(markup=False, emoji=False, highlight=False)  # names are the user's text

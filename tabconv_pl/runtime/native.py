@@ -20,6 +20,14 @@ class NativeKernels(Kernels):
         kernel = _native.nearest_narrow if is_narrow(directions) else _native.nearest_wide
         return self._encode(kernel, rows, packing.cached(packing.prototypes, directions, offsets))
 
+    def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
+        return self._encode(
+            _native.signs, rows, packing.cached(packing.hyperplanes, normals, offsets), offsets.shape[1]
+        )
+
+    def descend(self, rows: Tensor, coordinates: Tensor, thresholds: Tensor) -> Tensor:
+        return self._encode(_native.descend, rows, packing.array(coordinates), packing.array(thresholds))
+
     def lookup(
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
     ) -> Tensor:
@@ -32,7 +40,7 @@ class NativeKernels(Kernels):
         )
         return out
 
-    def _encode(self, kernel: Callable[..., None], rows: Tensor, *parameters: np.ndarray) -> Tensor:
+    def _encode(self, kernel: Callable[..., None], rows: Tensor, *parameters: object) -> Tensor:
         codes = np.empty(rows.shape[:2], np.int16)
         kernel(self.name, torch.get_num_threads(), packing.array(rows), codes, *parameters)
         return torch.from_numpy(codes)

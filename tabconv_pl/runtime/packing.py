@@ -58,6 +58,11 @@ def prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
     return array(torch.cat([joined, padding], axis).unflatten(axis, (-1, PANEL)).movedim(axis + 1, -1))
 
 
+def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:
+    planes = torch.cat([offsets[..., None], normals], 2).float().mT
+    return array(pad(planes, (0, PANEL - planes.shape[2])))
+
+
 def int8_table(table: Tensor) -> PackedTable:
     table = whole_blocks(table)
     floors = table.amin(2, keepdim=True)

@@ -1,5 +1,7 @@
 """The kernels in plain PyTorch: the definition of what a table layer computes, on any device."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
@@ -19,17 +21,20 @@ class Kernels:
 
     def nearest(self, rows: Tensor, directions: Tensor, offsets: Tensor) -> Tensor:
         """The first k with the largest `offsets[s, k] + directions[s, k] · rows[n, s]`."""
-        coordinates = directions.permute(2, 0, 1).contiguous() if is_narrow(directions) else None
-        codes = []
-        for chunk in rows.split(max(SCORES_AT_ONCE // offsets.numel(), 64)):
-            if coordinates is None:
-                scores = torch.baddbmm(offsets[:, None], chunk.transpose(0, 1), directions.mT).transpose(0, 1)
-            else:
-                scores = offsets
-                for values, coordinate in zip(chunk.unbind(2), coordinates, strict=True):
-                    scores = scores + values[..., None] * coordinate
-            codes.append(scores.argmax(2).to(CODE))
-        return torch.cat(codes)
+        return torch.cat([scores.argmax(2).to(CODE) for scores in _scores(rows, directions, offsets)])
+
+    def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
+        """Bit b says whether `offsets[s, b] + normals[s, b] · rows[n, s]` is positive."""
+        bits = 1 << torch.arange(offsets.shape[1], device=rows.device)
+        return torch.cat([((sides > 0) * bits).sum(2).to(CODE) for sides in _scores(rows, normals, offsets)])
+
+    def descend(self, rows: Tensor, coordinates: Tensor, thresholds: Tensor) -> Tensor:
+        """The leaf that each subvector reaches; coordinates are [S, depth] and thresholds [S, 2^depth − 1]."""
+        subspaces = torch.arange(len(coordinates), device=rows.device)
+        nodes = rows.new_zeros(rows.shape[:2], dtype=torch.int64)
+        for level, coordinate in enumerate(coordinates.T):
+            nodes = 2 * nodes + (rows[:, subspaces, coordinate] > thresholds[subspaces, (1 << level) - 1 + nodes])
+        return nodes.to(CODE)
 
     def lookup(
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
@@ -58,3 +63,13 @@ class Kernels:
         if bias is not None:
             out = out + bias
         return out.relu_() if relu else out
+
+
+def _scores(rows: Tensor, directions: Tensor, offsets: Tensor) -> Iterator[Tensor]:
+    """`offsets + directions · rows` as [n, S, K], for a few rows at a time."""
+    coordinates = directions.permute(2, 0, 1).contiguous() if is_narrow(directions) else None
+    for chunk in rows.split(max(SCORES_AT_ONCE // offsets.numel(), 64)):
+        if coordinates is None:
+            yield torch.baddbmm(offsets[:, None], chunk.transpose(0, 1), directions.mT).transpose(0, 1)
+        else:
+            yield sum((x[..., None] * y for x, y in zip(chunk.unbind(2), coordinates, strict=True)), offsets)

@@ -48,7 +48,7 @@ class Description:
             saved = content["blueprint"]
             self.blueprint = Blueprint(
                 dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
-                dict(saved["origin"]),
+                dict(saved["origin"]), dict(saved.get("unmasked_s_c", {})),
             )  # fmt: skip
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise self._damaged(f"its description is unreadable: {first_line(error)}") from error

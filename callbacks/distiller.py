@@ -1,0 +1,86 @@
+"""The LightningModule of the retraining epochs."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from tabconv_pl.batches import as_batch, first_tensor, run
+from tabconv_pl.config import Retraining
+from tabconv_pl.convert.distillation import distillation_loss, tables_of
+from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.report.comparison import as_classes, predicted_classes
+
+WARM_UP = 0.1  # of the steps
+
+
+class Distiller(LightningModule):
+    """Trains the student, scores the real table model after each epoch, and remembers the best student.
+
+    The score is accuracy where there are labels to use, and otherwise agreement with the teacher.
+    """
+
+    def __init__(self, student: nn.Module, teacher: nn.Module, settings: Retraining, steps: int | None) -> None:
+        super().__init__()
+        self.student, self.settings, self.steps = student, settings, steps
+        self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
+        self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
+
+    def train(self, mode: bool = True) -> "Distiller":
+        super().train(mode)
+        self.student.eval()  # dropout and batch norm act as they will in the table model
+        return self
+
+    def training_step(self, raw: Any) -> Tensor:
+        inputs, labels = as_batch(raw)
+        with TinyMapsAsProducts():
+            logits = first_tensor(run(self.student, inputs))
+            with torch.no_grad():
+                target = first_tensor(run(self._others["teacher"], inputs))
+        loss = distillation_loss(logits, target, self._usable(labels, target))
+        self.log("retrain/loss", loss, prog_bar=True)
+        return loss
+
+    def on_validation_epoch_start(self) -> None:
+        self._others["tables"] = tables_of(self.student)
+        self._hits = self._predictions = 0
+
+    def validation_step(self, raw: Any) -> None:
+        inputs, labels = as_batch(raw)
+        logits = first_tensor(run(self._others["tables"], inputs))
+        right = self._usable(labels, logits)
+        if right is None:
+            right = predicted_classes(first_tensor(run(self._others["teacher"], inputs)))
+        self._hits += int((predicted_classes(logits) == right).sum())
+        self._predictions += right.numel()
+
+    def on_validation_epoch_end(self) -> None:
+        del self._others["tables"]
+        score = self._hits / self._predictions
+        if self.best["score"] is None:
+            self.best["score"] = score  # of the tables before any retraining
+        elif score > self.best["score"]:
+            state = {name: value.clone() for name, value in self.student.state_dict().items()}
+            self.best = {"score": score, "state": state, "epochs": self.current_epoch + 1}
+        self.log("retrain/val_score", score, prog_bar=True)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best"] = self.best
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best = checkpoint["best"]
+
+    def _rate_factor(self, step: int) -> float:
+        """Up and then down to zero, in straight lines; flat if the data does not tell its length."""
+        if not self.steps:
+            return 1
+        return max(min((step + 1) / (WARM_UP * self.steps), (1 - step / self.steps) / (1 - WARM_UP), 1), 0)
+
+    def _usable(self, labels: Tensor | None, logits: Tensor) -> Tensor | None:
+        return as_classes(labels, logits) if labels is not None and self.settings.use_labels else None

@@ -1,0 +1,55 @@
+"""Priority masking: leave exact the layers that hurt most."""
+
+from collections.abc import Iterable
+from math import isfinite
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.batches import Batch
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.plan import Plan
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.graph import residual_blocks
+from tabconv_pl.progress import track
+from tabconv_pl.report import costs
+from tabconv_pl.scoring import Unit
+
+
+class Masking:
+    """Measures the fully converted network once, and then answers for any masking rate, unit and rule."""
+
+    def __init__(self, plan: Plan, tables: nn.Module, images: Iterable[Any]) -> None:
+        from tabconv_pl.report.comparison import Comparison  # torchmetrics takes seconds to import
+
+        self.plan = plan
+        self.layers = [name for name in plan.found.layers if plan.found.usage[name].calls]
+        self.blocks = residual_blocks(plan.original)
+        comparison = Comparison(plan.original, tables, [*self.layers, *self.blocks], folds={})
+        for inputs in track(images, "Scoring layers"):
+            comparison.update(Batch(inputs, None))
+        self.similarities = {name: value for name, value in comparison.similarities().items() if value is not None}
+
+    def masked(self, config: TabConvConfig) -> list[str]:
+        """The table layers to leave exact."""
+        members = self._units(config.mask_unit)
+        units = [Unit(name, self.similarities[name], self._cost(layers)) for name, layers in members.items()]
+        scorer = config.make_scorer()
+        scores = [float(score) for score in scorer.scores(units)]
+        if len(scores) != len(units) or not all(map(isfinite, scores)):
+            raise TabConvError(f"{type(scorer).__name__}.scores must give {len(units)} finite numbers. Correct it.")
+        tables = [[name for name in layers if name in self.plan.layouts] for layers in members.values()]
+        ranking = sorted((index for index in range(1, len(units)) if tables[index]), key=lambda index: -scores[index])
+        return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
+
+    def _units(self, kind: str) -> dict[str, list[str]]:
+        """Each unit's layers. A layer outside every residual block is a unit of its own."""
+        units: dict[str, list[str]] = {}
+        for layer in self.layers:
+            around = [block for block in self.blocks if kind == "block" and layer.startswith(f"{block}.")]
+            units.setdefault(max(around, key=len, default=layer), []).append(layer)
+        return {name: layers for name, layers in units.items() if name in self.similarities}
+
+    def _cost(self, layers: list[str]) -> int:
+        network, found = self.plan.original, self.plan.found
+        return sum(costs.dense_operations(network.get_submodule(x), found.usage[x]) for x in layers) // found.images
