@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+CELLS ?= $(foreach network,resnet18 resnet34 nin,$(foreach data,c10 c100 mnist,$(network)_$(data)))
+DATA ?= data
+
+.PHONY: install demo test lint reproduce
 
 install: $(VENV)/.demo
 
@@ -17,6 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
+
+# Trains each cell's baseline, runs the paper's sweeps and rewrites docs/paper.md. Run it again to resume.
+reproduce: $(VENV)/.dev
+	set -e; for cell in $(CELLS); do \
+	  $(BIN)/tabconv sweep --config $$cell.yaml --config paper_sweep.yaml --data.root "$(DATA)" --out runs/$$cell/paper $(ARGS); \
+	  mkdir -p results/paper/$$cell; cp runs/$$cell/paper/points/*.json results/paper/$$cell; \
+	done
+	$(BIN)/python benchmarks/paper_page.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

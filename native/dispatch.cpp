@@ -11,6 +11,8 @@ const std::vector<const Kernels*>& supported_kernels() {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
       found.push_back(&kAvx512);
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
+#elif defined(__aarch64__)
+    found.push_back(&kNeon);
 #endif
     found.push_back(&kGeneric);
     return found;

@@ -90,6 +90,6 @@ struct Kernels {
   void (*step)(const Step&, Range positions, Size output_block);
 };
 
-extern const Kernels kGeneric, kAvx2, kAvx512;
+extern const Kernels kGeneric, kAvx2, kAvx512, kNeon;
 
 }  // namespace tabconv

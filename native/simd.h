@@ -10,6 +10,8 @@
 
 #if defined(__FMA__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace tabconv {
@@ -42,6 +44,8 @@ inline Floats multiply_add(Floats a, Floats b, Floats c) {
   return _mm512_fmadd_ps(a, b, c);
 #elif defined(__FMA__) && TABCONV_VECTOR_BYTES == 32
   return _mm256_fmadd_ps(a, b, c);
+#elif defined(TABCONV_NEON)
+  return vfmaq_f32(c, a, b);
 #else
   return a * b + c;
 #endif

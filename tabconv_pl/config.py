@@ -18,7 +18,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
-        "refit": False, "weigh_channels": False, "exact_ends": False, "exact_if_cheaper": False,
+        "refit": False, "refit_last_layer": True, "mask_unit": "block",
+        "weigh_channels": False, "exact_ends": False, "exact_if_cheaper": False,
     },
 }  # fmt: skip
 
@@ -38,6 +39,7 @@ class TabConvConfig:
         encoder: kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
         entries: The type of a table entry: int8 or float32.
         refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
+        refit_last_layer: Do so for the last layer even without `refit`, as the paper's own code does.
         weigh_channels: Let the encoder know how much each input value moves the layer's output.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
@@ -56,6 +58,7 @@ class TabConvConfig:
     encoder: str | dict[str, Any] | Encoder = "kmeans"
     entries: str = "int8"
     refit: bool = True
+    refit_last_layer: bool = False
     weigh_channels: bool = True
     exact_ends: bool = True
     exact_if_cheaper: bool = True

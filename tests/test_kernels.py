@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tabconv_pl
-from tabconv_pl.runtime import available_backends, kernels_for
+from tabconv_pl.runtime import available_backends, kernels_for, packing
 from tabconv_pl.runtime.reference import Kernels
 
 REFERENCE = Kernels()
@@ -19,12 +19,12 @@ def kernels():
     return kernels_for(torch.device("cpu"), training=False)
 
 
-def lookup_case(images=3, pixels=5, positions=7, taps=3, s=4, k=16, outputs=70, int8=True):
-    shape = (taps, s, k, outputs)
+def lookup_case(images=3, pixels=5, positions=7, taps=3, s=4, k=16, outputs=70, int8=True, spread=256):
+    shape, floors = (taps, s, k, outputs), torch.randint(-128, 129 - spread, (taps, s, 1, outputs))
     return {
         "codes": torch.randint(k, (images, pixels, s), dtype=torch.int16),
         "sources": torch.randint(-1, pixels, (positions, taps), dtype=torch.int32),
-        "table": torch.randint(-128, 128, shape, dtype=torch.int8) if int8 else torch.randn(shape),
+        "table": (floors + torch.randint(spread, shape)).to(torch.int8) if int8 else torch.randn(shape),
         "scale": torch.rand(outputs) if int8 else None,
         "bias": torch.randn(outputs),
         "relu": False,
@@ -59,7 +59,7 @@ def test_lookup_by_hand(backend):
 @given(
     images=st.integers(0, 40), pixels=st.integers(1, 20), positions=st.integers(1, 20), taps=st.integers(1, 9),
     s=st.integers(1, 70), k=st.sampled_from([1, 2, 5, 16, 64, 300]), outputs=st.integers(1, 140),
-    int8=st.booleans(), relu=st.booleans(),
+    spread=st.sampled_from([20, 60, 256]), int8=st.booleans(), relu=st.booleans(),
 )  # fmt: skip
 def test_lookup_matches_the_reference(backend, relu, **shape):
     case = lookup_case(**shape) | {"relu": relu}
@@ -67,11 +67,21 @@ def test_lookup_matches_the_reference(backend, relu, **shape):
     torch.testing.assert_close(kernels().lookup(**case), REFERENCE.lookup(**case), rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize(("spread", "group"), [(32, 8), (33, 4), (64, 4), (65, 2), (128, 2), (129, 1)])
+@pytest.mark.parametrize("k", [16, 5, 70])
+def test_rows_are_added_as_bytes_only_where_that_is_exact(backend, spread, group, k):
+    case = lookup_case(images=9, taps=9, s=328, k=k, spread=spread)
+    case["table"][:, :, 0], case["table"][:, :, 1:] = -128, spread - 129
+    assert packing.int8_table(case["table"]).group == group
+    assert torch.equal(kernels().lookup(**case), REFERENCE.lookup(**case))
+
+
 @pytest.mark.parametrize("entry", [-128, 127])
 @pytest.mark.parametrize("images", [1, 40])
 def test_long_sums_of_extreme_entries_do_not_overflow(backend, entry, images):
     case = lookup_case(images, pixels=1, positions=1, taps=9, s=1031, k=2, outputs=64)
-    case["table"].fill_(entry)
+    case["table"].fill_(-1 - entry)[:, :, 1] = entry
+    case["codes"].fill_(1)
     case |= {"sources": torch.zeros(1, 9, dtype=torch.int32), "scale": torch.ones(64), "bias": None}
     assert kernels().lookup(**case).unique().tolist() == [entry * 9 * 1031]
 

@@ -1,5 +1,6 @@
-"""The C++ kernels at every vector width, under AddressSanitizer and UBSan."""
+"""Every set of C++ kernels gives the results of the generic one, which test_kernels.py ties to the reference."""
 
+import platform
 import shutil
 import subprocess
 from pathlib import Path
@@ -7,14 +8,36 @@ from pathlib import Path
 import pytest
 
 NATIVE = Path(__file__).parents[1] / "native"
-SOURCES = [Path(__file__).parent / "native" / "check_kernels.cpp"]
-SOURCES += [NATIVE / f"{name}.cpp" for name in ("pool", "generic", "avx2", "avx512")]
-FLAGS = ["-std=c++17", "-O1", "-ffp-contract=off", "-Wno-psabi", "-pthread", f"-I{NATIVE}"]
+CROSS_COMPILER, EMULATOR = "aarch64-linux-gnu-g++", "qemu-aarch64"
+
+pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 
 
-@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
-def test_every_width_is_right_and_stays_inside_its_arrays(tmp_path):
-    sanitizers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    subprocess.run(["c++", *FLAGS, *sanitizers, *SOURCES, "-o", tmp_path / "check"], check=True)
-    result = subprocess.run([tmp_path / "check"], capture_output=True, text=True, check=False)
-    assert (result.returncode, result.stdout.count(": 0 wrong")) == (0, 3), result.stdout + result.stderr
+def hashes(folder, compiler, sets, *flags, runner=()):
+    sources = [NATIVE / f"{name}.cpp" for name in ("pool", "program", *sets)]
+    sources.append(Path(__file__).parent / "native" / "check_kernels.cpp")
+    options = ["-std=c++17", "-O1", "-ffp-contract=off", "-Wno-psabi", "-pthread", f"-I{NATIVE}", *flags]
+    subprocess.run([compiler, *options, *sources, "-o", folder / "check", "-ldl"], check=True)
+    output = subprocess.run([*runner, folder / "check"], stdout=subprocess.PIPE, text=True, check=True).stdout
+    results = dict(line.split() for line in output.splitlines())
+    assert list(results) == sets
+    return set(results.values())
+
+
+@pytest.fixture(scope="module")
+def on_this_processor(tmp_path_factory):
+    sets = ["generic", "neon"] if platform.machine() in ("aarch64", "arm64") else ["generic", "avx2", "avx512"]
+    return hashes(
+        tmp_path_factory.mktemp("native"), "c++", sets, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
+    )
+
+
+def test_every_vector_width_agrees_under_address_sanitizer_and_ubsan(on_this_processor):
+    assert len(on_this_processor) == 1
+
+
+@pytest.mark.skipif(
+    not (shutil.which(CROSS_COMPILER) and shutil.which(EMULATOR)), reason="needs an Arm compiler and qemu"
+)
+def test_neon_agrees_under_emulation(on_this_processor, tmp_path):
+    assert hashes(tmp_path, CROSS_COMPILER, ["generic", "neon"], "-static", runner=[EMULATOR]) == on_this_processor

@@ -16,6 +16,7 @@ def solved(dense, x, y):
 
 def test_running_sums_give_the_least_squares_solution(monkeypatch):
     monkeypatch.setattr(refit, "RIDGE", 0)
+    monkeypatch.setattr(refit, "SCARCITY_RIDGE", 0)
     dense, x, y = nn.Conv2d(3, 4, 3, 2, 1), torch.randn(200, 3, 5, 6) + 1, torch.randn(200, 4, 3, 3) + 2
     patches = nn.functional.unfold(x, 3, padding=1, stride=2).mT.flatten(0, 1)
     design = nn.functional.pad(patches, (0, 1), value=1).double()

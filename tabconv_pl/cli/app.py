@@ -1,6 +1,7 @@
 """A stock LightningCLI with our subcommands."""
 
 import logging
+import os
 from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,16 @@ from tabconv_pl.callbacks import TabConv
 from tabconv_pl.cli import config_files, options
 from tabconv_pl.cli.predictions import PREDICTIONS_FILE, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
-from tabconv_pl.cli.trainer import TabConvTrainer
+from tabconv_pl.cli.trainer import BENCHMARK_FILE, TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.conversion import check_convertible
 from tabconv_pl.data.module import ImageData
+from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.classifier import Classifier
 from tabconv_pl.models.pretrained import start_from
 from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.runtime import backend_for
 from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.sweep import Grid
 
@@ -56,7 +57,9 @@ class TabConvCLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
-        return stock | {name: {"model", "datamodule", "base", "folder"} for name in ("tabularize", "sweep", "cost")}
+        return stock | {
+            name: {"model", "datamodule", "base", "folder"} for name in ("tabularize", "sweep", "cost", "benchmark")
+        }
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         options.add_options(parser)
@@ -78,7 +81,9 @@ class TabConvCLI(LightningCLI):
         self.settings = options.conversion_settings(self.options.tabconv.as_dict(), self.options.seed_everything)
         self.conversion = TabConvConfig.preset(**self.settings)
         cell = f"{self.options.model.network}_{self.options.data.name}".lower()
-        out = Path(self.options.out or Path("runs", cell, self.config.subcommand)).expanduser()
+        # A W&B agent runs one command many times, and each run needs a folder of its own.
+        agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
+        out = Path(self.options.out or Path("runs", cell, self.config.subcommand)).expanduser() / agent_run
         self.folder = RunFolder(out, self.options.overwrite)
         go_offline_without_key()
 
@@ -129,6 +134,12 @@ class TabConvCLI(LightningCLI):
         self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder.points, **kwargs)
         log.info("Each point's result is in %s", self.folder.points)
 
+    def benchmark(self, **kwargs: Any) -> None:
+        self.folder.require_free(BENCHMARK_FILE)
+        self._load(self._weights())
+        self.folder.create()
+        self.trainer.benchmark(folder=self.folder.path, **kwargs)
+
     def before_validate(self) -> None:
         self._load_for_inference()
 
@@ -174,7 +185,10 @@ class TabConvCLI(LightningCLI):
         self._load(self._weights())
         self.folder.create()
         if is_table_model(self.model.network):
-            log.info("Running a table model on the %s back end.", backend_for(self.trainer.strategy.root_device))
+            device = self.trainer.strategy.root_device
+            example = next(iter(self.datamodule.test_dataloader()))[0][:2].to(device)
+            engine = self.model.network = compile(self.model.network.to(device), example)
+            log.info("Running a table model on the %s back end, compiled.", engine.backend)
         else:
             log.info("Running a dense model in PyTorch.")
 

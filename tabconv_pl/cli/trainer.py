@@ -1,11 +1,15 @@
 """Lightning's Trainer with our subcommands as methods."""
 
+import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 
+from tabconv_pl import load, tabularize
+from tabconv_pl.benchmark import Timing, benchmark, print_benchmark
 from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.logs import RunLog
 from tabconv_pl.data.module import ImageData
@@ -16,7 +20,10 @@ from tabconv_pl.report import Report
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import print_sweep
 from tabconv_pl.report.terminal import print_table
+from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.sweep import Grid, Sweep
+
+BENCHMARK_FILE = "benchmark.json"
 
 
 class TabConvTrainer(Trainer):
@@ -54,6 +61,31 @@ class TabConvTrainer(Trainer):
             settings = {key.upper(): value for key in "svkm" if (value := report.config[key]) is not None}
             run_log.write(report.scalars() | settings, step)
         print_sweep(sweep.results())
+
+    def benchmark(
+        self,
+        model: Classifier,
+        datamodule: ImageData,
+        folder: Path,
+        tables: str | None = None,
+        batch_sizes: Sequence[int] = (1, 256),
+        threads: int | None = None,
+    ) -> None:
+        """Time a table model against its original (--weights) in PyTorch and in ONNX Runtime.
+
+        Args:
+            tables: The table model's file. By default the network is converted now.
+            batch_sizes: The batch sizes to time.
+            threads: For every contender. By default as many as PyTorch uses.
+        """
+        timing = Timing(tuple(batch_sizes), torch.get_num_threads() if threads is None else threads)
+        network, calibration = model.network, datamodule.calibration_dataloader()
+        table_model = load(tables, network) if tables else tabularize(network, calibration, self.tabconv.config)
+        result = benchmark(
+            network, table_model, calibration, datamodule.val_dataloader(), datamodule.test_dataloader(), timing
+        )
+        write_text(folder / BENCHMARK_FILE, json.dumps(result, indent=1) + "\n")
+        print_benchmark(result)
 
     def cost(
         self,

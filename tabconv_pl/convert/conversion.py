@@ -76,7 +76,7 @@ class Conversion:
             missing = max(missing - batch.size, 0)
 
         self.keep_fits = keep_fits
-        self._all_tables, self._all_fits = fit_tables(plan.original, plan.layouts, self.images, config, {}, keep_fits)
+        self._all_tables, self._all_fits = fit_tables(plan, plan.layouts, self.images, config, {}, keep_fits)
         self.fits: dict[str, Fit] = {}  # of the latest `tables`, if they are kept
 
     @plain_tensors()
@@ -88,7 +88,7 @@ class Conversion:
             # The tables before the first masked layer still receive what they were fitted on.
             kept = {name: tables.get_submodule(name) for name in names[: min(map(names.index, masked))]}
             layouts = {name: layout for name, layout in plan.layouts.items() if name not in masked}
-            tables, refits = fit_tables(plan.original, layouts, self.images, config, kept, self.keep_fits)
+            tables, refits = fit_tables(plan, layouts, self.images, config, kept, self.keep_fits)
             fits = {name: fit for name, fit in fits.items() if name in kept} | refits
         self.fits = fits
         removed_relus = fuse_relus(tables, plan.found, self.example)

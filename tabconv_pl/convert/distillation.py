@@ -40,7 +40,7 @@ class LearningLayer(nn.Module):
             out = out.contiguous() if x.is_contiguous() else out
         else:
             out = window.image(functional.linear(rows, self.weight.flatten(1), self.bias), x)
-        return out.relu() if self.relu else out
+        return out.clamp(min=0) if self.relu else out  # unlike relu, it survives a later in-place operation
 
     def tabulate(self) -> TableLayer:
         codebook = self.start.moved_to(self.prototypes.detach().clone())
@@ -54,7 +54,7 @@ class LearningLayer(nn.Module):
 def make_student(tables: nn.Module, fits: dict[str, Fit], original: nn.Module) -> nn.Module:
     """A copy of `tables` in which the table layers, and the exact layers too, can learn."""
     student = twin(tables)
-    for name, table in table_layers(tables).items():
+    for name in table_layers(tables):  # so that the large tables are not copied
         replace(student, name, nn.Identity())
     student = twin(student, share_tensors=False)
     for name, table in table_layers(tables).items():

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tabconv_pl.batches import all_finite
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.plan import can_refit
+from tabconv_pl.convert.plan import Plan
 from tabconv_pl.convert.refit import Regression
 from tabconv_pl.convert.replay import replay
 from tabconv_pl.convert.spool import Spool
@@ -38,10 +38,11 @@ class Fit:
 
 
 def fit_tables(
-    original: nn.Module, layouts: dict[str, Layout], images: Spool, config: TabConvConfig,
+    plan: Plan, layouts: dict[str, Layout], images: Spool, config: TabConvConfig,
     ready: dict[str, nn.Module], keep_fits: bool,
 ) -> tuple[nn.Module, dict[str, Fit]]:  # fmt: skip
-    """A twin of `original` in which these layers are tables. Those in `ready` are taken as they are."""
+    """A twin of the original in which these layers are tables. Those in `ready` are taken as they are."""
+    original = plan.original
     tables, fits = twin(original), {}
     converted, exact = (replay(network, images, list(layouts)) for network in (tables, original))
     for name, layer in ready.items():
@@ -49,7 +50,7 @@ def fit_tables(
     for name in track([name for name in layouts if name not in ready], "Fitting tables"):
         fitter = _Fitter(name, original.get_submodule(name), layouts[name], converted.inputs(name), config)
         fit = Fit(fitter.learn_codebook(), fitter.matrix, fitter.bias)
-        if config.refit and can_refit(fitter.layout):
+        if name in plan.refitted:
             fit = Fit(fit.codebook, *fitter.refit(fit.codebook, exact.outputs(name)))
         replace(tables, name, TableLayer.tabulate(fitter.layout, fit.codebook, fit.matrix, fit.bias, config.entries))
         if keep_fits:

@@ -27,6 +27,7 @@ class Plan:
     folds: dict[str, str]
     found: Probe
     layouts: dict[str, Layout]  # the layers to convert, in the order they run
+    refitted: set[str]
     notes: dict[str, str]
 
 
@@ -52,14 +53,11 @@ def make_plan(model: nn.Module, example: Any, config: TabConvConfig) -> Plan:
         if name not in notes and config.exact_if_cheaper and _costs_more(network, name, layout, found, config):
             notes[name] = "tables would cost more"
     layouts = {name: layout for name, layout in layouts.items() if name not in notes}
-    if config.refit:
-        notes |= {name: "too wide to refit" for name, layout in layouts.items() if not can_refit(layout)}
+    wanted = [name for name in layouts if config.refit or (config.refit_last_layer and name == ran[-1])]
+    refitted = {name for name in wanted if layouts[name].taps * layouts[name].width <= MAX_REFIT_INPUTS}
+    notes |= {name: "too wide to refit" for name in wanted if name not in refitted}
     _require_memory(network, layouts, config)
-    return Plan(network, folds, found, layouts, notes)
-
-
-def can_refit(layout: Layout) -> bool:
-    return layout.taps * layout.width <= MAX_REFIT_INPUTS
+    return Plan(network, folds, found, layouts, refitted, notes)
 
 
 def _require_finite(network: nn.Module, found: Probe) -> None:

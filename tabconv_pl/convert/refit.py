@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 RIDGE = 0.01  # times the mean variance of the inputs
+SCARCITY_RIDGE = 2  # times (inputs / rows)², where that is more: with few rows a weak ridge fits noise
 
 
 class Regression:
@@ -51,8 +52,9 @@ class Regression:
         matrix = self.matrix.flatten(0, 1).clone()
         before = matrix[live].double()
         residual = self.xy.flatten(0, 1)[live].double() / self.count - mean_x.outer(mean_y) - covariance @ before
+        ridge = max(RIDGE, SCARCITY_RIDGE * (len(live) / self.count) ** 2)
         # The second term covers the rounding of the float32 sums, where the inputs hardly vary.
-        covariance.diagonal().add_(RIDGE * covariance.diagonal().mean().abs() + 1e-4 * power)
+        covariance.diagonal().add_(ridge * covariance.diagonal().mean().abs() + 1e-4 * power)
         after = before + torch.linalg.solve(covariance, residual)
         matrix[live] = after.float()
         return matrix.view(self.matrix.shape), (mean_y - mean_x @ after).float()

@@ -45,7 +45,7 @@ def simplify(network: fx.GraphModule) -> None:
             network.add_submodule(name, module.eval())
             node.op, node.target, node.args, node.kwargs = "call_module", name, args, {}
     for node in reversed(graph.nodes):
-        if not node.users and (node.target in ("size", getattr) or _is_batch_size(node)) and node.op != "call_module":
+        if not node.users and (node.target in ("size", getattr) or _batch_size_of(node)) and node.op != "call_module":
             graph.erase_node(node)
     network.recompile()
 
@@ -63,7 +63,12 @@ def _as_module(node: fx.Node) -> tuple[nn.Module, tuple[Any, ...]] | None:
     if node.target in (operator.add, torch.add, "add"):
         both_traced = len(rest) == 1 and isinstance(x, fx.Node) and isinstance(rest[0], fx.Node)
         return (Add(), node.args) if both_traced and not node.kwargs else None
-    if node.target in ("view", "reshape") and len(rest) == 2 and rest[1] == -1 and _is_batch_size(rest[0], of=x):
+    if (
+        node.target in ("view", "reshape")
+        and len(rest) == 2
+        and rest[1] == -1
+        and _comes_from(x, _batch_size_of(rest[0]))
+    ):
         return nn.Flatten(), (x,)
     if node.target in MODULE_FOR and node.all_input_nodes == [x]:
         try:
@@ -73,11 +78,18 @@ def _as_module(node: fx.Node) -> tuple[nn.Module, tuple[Any, ...]] | None:
     return None
 
 
-def _is_batch_size(node: Any, of: object = None) -> bool:
-    """Whether the node is `x.size(0)` or `x.shape[0]`, for the given x or any."""
+def _batch_size_of(node: Any) -> Any:
+    """x, if the node is `x.size(0)` or `x.shape[0]`."""
     if not isinstance(node, fx.Node) or node.args[1:] != (0,):
-        return False
-    x: Any = node.args[0]
+        return None
+    x = node.args[0]
     if node.target is operator.getitem and isinstance(x, fx.Node) and x.target is getattr and x.args[1] == "shape":
-        return of in (None, x.args[0])
-    return node.op == "call_method" and node.target == "size" and of in (None, x)
+        return x.args[0]
+    return x if node.op == "call_method" and node.target == "size" else None
+
+
+def _comes_from(x: Any, source: Any) -> bool:
+    """Whether only layers, which keep the batch size, lie between the two."""
+    while x is not source and isinstance(x, fx.Node) and x.op == "call_module" and x.args:
+        x = x.args[0]
+    return x is source

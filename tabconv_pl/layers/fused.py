@@ -1,4 +1,4 @@
-"""Run a table layer's encoding and lookup as one native call. At batch 1, Python would otherwise take most of the time."""
+"""A table layer's encoding and lookup as one native call. At batch 1, Python would otherwise take most of the time."""
 
 from dataclasses import dataclass
 from math import prod

@@ -22,9 +22,11 @@ def multiply_accumulates(layer: Any, usage: Usage) -> int:
     return values * prod(layer.weight.shape[1:])
 
 
-def dense_operations(layer: Any, usage: Usage) -> int:
-    """A sum of D products takes D − 1 additions, and one more for a bias."""
-    return 2 * multiply_accumulates(layer, usage) - (usage.output_values if layer.bias is None else 0)
+def dense_operations(layer: Any, usage: Usage, normalised: bool = False) -> int:
+    """A sum of D products takes D − 1 additions, and one more for a bias or a batch norm that folds into one."""
+    return 2 * multiply_accumulates(layer, usage) - (
+        usage.output_values if layer.bias is None and not normalised else 0
+    )
 
 
 def table_operations(layout: Layout, usage: Usage, encoding: int, scaled: bool, biased: bool) -> int:

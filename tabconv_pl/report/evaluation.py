@@ -43,7 +43,13 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             note=blueprint.notes.get(name),
             s_c=similarities[name],
             s_c_unmasked=blueprint.unmasked_s_c.get(name),
-            **_layer_costs(original.get_submodule(name), tables.get_submodule(name), found.usage[name], found.images),
+            **_layer_costs(
+                original.get_submodule(name),
+                tables.get_submodule(name),
+                found.usage[name],
+                found.images,
+                name in blueprint.folds,
+            ),
         )
         for name in found.layers
     ]
@@ -66,8 +72,8 @@ def _require_same_architecture(original: nn.Module, tables: nn.Module, names: li
         raise TabConvError(f"Only one of the networks has {missing[0]}. Pass the model that the tables were made from.")
 
 
-def _layer_costs(before: nn.Module, after: nn.Module, usage: Usage, images: int) -> dict[str, Any]:
-    dense = costs.dense_operations(before, usage) // images
+def _layer_costs(before: nn.Module, after: nn.Module, usage: Usage, images: int, folded: bool) -> dict[str, Any]:
+    dense = costs.dense_operations(before, usage, folded) // images
     fields = {"baseline_operations": dense, "baseline_bytes": costs.stored_bytes(before)}
     fields |= {"bytes": costs.stored_bytes(after)}
     if not isinstance(after, TableLayer):

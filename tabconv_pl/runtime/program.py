@@ -116,11 +116,11 @@ class Builder:
 
     def add(self, x: Value, y: Value, last_uses: tuple[bool, bool]) -> Value:
         for first, second, last_use in zip((x, y), (y, x), last_uses, strict=True):
-            step, other = self._open_step(first, last_use and x is not y), self._writer(_base(second))
-            if step and step.residual is None and (step.low, step.high) == (-inf, inf) and not second.planar:
-                if other is None or self.steps.index(other) < self.steps.index(step):
-                    step.residual = second
-                    return first
+            step = self._open_step(first, last_use and x is not y)
+            untouched = step and step.residual is None and (step.low, step.high) == (-inf, inf)
+            if step and untouched and not second.planar and self._ready_before(second, step):
+                step.residual = second
+                return first
         y = self.copy(y) if y.planar else y
         step = self._copying_step(x)
         step.residual = y
@@ -181,6 +181,10 @@ class Builder:
 
     def _writer(self, x: Value) -> Step | None:
         return next((step for step in reversed(self.steps) if step.output is x), None)
+
+    def _ready_before(self, x: Value, step: Step) -> bool:
+        writer = self._writer(_base(x))
+        return writer is None or self.steps.index(writer) < self.steps.index(step)
 
     def _open_step(self, x: Value, last_use: bool) -> Step | None:
         """The step that writes `x`, if it may still be changed."""

@@ -1,97 +1,134 @@
-// Compares every vector width with serial loops, on arrays of the exact size so that a sanitizer sees any overrun.
-// Built without instruction-set flags, the 64-byte kernels run here even on a processor without AVX-512.
+// Runs random jobs through every set of kernels and prints a hash of each set's results; they must all be equal.
+// Arrays have their exact size, so a sanitizer sees any overrun. Built without instruction-set flags, the 64-byte
+// kernels run even on a processor without AVX-512.
 #include <cmath>
 #include <cstdio>
 #include <random>
 
 #include "dispatch.h"
+#include "program.h"
 
 using namespace tabconv;
 using std::vector;
 
 namespace {
 
-std::mt19937 generator(0);
+constexpr int kThreads = 3;
+constexpr Size kCostly = 1 << 20;  // so that even small jobs are spread over the threads
 
-Size between(Size low, Size high) { return std::uniform_int_distribution<Size>(low, high)(generator); }
+class Check {
+ public:
+  explicit Check(const Kernels& kernels) : kernels_(kernels) {}
 
-// Small whole numbers make every sum exact in any order, and ties common.
-template <typename T>
-vector<T> filled(Size count, Size low, Size high) {
-  vector<T> values(count);
-  for (T& value : values) value = static_cast<T>(between(low, high));
-  return values;
-}
-
-bool nearest_is_right(const Kernels& kernels, bool narrow) {
-  const Size rows = between(1, 140), s = between(1, 20), k = between(1, 40), v = between(1, narrow ? kMaxNarrowV : 24);
-  const auto values = filled<float>(rows * s * v, -3, 3), prototypes = filled<float>(s * k * (1 + v), -3, 3);
-  const Size blocks = blocks_of(narrow ? s : k, kScoreBlock);
-  vector<float> packed(blocks * (narrow ? k : s) * (1 + v) * kScoreBlock);
-  for (size_t i = 0; i < packed.size(); ++i) packed[i] = i / kScoreBlock % (1 + v) ? 0 : -INFINITY;
-  for (Size i = 0; i < s * k * (1 + v); ++i) {
-    const Size subspace = i / (1 + v) / k, code = i / (1 + v) % k;
-    const Size group = narrow ? subspace / kScoreBlock * k + code : subspace * blocks + code / kScoreBlock;
-    packed[(group * (1 + v) + i % (1 + v)) * kScoreBlock + (narrow ? subspace : code) % kScoreBlock] = prototypes[i];
-  }
-  vector<Code> codes(rows * s);
-  const Nearest job{{values.data(), codes.data(), s, v}, packed.data(), k};
-  run_tiled(narrow ? kernels.nearest_narrow : kernels.nearest_wide, job, rows, narrow ? blocks : s, 1 << 20, 3);
-  for (Size i = 0; i < rows * s; ++i) {
-    vector<float> scores(k);
-    for (Size code = 0; code < k; ++code) {
-      const float* prototype = &prototypes[(i % s * k + code) * (1 + v)];
-      scores[code] = prototype[0];
-      for (Size j = 0; j < v; ++j) scores[code] += prototype[1 + j] * values[i * v + j];
+  uint64_t run() {
+    for (int round = 0; round < 8; ++round) {
+      encoders();
+      for (int operation = 0; operation < 6; ++operation) program(static_cast<Operation>(operation));
     }
-    if (codes[i] != std::max_element(scores.begin(), scores.end()) - scores.begin()) return false;
+    return hash_;
   }
-  return true;
-}
 
-bool lookup_is_right(const Kernels& kernels, bool int8) {
-  const Size images = between(1, 12), pixels = between(1, 9), positions = between(1, 14), taps = between(1, 9);
-  const Size s = between(1, 50), k = between(1, 18), outputs = between(1, 100), table_rows = taps * s * k;
-  const Size blocks = blocks_of(outputs, kOutputBlock);
-  const auto codes = filled<Code>(images * pixels * s, 0, k - 1);
-  const auto sources = filled<int32_t>(positions * taps, -1, pixels - 1);
-  const auto table = filled<float>(table_rows * outputs, -128, 127);
-  const auto scale = filled<float>(outputs, 1, int8 ? 4 : 1), bias = filled<float>(outputs, -9, 9);
-  vector<uint8_t> packed(blocks * table_rows * kOutputBlock);
-  for (Size i = 0; i < table_rows * outputs; ++i) {
-    const Size o = i % outputs, byte = o % 32 * 2 + o % kOutputBlock / 32;
-    packed[(o / kOutputBlock * table_rows + i / outputs) * kOutputBlock + byte] = static_cast<uint8_t>(table[i] + 128);
+ private:
+  Size between(Size low, Size high) { return low + random_() % (high - low + 1); }
+
+  // Small whole numbers make every sum exact in any order, and ties common.
+  template <typename T>
+  vector<T> filled(Size count, Size low, Size high) {
+    vector<T> values(count);
+    for (T& value : values) value = static_cast<T>(between(low, high));
+    return values;
   }
-  vector<float> out(images * positions * outputs);
-  const void* entries = int8 ? static_cast<const void*>(packed.data()) : table.data();
-  const bool relu = between(0, 1);
-  const Lookup job{codes.data(), sources.data(), entries, scale.data(), bias.data(), out.data(),
-                   pixels,       positions,      taps,    s,            k,           outputs,    relu};
-  run_tiled(int8 ? kernels.lookup_int8 : kernels.lookup_float, job, images * positions, blocks, 1 << 20, 3);
-  for (Size i = 0; i < images * positions * outputs; ++i) {
-    const Size o = i % outputs, position = i / outputs % positions, image = i / outputs / positions;
-    float sum = 0;
-    for (Size tap = 0; tap < taps; ++tap) {
-      const Size pixel = sources[position * taps + tap];
-      for (Size j = 0; pixel >= 0 && j < s; ++j)
-        sum += table[((tap * s + j) * k + codes[(image * pixels + pixel) * s + j]) * outputs + o];
-    }
-    sum = sum * scale[o] + bias[o];
-    if (out[i] != (relu ? std::max(sum, 0.f) : sum)) return false;
+
+  template <typename T>
+  void note(const vector<T>& values) {
+    for (T value : values) hash_ = hash_ * 1000003 + static_cast<int64_t>(value);
   }
-  return true;
-}
+
+  template <typename To, typename T>
+  static Span<To> span(const vector<T>& values) {
+    return {reinterpret_cast<To*>(const_cast<T*>(values.data())), Size(values.size() * sizeof(T) / sizeof(To))};
+  }
+
+  void encoders() {
+    const Size count = between(1, 140), s = between(1, 20), v = between(1, kMaxNarrowV), bits = between(1, 6), k = 1 << bits;
+    const auto values = filled<float>(count * s * v, -3, 3);
+    vector<Code> codes(count * s);
+    const Rows rows{values.data(), codes.data(), s, v};
+    const auto encode = [&](auto kernel, const auto& job, Size parts) {
+      run_tiled(kernel, job, count, parts, kCostly, kThreads);
+      note(codes);
+    };
+    const auto narrow = filled<float>(blocks_of(s, kPanel) * k * (1 + v) * kPanel, -3, 3);
+    encode(kernels_.nearest_narrow, Nearest{rows, narrow.data(), k}, blocks_of(s, kPanel));
+    const auto wide = filled<float>(s * blocks_of(k, kPanel) * (1 + v) * kPanel, -3, 3);
+    encode(kernels_.nearest_wide, Nearest{rows, wide.data(), k}, s);
+    const auto planes = filled<float>(s * (1 + v) * kPanel, -3, 3), thresholds = filled<float>(s * (k - 1), -3, 3);
+    encode(kernels_.signs, Signs{rows, planes.data(), bits}, s);
+    const auto coordinates = filled<int32_t>(s * bits, 0, v - 1);
+    encode(kernels_.descend, Tree{rows, coordinates.data(), thresholds.data(), bits}, s);
+  }
+
+  // One step with everything fused after it, into the workspace, and a copy out of that.
+  void program(Operation operation) {
+    const bool int8 = operation == Operation::kLookupInt8, lookup = int8 || operation == Operation::kLookupFloat;
+    const bool dense = operation == Operation::kDense, copy = operation == Operation::kCopy;
+    const Size images = between(1, 14), v = 1 << between(0, 2), k = between(2, 20);
+    StepSpec first, last;
+    Step& step = first.step;
+    step.operation = operation, step.pixels = between(2, 9), step.positions = between(1, 14);
+    step.taps = copy ? 1 : between(1, 9), step.group = 1 << between(0, 3), step.channels = 8 * between(1, 11);
+    step.outputs = dense || lookup ? v * between(1, 100 / v) : step.channels;
+    step.k = !lookup ? 0 : between(0, 1) ? 16 : between(1, 40);
+    step.run = between(1, 2 * step.channels), step.planar_input = copy && between(0, 1);
+    step.low = -5000, step.high = 1e6;
+    const Size padded = blocks_of(step.outputs, kOutputBlock) * kOutputBlock, size = step.positions * step.outputs;
+    const Size s = step.outputs / v, rows = step.taps * step.channels * step.k;
+
+    const auto sources = filled<int32_t>(step.positions * step.taps, dense ? 0 : -1, step.pixels - 1 - dense);
+    const auto floors = filled<int32_t>(padded * step.taps, -99, 99);
+    const auto entries = filled<uint8_t>(int8 ? rows * padded : 0, 0, 255 / step.group);
+    const Size weight_count = operation == Operation::kAveragePool ? step.positions
+                              : dense                              ? padded * step.taps * step.run
+                                                                   : rows * step.outputs;
+    const auto weights = filled<float>(weight_count, -3, 3), scale = filled<float>(padded, 1, 3);
+    const auto bias = filled<float>(padded, -9, 9), residual = filled<float>(images * size, -9, 9);
+    const auto prototypes = filled<float>(blocks_of(s, kPanel) * k * (1 + v) * kPanel, -1, 1);
+    const auto floats = filled<float>(lookup ? 0 : images * step.pixels * step.channels, -3, 3);
+    const auto codes = filled<Code>(lookup ? images * step.pixels * step.channels : 0, 0, step.k - 1);
+    first.input = 0, first.residual = 1, first.output = 4, first.encodings = {{3, span<const float>(prototypes)}};
+    first.sources = span<const int32_t>(sources), first.floors = span<const int32_t>(floors);
+    first.scale = span<const float>(scale), first.bias = span<const float>(bias);
+    first.weights = int8 ? span<const uint8_t>(entries) : span<const uint8_t>(weights);
+
+    vector<int32_t> identity(step.positions);
+    for (Size p = 0; p < step.positions; ++p) identity[p] = p;
+    last.input = 4, last.output = 2, last.sources = span<const int32_t>(identity);
+    last.step.pixels = last.step.positions = step.positions, last.step.channels = last.step.outputs = step.outputs;
+    last.step.taps = 1, last.step.low = -INFINITY, last.step.high = INFINITY, last.step.planar_output = between(0, 1);
+
+    const vector<Buffer> buffers{{step.pixels * step.channels, step.k}, {size, 0}, {size, 0}, {step.positions * s, k}, {size, 0}};
+    vector<float> out(images * size);
+    vector<Code> out_codes(images * step.positions * s);
+    Program(kernels_, buffers, 2, 2, {first, last})
+        .run({lookup ? span<uint8_t>(codes) : span<uint8_t>(floats), span<uint8_t>(residual), span<uint8_t>(out),
+              span<uint8_t>(out_codes)},
+             images, kThreads);
+    note(out), note(out_codes);
+  }
+
+  const Kernels& kernels_;
+  std::mt19937 random_{0};
+  uint64_t hash_ = 0;
+};
 
 }  // namespace
 
 int main() {
-  int failures = 0;
-  for (const Kernels* kernels : {&kGeneric, &kAvx2, &kAvx512}) {
-    int wrong = 0;
-    for (int round = 0; round < 24; ++round)
-      wrong += !nearest_is_right(*kernels, round % 2) + !lookup_is_right(*kernels, round % 2);
-    std::printf("%s: %d wrong\n", kernels->name, wrong);
-    failures += wrong;
-  }
-  return failures > 0;
+#ifdef __aarch64__
+  const Kernels* sets[] = {&kGeneric, &kNeon};
+#else
+  const Kernels* sets[] = {&kGeneric, &kAvx2, &kAvx512};
+#endif
+  for (const Kernels* kernels : sets)
+    std::printf("%s %llx\n", kernels->name, static_cast<unsigned long long>(Check(*kernels).run()));
 }

@@ -1,0 +1,44 @@
+"""Where the engine's time goes, and how near its lookups come to the fastest that this processor does them."""
+
+import time
+from itertools import cycle, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tabconv_pl.engine import Engine
+from tabconv_pl.layers.table import BYTE_SUM_GROUP
+
+
+def step_profile(engine: Engine, batches: list[Tensor]) -> list[dict[str, Any]]:
+    """Each native step's median time for one image. It includes encoding the step's output."""
+    images = len(batches[0])
+    runs = [engine.profile(batch) for batch in islice(cycle(batches), max(200 // images, 7))]
+    seconds = np.median([[step.seconds for step in run] for run in runs], 0) / images
+    return [
+        {"name": step.name, "operation": step.operation, "microseconds": round(spent * 1e6, 1),
+         "giga_lookups_per_second": round(step.lookups / spent / 1e9, 1) if step.lookups else None}
+        for step, spent in zip(runs[0], seconds.tolist(), strict=True)
+    ]  # fmt: skip
+
+
+def peak_giga_lookups_per_second(backend: str) -> float | None:
+    """The lookup kernel alone at its best: long sums, a table that fits the cache, and many positions."""
+    if backend == "torch":
+        return None
+    from tabconv_pl.runtime.program import Builder, Value  # needs the native module
+
+    images, taps, s, k, outputs = 4096, 8, 32, 16, 64
+    table = torch.randint(256 // BYTE_SUM_GROUP, (taps, s, k, outputs), dtype=torch.int8)
+    builder, codes = Builder(), Value(1, s, k)
+    result = builder.lookup(codes, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
+    program = builder.build(backend, [codes], [result])
+    arrays = [torch.randint(k, (images, s), dtype=torch.int16).numpy(), np.empty((images, outputs), np.float32)]
+    times = []
+    for _ in range(100):
+        start = time.perf_counter()
+        program.run(arrays, images, torch.get_num_threads())
+        times.append(time.perf_counter() - start)
+    return round(images * taps * s * outputs / min(times) / 1e9, 1)

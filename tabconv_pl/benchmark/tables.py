@@ -1,0 +1,30 @@
+"""A benchmark's result in the terminal."""
+
+from typing import Any
+
+from tabconv_pl.benchmark.contest import ENGINE
+from tabconv_pl.report.terminal import print_table
+
+
+def print_benchmark(result: dict[str, Any]) -> None:
+    peak = result["peak_giga_lookups_per_second"]
+    for each in result["rounds"]:
+        if each["profile"]:
+            header = (f"Step, batch {each['batch']}", "Operation", "µs/image", "G lookups/s", f"Of peak {peak}")
+            print_table(header, [_step_cells(step, peak) for step in each["profile"]])
+    for each in result["rounds"]:
+        ours = each["microseconds"][ENGINE]["median"]
+        rows = [
+            (name, f"{each['accuracy'].get(name, each['accuracy'][ENGINE]):.4f}", f"{time['median']:,.0f}",
+             f"{time['low']:,.0f}–{time['high']:,.0f}", f"{time['median'] / ours:.2f}×")
+            for name, time in each["microseconds"].items()
+        ]  # fmt: skip
+        print_table((f"Batch {each['batch']}", "Accuracy", "µs/image", "Quartiles", "Our speed-up"), rows)
+        print(f"The fastest int8 setting that keeps its accuracy: {each['int8_setting']}")
+    print(f"\n{result['processor']}, {result['threads']} threads, {result['backend']} back end")
+
+
+def _step_cells(step: dict[str, Any], peak: float) -> tuple[str, ...]:
+    rate = step["giga_lookups_per_second"]
+    lookups = ("", "") if rate is None else (f"{rate:.1f}", f"{rate / peak:.0%}")
+    return (step["name"], step["operation"], f"{step['microseconds']:,.1f}", *lookups)

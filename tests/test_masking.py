@@ -1,0 +1,86 @@
+import pytest
+import torch
+from networks import Residual, error, fine, images
+from torch import nn
+from torchvision.models.resnet import BasicBlock
+
+from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
+from tabconv_pl.network.blueprint import blueprint_of, table_layers
+from tabconv_pl.scoring import Scorer, SimilarityDrop, Unit
+
+
+class Fixed(Scorer):
+    def __init__(self, *values):
+        self.values = values
+
+    def scores(self, units):
+        self.names = [unit.name for unit in units]
+        return self.values
+
+
+def coarse(**changes):
+    return fine(v=2, k=4, refit=False, calibration_images=256, **changes)
+
+
+def masked(tables):
+    return [name for name, note in blueprint_of(tables).notes.items() if note == "masked"]
+
+
+def test_the_papers_rule_by_hand():
+    units = [Unit("", similarity, 1) for similarity in (0.5, 0.25, 0.375, 0.125)]
+    assert SimilarityDrop().scores(units) == [0, 0.25, -0.125, 0.25]
+
+
+@pytest.mark.parametrize(("m", "count"), [(0.1, 0), (0.25, 1), (0.45, 2), (1, 4)])
+def test_the_largest_drops_on_images_not_fitted_are_masked(m, count):
+    model, x = Residual(), images(512)
+    layers = evaluate(model, tabularize(model, x, coarse()), x[256:]).layers
+    drops = {after.name: before.s_c - after.s_c for before, after in zip(layers, layers[1:], strict=False)}  # noqa: RUF007
+    tables = tabularize(model, x, coarse(m=m))
+    assert masked(tables) == sorted(drops, key=drops.get, reverse=True)[:count]
+    assert "stem.0" in table_layers(tables)
+    report = evaluate(model, tables, x[:4])
+    assert [layer.s_c_unmasked for layer in report.layers] == pytest.approx([layer.s_c for layer in layers], abs=1e-5)
+
+
+def test_accuracy_rises_with_m_until_the_fast_preset_is_exact():
+    model, x = Residual().eval(), images(seed=1)
+    errors = [error(tabularize(model, images(), TabConvConfig(m=m))(x), model(x)) for m in (0, 0.6, 1)]
+    assert errors[0] > errors[1] > 1e-4 > errors[2]
+
+
+def test_later_tables_are_refitted_on_their_new_inputs():
+    model = Residual()
+    before = tabularize(model, images(), coarse())
+    after = tabularize(model, images(), coarse(m=0.25, scorer=Fixed(9, 0, 5, 0, 0)))
+    assert masked(after) == ["conv2"]
+    assert torch.equal(after.conv1.table, before.conv1.table)
+    assert not torch.equal(after.down[0].table, before.down[0].table)
+
+
+def test_blocks_are_masked_whole():
+    model = nn.Sequential(nn.Conv2d(3, 8, 1), nn.Sequential(BasicBlock(8, 8), BasicBlock(8, 8)), nn.Conv2d(8, 4, 1))
+    scorer = Fixed(9, 1, 2, 0)
+    tables = tabularize(model, images(), coarse(m=1 / 3, mask_unit="block", scorer=scorer))
+    assert scorer.names == ["0", "1.0", "1.1", "2"]
+    assert masked(tables) == ["1.1.conv1", "1.1.conv2"]
+
+
+def test_mistakes_are_named():
+    with pytest.raises(TabConvError, match="M=40 is impossible"):
+        TabConvConfig(m=40)
+    with pytest.raises(TabConvError, match="must give 5 finite numbers"):
+        tabularize(Residual(), images(), coarse(m=0.5, scorer=Fixed(1, 2)))
+
+
+def test_the_paper_preset_has_none_of_our_additions():
+    config = TabConvConfig.preset("Paper")
+    assert (config.s, config.k, config.m, config.calibration_images, config.refit) == (8, 8192, 0.4, 1000, False)
+    model = Residual().eval()
+    layers = table_layers(tabularize(model, images(), TabConvConfig.preset("paper", k=32, m=0, refit_last_layer=False)))
+    assert list(layers) == ["stem.0", "conv1", "conv2", "down.0", "fc"]
+    assert {(x.layout.name, x.layout.s, x.entries, x.bias) for x in layers.values()} == {("im2col", 8, "float32", None)}
+    # Plain k-means and the original weights: the table is prototypes times weights, and the bias.
+    fc = layers["fc"]
+    expected = fc.coder.directions @ model.fc.weight.T.unflatten(0, (8, -1))
+    torch.testing.assert_close(fc.table[0].sum(0), expected.sum(0) + model.fc.bias)

@@ -1,0 +1,87 @@
+import csv
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import seed_everything
+from lightning.pytorch.loggers import CSVLogger
+from networks import Residual, fine, images
+from tabconv_pl.callbacks import Retraining, TabConv, distiller
+from test_callback import Theirs, loader, trainer_with
+
+from tabconv_pl import TabConvError, load
+from tabconv_pl.convert.conversion import Conversion
+from tabconv_pl.convert.distillation import distillation_loss, make_student, tables_of
+
+COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
+
+
+@pytest.mark.parametrize("encoder", ["kmeans", "lsh", "tree"])
+@pytest.mark.parametrize("layout", ["pixel", "im2col"])
+def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout):
+    config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
+    conversion = Conversion(Residual(), images(64), config, keep_fits=True)
+    tables = conversion.tables(config)
+    student = make_student(tables, conversion.fits, conversion.plan.original)
+    torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
+    optimizer = torch.optim.SGD(student.parameters(), 0.1)
+    student(x).square().mean().backward()
+    assert all(parameter.grad.abs().sum() > 0 for parameter in student.parameters())
+    optimizer.step()
+    torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
+
+
+def test_the_loss_by_hand():
+    ours, theirs = torch.tensor([[0.5, 0.5]]).log(), torch.tensor([[0.9, 0.1]]).log()
+    assert distillation_loss(ours, theirs, None).item() == pytest.approx(0.368064, abs=1e-5)
+    assert distillation_loss(ours, theirs, torch.tensor([1])).item() == pytest.approx(
+        (0.368064 + 0.693147) / 2, abs=1e-5
+    )
+
+
+def fit(out=None, logger=False, **retraining):
+    seed_everything(0, verbose=False)
+    module, callback = Theirs(), TabConv(COARSE, "body", out, Retraining(**retraining))
+    trainer_with(callback, logger).fit(module, loader(1024), loader(512, seed=1))
+    return module, callback.report
+
+
+@pytest.mark.parametrize(("use_labels", "figure"), [(True, "accuracy"), (False, "agreement")])
+def test_retraining_helps_logs_on_and_keeps_the_best_epoch(tmp_path, use_labels, figure):
+    logger = CSVLogger(tmp_path)
+    module, report = fit(tmp_path, logger, epochs=3, learning_rate=3e-3, use_labels=use_labels)
+    rows = list(csv.DictReader(Path(logger.experiment.metrics_file_path).read_text().splitlines()))
+    scores = [float(row["retrain/val_score"]) for row in rows if row["retrain/val_score"]]
+    assert len(scores) == 4
+    assert getattr(report, figure) == max(scores) > scores[0] + 0.02
+    assert report.config["retrained_epochs"] == scores.index(max(scores))
+    steps = [int(row["step"]) for row in rows]
+    assert steps == sorted(steps)
+    assert torch.equal(load(tmp_path / "model.safetensors", Residual())(images()), module(images()))
+
+
+def test_retraining_never_leaves_a_worse_model():
+    (plain, _), (ruined, report) = fit(), fit(epochs=1, learning_rate=100)
+    assert report.config["retrained_epochs"] == 0
+    assert torch.equal(plain(images()), ruined(images()))
+
+
+def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
+    epochs = []
+
+    def start(self):
+        epochs.append(self.current_epoch)
+        if epochs == [0, 1]:
+            raise ConnectionError
+
+    monkeypatch.setattr(distiller.Distiller, "on_train_epoch_start", start)
+    with pytest.raises(ConnectionError):
+        fit(tmp_path, epochs=3, learning_rate=3e-3)
+    resumed, _ = fit(tmp_path, epochs=3, learning_rate=3e-3)
+    assert epochs == [0, 1, 1, 2]
+    assert torch.equal(resumed(images()), fit(epochs=3, learning_rate=3e-3)[0](images()))
+
+
+def test_retraining_needs_validation_data_and_says_so_before_training():
+    with pytest.raises(TabConvError, match="val_dataloader"):
+        trainer_with(TabConv(retraining=Retraining(epochs=1))).fit(Theirs(), loader())
