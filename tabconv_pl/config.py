@@ -62,7 +62,7 @@ class TabConvConfig:
     weigh_channels: bool = True
     exact_ends: bool = True
     exact_if_cheaper: bool = True
-    calibration_images: int = 4096
+    calibration_images: int = 8192
     cache: bool = False
     seed: int = 0
 
