@@ -7,17 +7,16 @@ namespace tabconv {
 namespace {
 
 // Writes to `out`, whose rows are `stride` apart. Padding gives zeros.
-void copy(const Step& step, const Tile& tile, float* out, Size stride) {
+void copy(const Step& step, const Tile& tile, float* __restrict out, Size stride) {
   const Size along = step.planar_input ? step.pixels : 1, across = step.planar_input ? 1 : step.channels;
   const float* input = static_cast<const float*>(step.input) + tile.first * along;
   for (Size p = 0; p < tile.count; ++p, out += stride) {
     const Size pixel = tile.sources[p][0];
-    if (pixel < 0) {
-      std::memset(out, 0, tile.width * sizeof *out);
-      continue;
-    }
-    const float* values = input + tile.origin[p] * step.channels + pixel * across;
-    for (Size o = 0; o < tile.width; ++o) out[o] = values[o * along];
+    const float* values = input + tile.origin[p] * step.channels + (pixel < 0 ? 0 : pixel) * across;
+    const auto fill = [&](Size width) TABCONV_INLINE {
+      for (Size o = 0; o < width; ++o) out[o] = pixel < 0 ? 0 : values[o * along];
+    };
+    tile.width == 3 ? fill(3) : fill(tile.width);  // an image's colours
   }
 }
 

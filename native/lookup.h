@@ -25,13 +25,29 @@ struct Reader {
   WordSums* sums;
 };
 
+// Hides how a pointer was computed, or GCC repeats that arithmetic for every row.
+template <typename T>
+inline T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
 // Adds, for each reader, one row from each of `count` subspaces. kK and kCount are 0 if not known at compile time.
+// `more` says that as many subspaces follow these.
 template <int kGroup, int kK, int kCount>
-void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Size first, Size k, Size count) {
+void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Size first, Size k, Size count, bool more) {
   const Size stride = (kK ? kK : k) * kOutputBlock, subspaces = kCount ? kCount : count;
-  table += first * stride;
+  table = opaque(table + first * stride);
+  // Rows are read in no order that the processor could foresee, so the next chunk's are asked for now: all of
+  // them if there are many readers, else just the ones that will be read.
+  const uint8_t* next = table + subspaces * stride;
+  const bool many = end - reader >= (kK ? kK : k) / 2;
+  const Size lines = many ? blocks_of(subspaces * stride / kOutputBlock, end - reader) : 0;
   for (; reader < end; ++reader) {
-    const Code* codes = reader->codes + first;
+    const Code* codes = opaque(reader->codes + first);
+    for (Size line = 0; line < lines; ++line, next += kOutputBlock) __builtin_prefetch(next, 0, 2);
+    if (!many && more)
+      for (Size s = 0; s < subspaces; ++s) __builtin_prefetch(next + s * stride + Size{codes[subspaces + s]} * kOutputBlock);
     WordSums& sums = *reader->sums;
     Words words[kRowVectors], high[kRowVectors];
     for (int part = 0; part < kRowVectors; ++part) {
@@ -43,7 +59,6 @@ void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Siz
       Bytes bytes[kRowVectors] = {};
       for (int member = 0; member < kGroup; ++member) {
         const uint8_t* row = table + Size{codes[s + member]} * kOutputBlock;
-        asm("" : "+r"(row));  // or GCC keeps a pointer for each member, and runs out of registers
         for (int part = 0; part < kRowVectors; ++part)
           bytes[part] += load<Bytes>(row + (s + member) * stride + part * kVectorBytes);
       }
@@ -117,7 +132,7 @@ void lookup_int8(const Step& step, Tile& tile) {
       const Size count = smaller(chunk, s - first);
       if (pending + count > kMaxWordTerms * step.group) widen(sums, totals, tile.count), pending = 0;
       pending += count;
-      (count == chunk ? add_chunk : add_any)(readers, end, table, first, k, count);
+      (count == chunk ? add_chunk : add_any)(readers, end, table, first, k, count, first + 2 * count <= s);
     }
   }
   widen(sums, totals, tile.count);

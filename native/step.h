@@ -8,9 +8,12 @@
 namespace tabconv {
 namespace {
 
+bool adds_or_clamps(const Step& step) {
+  return step.residual || step.low != -__builtin_inff() || step.high != __builtin_inff();
+}
+
 void add_and_clamp(const Step& step, Tile& tile) {
   const float low = step.low, high = step.high;
-  if (!step.residual && low == -__builtin_inff() && high == __builtin_inff()) return;
   tile.across([&](Size width) TABCONV_INLINE {
     for (Size p = 0; p < tile.count; ++p) {
       float* __restrict values = tile.values[p];
@@ -47,6 +50,9 @@ void encode(const Nearest& job, const Tile& tile) {
 
 void run_step(const Step& step, Range range, Size block) {
   Tile tile(step, range, block);
+  const bool only_stores = step.output && !step.planar_output && !step.encoding_count && !adds_or_clamps(step);
+  if (step.operation == Operation::kCopy && only_stores)
+    return copy(step, tile, step.output + range.begin * step.outputs + tile.first, step.outputs);
   switch (step.operation) {
     case Operation::kCopy: copy(step, tile, &tile.values[0][0], kOutputBlock); break;
     case Operation::kMaxPool: max_pool(step, tile); break;
@@ -55,7 +61,7 @@ void run_step(const Step& step, Range range, Size block) {
     case Operation::kLookupInt8: lookup_int8(step, tile); break;
     case Operation::kLookupFloat: lookup_float(step, tile); break;
   }
-  add_and_clamp(step, tile);
+  if (adds_or_clamps(step)) add_and_clamp(step, tile);
   if (step.output) write_output(step, tile);
   for (int i = 0; i < step.encoding_count; ++i) encode(step.encodings[i], tile);
 }

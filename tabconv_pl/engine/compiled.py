@@ -41,13 +41,15 @@ class Engine(nn.Module):
         super().__init__()
         self.network, self.backend, self.in_pytorch = network, backend, in_pytorch
         self.eval()
+        # Between calls the tables push Python out of the caches, and each line of it then costs microseconds.
+        self._shortcut = _sole_segment(network)
 
     def train(self, mode: bool = True) -> "Engine":
         return super().train(False)  # the plans are made for eval mode
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        if not self.in_pytorch:
-            return self.network.forward(*args, **kwargs)
+        if self._shortcut and len(args) == 1 and not kwargs:
+            return self._shortcut[0].forward(args[0])[0]
         with torch.no_grad():
             return self.network(*args, **kwargs)
 
@@ -110,6 +112,15 @@ def _traced(network: nn.Module, example: Any, expected: Any) -> tuple[fx.GraphMo
     except Exception:  # proxies can take a branch that real inputs do not
         return None
     return (traced, interpreter.env) if same_output(output, expected) else None
+
+
+def _sole_segment(network: nn.Module) -> list[nn.Module]:
+    """The segment, if the whole network is one with one input and one output."""
+    nodes = list(network.graph.nodes) if isinstance(network, fx.GraphModule) else []
+    if [node.op for node in nodes] != ["placeholder", "call_module", "call_function", "output"]:
+        return []
+    segment = network.get_submodule(nodes[1].target)
+    return [segment] if hasattr(segment, "timings") and nodes[3].args == (nodes[2],) else []
 
 
 def _listed(reasons: dict[str, str], most: int = 3) -> str:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl.engine.lowering import Operand, UnsupportedError, lower
+from tabconv_pl.errors import TabConvError
 from tabconv_pl.runtime.program import Builder, Step, Value
 
 SIZES_KEPT = 16
@@ -28,7 +29,7 @@ class Plan:
 
     program: Any
     steps: list[Step]
-    outputs: list[tuple[tuple[int, ...], tuple[int, ...]]]  # shape of one image, and strides
+    outputs: list[tuple[tuple[int, ...], tuple[int, ...]]]  # one image's shape in memory, and the order to show it in
 
 
 def operand_for(x: Any) -> Operand:
@@ -48,20 +49,25 @@ class Segment(nn.Module):
         self.timings: list[tuple[Plan, np.ndarray]] | None = None  # a list while the engine is being profiled
 
     def forward(self, *inputs: Tensor) -> list[Tensor]:
-        inputs = tuple(map(_dense, inputs))
-        images = inputs[0].shape[0]
-        key = tuple((x.shape[1:], x.shape[0] == images, x.is_contiguous(), x.dtype, x.is_cpu) for x in inputs)
+        try:
+            arrays = [x.numpy() for x in inputs]  # NumPy's attributes are far cheaper than a tensor's
+        except (RuntimeError, TypeError):  # it needs gradients, or it is not for NumPy: on a GPU, or bfloat16
+            if any(x.requires_grad for x in inputs):
+                return self.forward(*(x.detach() for x in inputs))
+            raise TabConvError("The engine takes float32 inputs on the CPU. Pass x.float().cpu().") from None
+        images = len(arrays[0])
+        key = tuple((x.shape[1:], x.flags.c_contiguous, len(x) == images, x.dtype) for x in arrays)
+        if not all(x.flags.c_contiguous or _is_channels_last(x) for x in arrays):
+            return self.forward(*(x.contiguous() for x in inputs))
         plan = self.plans[key] if key in self.plans else self._add_plan(key, inputs)
         if plan is None:
             return self._in_pytorch(list(inputs))
-        outputs = [
-            torch.empty_strided((images, *shape), strides, dtype=torch.float32) for shape, strides in plan.outputs
-        ]
+        outputs = [np.empty((images, *shape), np.float32).transpose(axes) for shape, axes in plan.outputs]
         seconds = None
         if self.timings is not None:
             self.timings.append((plan, seconds := np.zeros(len(plan.steps))))
-        plan.program.run([x.numpy() for x in (*inputs, *outputs)], images, torch.get_num_threads(), seconds)
-        return outputs
+        plan.program.run(arrays + outputs, images, torch.get_num_threads(), seconds)
+        return [torch.from_numpy(output) for output in outputs]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"plans": {}}  # a copy builds its own native programs
@@ -90,8 +96,9 @@ class Segment(nn.Module):
         for number, contiguous in self.results.items():
             result = operands[number]
             values.append(builder.result(result.value, contiguous, last_use=uses.count(number) == 1))
-            layout = torch.empty(2, *result.size, result.shape[0], device="meta").movedim(-1, 1)
-            outputs.append((result.shape, (layout.contiguous() if contiguous else layout).stride()))
+            axes = tuple(range(len(result.shape) + 1))
+            channels_last = ((*result.size, result.shape[0]), (0, axes[-1], *axes[1:-1]))
+            outputs.append((result.shape, axes) if contiguous else channels_last)
         return Plan(builder.build(self.backend, given, values), builder.steps, outputs)
 
     def _in_pytorch(self, values: list[Tensor]) -> list[Tensor]:
@@ -100,6 +107,5 @@ class Segment(nn.Module):
         return [values[number] for number in self.results]
 
 
-def _dense(x: Tensor) -> Tensor:
-    x = x.detach() if x.requires_grad else x
-    return x if x.is_contiguous() or x.movedim(1, -1).is_contiguous() else x.contiguous()
+def _is_channels_last(x: np.ndarray) -> bool:
+    return x.transpose(0, *range(2, x.ndim), 1).flags.c_contiguous
