@@ -193,3 +193,17 @@ def test_bad_models_are_named(model):
     model.conv2.weight.data[0, 0, 0, 0] = torch.nan
     with pytest.raises(TabConvError, match=r"conv2\.weight holds NaN"):
         tabularize(model, images())
+
+
+def test_without_the_extension_everything_runs_on_the_slow_path_and_says_so():
+    code = """
+import sys
+sys.modules["tabconv_pl._native"] = None
+import torch, tabconv_pl
+model, x = torch.nn.Sequential(*(torch.nn.Conv2d(8, 8, 3) for _ in range(3))), torch.randn(9, 8, 9, 9)
+tables = tabconv_pl.tabularize(model, x)
+print(tabconv_pl.backend(), type(tables[1]).__name__, torch.equal(tabconv_pl.compile(tables, x)(x), tables(x)))
+"""
+    result = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True, check=True)
+    assert result.stdout.split() == ["torch", "TableLayer", "True"]
+    assert "slow PyTorch path" in result.stderr

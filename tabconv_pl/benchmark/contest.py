@@ -51,7 +51,7 @@ def benchmark(
         int8 = {name: session for name, session in int8.items() if on_validation[name] >= least}
         timed = contenders | ({ONE_THREAD: _on_one_thread(engine)} if timing.threads > 1 else {})
 
-        rounds = []
+        rounds: list[dict[str, Any]] = []
         for size in timing.batch_sizes:
             inputs = _cut(images, size)
             trial = replace(timing, turns=min(timing.turns, 3)).microseconds(int8, inputs)

@@ -33,7 +33,7 @@ class Plan:
 
 
 def operand_for(x: Any) -> Operand:
-    if not (isinstance(x, Tensor) and x.dtype == torch.float32 and x.is_cpu and x.ndim >= 2 and prod(x.shape[1:])):
+    if not (isinstance(x, Tensor) and x.dtype == torch.float32 and x.is_cpu and x.ndim >= 2 and all(x.shape[1:])):
         raise UnsupportedError("an input that is no batch of float32 on the CPU")
     pixels = prod(x.shape[2:])
     return Operand(Value(pixels, x.shape[1], planar=pixels > 1 and x.is_contiguous()), tuple(x.shape[1:]))

@@ -71,7 +71,7 @@ class Followers:
 
 def residual_blocks(network: nn.Module) -> list[str]:
     """The submodules whose own forward method adds two values."""
-    blocks = {}
+    blocks: dict[str, None] = {}
     for prefix, node in _nodes(network, ""):
         if node.target in ADDITIONS and node.op != "call_module" and len(node.all_input_nodes) == 2:
             inner = [path for path, _ in node.meta.get("nn_module_stack", {}).values()][-1:]

@@ -153,7 +153,9 @@ class Builder:
         steps = [
             replace(
                 step,
-                **{role: numbers.get(_base(getattr(step, role)), NONE) for role in ("input", "residual", "output")},
+                input=numbers[_base(step.input)],
+                residual=numbers.get(_base(step.residual), NONE),
+                output=numbers.get(step.output, NONE),  # a result that is only encoded is never stored
                 encodings=[(numbers[codes], packed) for codes, packed in step.encodings],
             )
             for step in self.steps
@@ -168,10 +170,10 @@ class Builder:
             x = self.copy(x)
         out = Value(len(sources), outputs)
         weights = None if weights is None else weights.view(np.uint8)
-        sizes = (x.pixels, x.channels, *sources.shape, outputs)
         step = Step(
-            self.name, operation, x, out, packing.array(sources.int()), *sizes, x.planar, False, weights, **fields
-        )
+            self.name, operation, x, out, packing.array(sources.int()), x.pixels, x.channels, out.pixels,
+            sources.shape[1], outputs, x.planar, weights=weights, **fields,
+        )  # fmt: skip
         self.steps.append(step)
         return out
 
