@@ -149,6 +149,7 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["fit", "--config", "resnet18_c1.yaml"], "Did you mean 'resnet18_c10.yaml'"),
         (["fit", "--config", "typo.yaml"], "Did you mean 'tabconv.layout'"),
         (["fit", "--config", "broken.yaml"], "broken.yaml, line 2"),
+        (["fit", "--config", "empty.yaml"], "empty.yaml holds no settings"),
         (["fit", "--data.rot", "x"], "Did you mean 'data.root'"),
         (["fit", "--model.network", "resnet19"], "Unknown network"),
         (["fit", "--data.name", "cifar"], "Unknown data set"),
@@ -163,6 +164,7 @@ def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
     torch.save(build_network("tiny", 7).state_dict(), "other.pt")
     torch.save({k: v * torch.nan for k, v in build_network("tiny", 10).state_dict().items()}, "nan.pt")
     Path("typo.yaml").write_text("tabconv:\n  layuot: pixel\n")
+    Path("empty.yaml").touch()
     Path("broken.yaml").write_text("data:\n\tname: mnist\n")
     assert cause in refusal(capsys, args[0], "--config", "demo", *args[1:])
     assert not Path("runs").exists()

@@ -59,6 +59,6 @@ def read(path: Path) -> dict[str, Any]:
         raise TabConvError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     except OSError as error:
         raise TabConvError(f"Cannot read {path} ({error.strerror}). Check its permissions.") from error
-    if not isinstance(settings, dict | None):
+    if not isinstance(settings, dict):
         raise TabConvError(f"{path} holds no settings. Write them as `key: value` lines.")
-    return settings or {}
+    return settings
