@@ -1,6 +1,7 @@
 """Retraining epochs, on a trainer of their own: the outer one built its optimizers before the tables existed."""
 
 import logging
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,9 @@ def retrain(
     )  # fmt: skip
     if not resume:
         trainer.validate(module, validation, verbose=False)
-    trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*in eval mode at the start of training")  # on purpose
+        trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
     run_log.offset += trainer.global_step
 
     best = module.best

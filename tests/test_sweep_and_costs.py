@@ -63,8 +63,9 @@ def test_sweep_from_nothing_and_again(tmp_path, capsys):
     assert result["processor"]
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parents[1].glob("configs/wandb/*.yaml")), ids=lambda x: x.stem)
-def test_a_wandb_agents_command_parses(path, capsys):
+@pytest.mark.parametrize("axis", ["m", "s", "k", "encoder", "preset"])
+def test_a_wandb_agents_command_parses(axis, capsys):
+    path = Path(__file__).parents[1] / "configs" / "sweeps" / f"{axis}.yaml"
     definition = yaml.safe_load(path.read_text())
     last = {key: spec.get("values", [spec.get("value")])[-1] for key, spec in definition["parameters"].items()}
     assert definition["command"][-1] == "${args}"

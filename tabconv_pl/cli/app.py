@@ -194,7 +194,7 @@ class TabConvCLI(LightningCLI):
             log.info("Running a dense model in PyTorch.")
 
     def _resolved_config(self) -> dict[str, Any]:
-        config = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_none=True))
+        config = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_unset=True))
         config.pop("overwrite")  # asking once is not asking for every later use of this file
         if self.subcommand == "sweep":  # its points may each have another preset
             return config

@@ -1,7 +1,6 @@
 """Fit the tables one layer after another, each on the inputs that the layers before it now give."""
 
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil
 from typing import Any
@@ -66,11 +65,10 @@ class _Fitter:
         # A seed of its own keeps a layer's result independent of which other layers are converted.
         self.seed = zlib.crc32(f"{config.seed} {name}".encode()) >> 1
         self.random = torch.Generator().manual_seed(self.seed)
-        self.rows_seen = 0
 
     def learn_codebook(self) -> Codebook:
         k, layout = self.config.k, self.layout
-        sample = layout.split(torch.cat(list(self._sampled_rows())))
+        sample = layout.split(self._sample())
         metric = self._metric() if self.config.weigh_channels else sample.new_ones(layout.s, layout.v)
         encoder = self.config.make_encoder()
         codebook = encoder.fit(sample, k, metric, self.seed)
@@ -95,19 +93,23 @@ class _Fitter:
             regression.add(rows, sources[positions], y[:, positions])
         return regression.solve()
 
-    def _sampled_rows(self) -> Iterator[Tensor]:
-        k = self.config.k
-        wanted = max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k)
+    def _sample(self) -> Tensor:
+        k, count = self.config.k, 0
+        # Allocated once: small tensors kept from each batch would pin the heap around them, and memory would grow.
+        sample = self.matrix.new_empty(
+            max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k), self.layout.width
+        )
         for index, x in enumerate(self.inputs):
             if x is not None:
                 self._require_finite(x)
                 rows = self.layout.rows(x).flatten(0, 1)
                 # Each batch gives its share of what is still missing.
-                picked = self._pick(len(rows), ceil((wanted - self.rows_seen) / (len(self.inputs) - index)))
-                self.rows_seen += len(picked)
-                yield rows[picked]
-        if not self.rows_seen:
+                picked = self._pick(len(rows), ceil((len(sample) - count) / (len(self.inputs) - index)))
+                sample[count : count + len(picked)] = rows[picked]
+                count += len(picked)
+        if not count:
             raise TabConvError(f"No calibration image reaches {self.name} in the table model. Pass more images.")
+        return sample[:count]
 
     def _metric(self) -> Tensor:
         """The diagonal of WᵀW over the taps that see the image: how far each input value moves the output."""
