@@ -1,3 +1,5 @@
 extends: shared/nin.yaml
 data:
   name: cifar100
+trainer:
+  max_epochs: 1

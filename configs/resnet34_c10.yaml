@@ -3,3 +3,5 @@ model:
   network: resnet34
 data:
   name: cifar10
+trainer:
+  max_epochs: 3

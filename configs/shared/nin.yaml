@@ -1,7 +1,11 @@
 extends: base.yaml
 model:
   network: nin
+  learning_rate: 0.02
+  muon_rate: 0.06
+  half_size_share: 0.75
 data:
   batch_size: 128
-trainer:
-  max_epochs: 10
+tabconv:
+  # Even the last layer has 64 positions, so these give the rows of 64,000 images of a ResNet.
+  calibration_images: 1000

@@ -6,9 +6,11 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import avg_pool2d, cross_entropy
+from torch.optim.lr_scheduler import OneCycleLR
 from torchmetrics.classification import MulticlassAccuracy
 
+from tabconv_pl.models.muon import Muon
 from tabconv_pl.models.networks import build_network
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
@@ -25,6 +27,8 @@ class Classifier(LightningModule):
         learning_rate: Peak of the schedule.
         weight_decay: AdamW's decay.
         label_smoothing: Share of each label that is spread over all classes.
+        muon_rate: If set, convolutions learn by Muon, with this peak rate.
+        half_size_share: The share of the training steps, from the first on, that see images at half their size.
     """
 
     def __init__(
@@ -35,6 +39,8 @@ class Classifier(LightningModule):
         learning_rate: float = 4e-3,
         weight_decay: float = 0.05,
         label_smoothing: float = 0.1,
+        muon_rate: float | None = None,
+        half_size_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -47,6 +53,8 @@ class Classifier(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         images, labels = batch
+        if self.global_step < self.hparams["half_size_share"] * self.trainer.estimated_stepping_batches:
+            images = avg_pool2d(images, 2)
         with TinyMapsAsProducts():
             logits = self(images)
         loss = cross_entropy(logits, labels, label_smoothing=self.hparams["label_smoothing"])
@@ -65,8 +73,12 @@ class Classifier(LightningModule):
         return self(batch[0]).softmax(1)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        rate = self.hparams["learning_rate"]
-        optimizer = torch.optim.AdamW(self.parameters(), rate, weight_decay=self.hparams["weight_decay"], fused=True)
+        rate, muon_rate, decay = (self.hparams[key] for key in ("learning_rate", "muon_rate", "weight_decay"))
         steps = max(int(self.trainer.estimated_stepping_batches), 1)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, total_steps=steps)
+        if muon_rate:
+            optimizer: torch.optim.AdamW = Muon(self.network, muon_rate, rate, decay)
+            schedule = OneCycleLR(optimizer, [rate, muon_rate], steps, pct_start=0.05, anneal_strategy="linear")
+        else:
+            optimizer = torch.optim.AdamW(self.parameters(), rate, weight_decay=decay, fused=True)
+            schedule = OneCycleLR(optimizer, rate, steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
