@@ -14,8 +14,8 @@ import torch
 from torch import nn
 
 import tabconv_pl
-from tabconv_pl.machine import processor
-from tabconv_pl.models.networks import build_network
+from tabconv_pl.machine import description
+from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.fold import fold_batch_norms
 from tabconv_pl.network.probe import probe
@@ -39,7 +39,7 @@ def main(weights: str, table_model: str) -> None:
     example = torch.randn(2, 3, 32, 32)
     folded, _ = fold_batch_norms(original, probe(original, example), example)
     networks = {"original": original, "original, folded": folded, "tables": tables}
-    result = {"processor": processor(), "threads": torch.get_num_threads(), "backend": tabconv_pl.backend()}
+    result = description() | {"backend": tabconv_pl.backend()}
     for batch, rounds in ROUNDS.items():
         timed = partial(seconds, x=torch.randn(batch, 3, 32, 32).contiguous(memory_format=torch.channels_last))
         times = [[timed(network) for network in networks.values()] for _ in range(rounds + 2)][2:]  # interleaved

@@ -3,7 +3,6 @@
 python benchmarks/paper_page.py
 """
 
-import csv
 import json
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
+from tabconv_pl.report.published import published_rows
 from tabconv_pl.report.sweeps import BOUNDS, Result, smallest_m
 
 ROOT = Path(__file__).parents[1]
@@ -21,7 +21,7 @@ FIGURE_CELL, MISSING = "resnet18_c10", "not run"
 
 
 def published(name: str) -> list[dict[str, str]]:
-    rows = csv.DictReader((ROOT / "results" / "published" / f"{name}.csv").read_text().splitlines())
+    rows = published_rows(name)
     return [row | {"cell": f"{row['model']}_{SHORT_NAMES[row['dataset']]}"} for row in rows]
 
 

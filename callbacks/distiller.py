@@ -6,11 +6,12 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from tabconv_pl import ranks
 from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
 from tabconv_pl.convert.distillation import distillation_loss, tables_of
+from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
-from tabconv_pl.report.comparison import as_classes, predicted_classes
 
 WARM_UP = 0.1  # of the steps
 
@@ -46,7 +47,9 @@ class Distiller(LightningModule):
         self._others["tables"] = tables_of(self.student)
         self._hits = self._predictions = 0
 
-    def validation_step(self, raw: Any) -> None:
+    def validation_step(self, raw: Any, batch_idx: int) -> None:
+        if not ranks.owns(batch_idx):
+            return
         inputs, labels = as_batch(raw)
         logits = first_tensor(run(self._others["tables"], inputs))
         right = self._usable(labels, logits)
@@ -57,13 +60,13 @@ class Distiller(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         del self._others["tables"]
-        score = self._hits / self._predictions
+        score = sum(ranks.gathered([self._hits])) / sum(ranks.gathered([self._predictions]))
         if self.best["score"] is None:
             self.best["score"] = score  # of the tables before any retraining
         elif score > self.best["score"]:
             state = {name: value.clone() for name, value in self.student.state_dict().items()}
             self.best = {"score": score, "state": state, "epochs": self.current_epoch + 1}
-        self.log("retrain/val_score", score, prog_bar=True)
+        self.log("retrain/val_score", score, prog_bar=True, rank_zero_only=True)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)

@@ -1,13 +1,16 @@
 """Find a LightningModule's data, wherever it was given, and prepare its batches as Lightning would."""
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler
 
+from tabconv_pl import ranks
 from tabconv_pl.errors import TabConvError
 
 
@@ -18,13 +21,32 @@ class Batches:
         several = list(loader.values()) if isinstance(loader, Mapping) else loader
         if isinstance(several, list | tuple) and several and isinstance(several[0], DataLoader):
             loader = several[0]
-        self.loader, self.prepare, self.length = loader, prepare, sized_len(loader)
+        self.loader = _alike_on_every_rank(loader) if ranks.count() > 1 else loader
+        self.prepare, self.length, self._sharded = prepare, sized_len(self.loader), False
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.prepare, self.loader)
+        return map(self.prepare, islice(ranks.own(self.loader), self.length) if self._sharded else self.loader)
 
     def __len__(self) -> int:
-        return len(self.loader)
+        return len(self.loader) if self.length is None else self.length
+
+    def shard(self) -> "Batches":
+        """This rank's batches. Every rank gets as many, or DDP would wait for ever."""
+        if ranks.count() > 1:
+            if not self.length or self.length < ranks.count():
+                raise TabConvError("Under DDP, retraining needs a loader of known length, with a batch for each rank.")
+            self.length, self._sharded = self.length // ranks.count(), True
+        return self
+
+
+def _alike_on_every_rank(loader: Any) -> Any:
+    """We deal out the batches ourselves, so each rank must see all images, in one order."""
+    if not (isinstance(loader, DataLoader) and isinstance(loader.sampler, RandomSampler | DistributedSampler)):
+        return loader
+    return DataLoader(
+        loader.dataset, loader.batch_size, shuffle=True, generator=torch.Generator().manual_seed(0),
+        collate_fn=loader.collate_fn, num_workers=loader.num_workers, drop_last=loader.drop_last,
+    )  # fmt: skip
 
 
 class Loaders:

@@ -2,65 +2,82 @@
 
 import logging
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
+from tabconv_pl import ranks
 from tabconv_pl.config import Retraining
-from tabconv_pl.convert.conversion import Conversion
+from tabconv_pl.convert.conversion import Converted
 from tabconv_pl.convert.distillation import make_student, tables_of
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint
 
+from .checkpoints import WholeCheckpoints
 from .distiller import Distiller
+from .epoch_lines import EpochLines
 from .loaders import Batches
 from .logs import RunLog
 
 log = logging.getLogger("tabconv_pl.callbacks")
 
 
-def retrain(
-    tables: nn.Module, conversion: Conversion, settings: Retraining, training: Batches, validation: Batches,
-    outer: Trainer, run_log: RunLog, folder: Path | None,
-) -> nn.Module:  # fmt: skip
-    """The table model with the best validation score, which may be the one that was given."""
-    teacher = conversion.plan.original
-    student = make_student(tables, conversion.fits, teacher)
-    module = Distiller(student, teacher, settings, training.length and training.length * settings.epochs)
-    callbacks: list[Callback] = []
-    resume = None
-    if folder and outer.is_global_zero:
-        # A checkpoint continues only the retraining of the very same tables.
-        name = fingerprint(student, settings, blueprint_of(tables).config)
-        checkpoint = folder / "checkpoints" / f"retraining-{name}.ckpt"
-        callbacks.append(ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False))
-        resume = checkpoint if checkpoint.exists() else None
-    device = outer.strategy.root_device
-    trainer = Trainer(
-        accelerator=device.type, devices=1 if device.index is None else [device.index], max_epochs=settings.epochs,
-        logger=_Forwarding(run_log), callbacks=callbacks, enable_checkpointing=bool(callbacks),
-        enable_progress_bar=outer.progress_bar_callback is not None, enable_model_summary=False,
-        log_every_n_steps=outer.log_every_n_steps,  # type: ignore[attr-defined]
-        limit_train_batches=training.length, num_sanity_val_steps=0, inference_mode=False, default_root_dir=folder,
-    )  # fmt: skip
-    if not resume:
-        trainer.validate(module, validation, verbose=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*in eval mode at the start of training")  # on purpose
-        trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
-    run_log.offset += trainer.global_step
+@dataclass(frozen=True)
+class Retrainer:
+    settings: Retraining
+    outer: Trainer
+    run_log: RunLog
+    checkpoints: Path | None
 
-    best = module.best
-    log.info("The best validation score, %.4f, came after %d retraining epochs.", best["score"], best["epochs"])
-    if best["state"] is not None:
-        student.load_state_dict(best["state"])
-        tables = tables_of(student.to(device))
-    blueprint_of(tables).config |= {"retrained_epochs": best["epochs"]}
-    return tables
+    def run(self, converted: Converted, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
+        """The table model with the best validation score, which may be the one that was given."""
+        tables, training = converted.tables, training.shard()
+        student = make_student(*converted)
+        module = Distiller(student, teacher, self.settings, training.length and training.length * self.settings.epochs)
+        # A checkpoint continues only the retraining of the very same tables.
+        name = ranks.agreed(fingerprint(student, self.settings, blueprint_of(tables).config, ranks.count()))
+        checkpoint = self.checkpoints and self.checkpoints / f"retraining-{name}.ckpt"
+        resume = checkpoint if ranks.agreed(checkpoint and checkpoint.exists()) else None
+        trainer = self._trainer(checkpoint, training.length)
+        if not resume:
+            trainer.validate(module, validation, verbose=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*in eval mode at the start of training")  # on purpose
+            trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
+        self.run_log.step += trainer.global_step
+
+        best = module.best
+        if trainer.is_global_zero:
+            log.info("The best validation score, %.4f, came after %d retraining epochs.", best["score"], best["epochs"])
+        if best["state"] is not None:
+            student.load_state_dict(best["state"])
+            tables = tables_of(student.to(self.outer.strategy.root_device))
+        blueprint_of(tables).config |= {"retrained_epochs": best["epochs"]}
+        return tables
+
+    def _trainer(self, checkpoint: Path | None, batches: int | None) -> Trainer:
+        outer: Any = self.outer
+        callbacks: list[Callback] = [callback for callback in outer.callbacks if isinstance(callback, EpochLines)]
+        if checkpoint:
+            callbacks.append(ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False))
+        strategy: Any = "auto"
+        if ranks.count() > 1:  # it joins the processes that are already running
+            strategy = DDPStrategy(cluster_environment=outer.strategy.cluster_environment, find_unused_parameters=True)
+        device = outer.strategy.root_device
+        return Trainer(
+            accelerator=device.type, devices=outer.num_devices if device.index is None else outer.device_ids,
+            num_nodes=outer.num_nodes, strategy=strategy, max_epochs=self.settings.epochs, callbacks=callbacks,
+            plugins=[WholeCheckpoints()], logger=_Forwarding(self.run_log), enable_checkpointing=bool(checkpoint),
+            enable_progress_bar=outer.progress_bar_callback is not None, enable_model_summary=False,
+            log_every_n_steps=outer.log_every_n_steps, limit_train_batches=batches, num_sanity_val_steps=0,
+            inference_mode=False, default_root_dir=self.checkpoints,
+        )  # fmt: skip
 
 
 class _Forwarding(Logger):

@@ -1,6 +1,7 @@
 """The callback that turns a LightningModule into its table model when training ends."""
 
 import time
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,22 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from torch import nn
 
-from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save
-from tabconv_pl.config import Retraining, as_config
-from tabconv_pl.convert.conversion import Conversion, check_convertible
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks, save
+from tabconv_pl.benchmark.quick import speed_of
+from tabconv_pl.config import Retraining, Search, as_config
+from tabconv_pl.convert.calibration import Calibration, check_convertible
+from tabconv_pl.convert.conversion import MASKED, Conversion
+from tabconv_pl.convert.options import require_choosable
+from tabconv_pl.convert.search import Searcher
 from tabconv_pl.machine import description
-from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
-from tabconv_pl.report.files import MODEL_FILE, write_report
+from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in, table_layers
+from tabconv_pl.report.files import MODEL_FILE, remove_report, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 
 from .loaders import Loaders
-from .logs import RunLog
-from .retraining import retrain
+from .logs import RunLog, axes_of
+from .retraining import Retrainer
 
 
 class TabConv(Callback):
@@ -32,8 +37,10 @@ class TabConv(Callback):
         config: A preset's name, or the settings.
         network: The attribute that holds the network, if not the whole module is to be converted.
             It must take the inputs of a batch as they are.
-        out: A folder for `model.safetensors`, `report.json` and `report.html`, and for retraining's checkpoint.
+        out: A folder for `model.safetensors`, `report.json` and `report.html`, and for what lets a search
+            or retraining resume.
         retraining: Epochs of distillation after the conversion. By default there are none.
+        search: An accuracy budget, within which the cheapest settings for each layer are searched.
 
     Attributes:
         report: The result, once there is one.
@@ -45,13 +52,15 @@ class TabConv(Callback):
         network: str = "",
         out: str | PathLike[str] | None = None,
         retraining: Retraining | None = None,
+        search: Search | None = None,
     ) -> None:
-        self.retraining = retraining or Retraining()
+        self.retraining, self.search = retraining or Retraining(), search or Search()
         self.config = as_config(config)
         self.network = network
         self.out = None if out is None else Path(out)
         self.report: Report | None = None
         self.origin: dict[str, Any] = {}  # stored in the model file
+        self.facts: dict[str, Any] = {}  # stored in the report
 
     def unpack(self, batch: Any) -> Any:
         """A batch as `x` or `(x, y)`. Override this for batches of another form."""
@@ -76,38 +85,59 @@ class TabConv(Callback):
         """Refuse settings that cannot work, before hours of training and not after."""
         loaders = Loaders(trainer, pl_module, self.unpack)
         check_convertible(self._network(pl_module), loaders.calibration(), self.config)
-        if self.retraining.epochs and loaders.validation() is None:
-            raise TabConvError("Retraining keeps the best validation result. Give the trainer a val_dataloader.")
+        if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
+            raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
+        if self.search.min_accuracy_ratio:
+            require_choosable(self.config)
 
     def convert(self, trainer: Trainer, pl_module: LightningModule) -> Report:
-        """Do now what the end of `fit` does."""
+        """Do now what the end of `fit` does. Under DDP every rank must call it, and the ranks share the work."""
         network = self._network(pl_module.to(trainer.strategy.root_device))
         loaders, run_log = Loaders(trainer, pl_module, self.unpack), RunLog(trainer)
-        start = time.perf_counter()
-        tables = self._tables(network, trainer, loaders, run_log)
-        seconds = time.perf_counter() - start
-        blueprint_of(tables).origin.update(self.origin)
         out = self.out if trainer.is_global_zero else None
-        if out:
-            save(tables, out / MODEL_FILE)
-
-        split, batches = loaders.evaluation()
-        report = self.report = evaluate(network, tables, batches)
+        run_log.settings(axes_of(self.config.to_dict()))
+        with ranks.together():
+            start = time.perf_counter()
+            tables = self._tables(network, trainer, loaders, run_log)
+            seconds = time.perf_counter() - start
+            blueprint_of(tables).origin.update(self.origin)
+            if out:
+                save(tables, out / MODEL_FILE)
+                remove_report(out)  # it described the model that this one has replaced
+            split, batches = loaders.evaluation()
+            report = evaluate(network, tables, batches)
+        if trainer.is_global_zero:
+            report = replace(report, speed=speed_of(network, tables, batches))
+            print_report(report, split, seconds)
+        self.report = report
         swap_in(network, tables)
         if out:
-            write_report(report, out, split=split, conversion_seconds=round(seconds, 1), **description())
-        if trainer.is_global_zero:
-            print_report(report, split, seconds)
-        run_log.write(report.scalars())
+            facts = self.facts | {"split": split, "conversion_seconds": round(seconds, 1)} | description()
+            write_report(report, out, facts, self.origin)
+        run_log.result(report, out)
+        trainer.strategy.barrier()
         return report
 
     def _tables(self, network: nn.Module, trainer: Trainer, loaders: Loaders, run_log: RunLog) -> nn.Module:
-        validation = loaders.validation() if self.retraining.epochs else None
-        conversion = Conversion(network, loaders.calibration(), self.config, keep_fits=validation is not None)
-        tables = conversion.tables(self.config)
-        if validation is None:
-            return tables
-        return retrain(tables, conversion, self.retraining, loaders.training(), validation, trainer, run_log, self.out)
+        start, config, keep_fits = time.perf_counter(), self.config, self.retraining.epochs > 0
+        calibration, validation = Calibration(network, loaders.calibration(), config), loaders.validation()
+        checkpoints = self.out and self.out / "checkpoints"
+        if self.search.min_accuracy_ratio and validation is not None:
+            searcher = Searcher(calibration, validation, config, self.search, checkpoints, keep_fits)
+            converted = searcher.run()
+            for trial in searcher.trials:
+                run_log.write({"search/R_A": trial.ratio, "search/R_F": trial.r_f, "search/R_S": trial.r_s})
+        else:
+            converted = Conversion(calibration, config, keep_fits).result(config)
+        masked = sum(note == MASKED for note in blueprint_of(converted.tables).notes.values())
+        run_log.write({
+            "conversion/seconds": time.perf_counter() - start, "conversion/masked_layers": masked,
+            "conversion/table_layers": len(table_layers(converted.tables)),
+        })  # fmt: skip
+        if not keep_fits or validation is None:
+            return converted.tables
+        retrainer = Retrainer(self.retraining, trainer, run_log, checkpoints)
+        return retrainer.run(converted, calibration.survey.original, loaders.training(), validation)
 
     def _network(self, pl_module: LightningModule) -> nn.Module:
         try:

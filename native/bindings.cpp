@@ -39,9 +39,10 @@ Rows checked_rows(const Subvectors& values, const Codes& codes) {
 void nearest_narrow(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
                     const Array<const float, nb::ndim<4>>& packed) {
   const Nearest job{checked_rows(values, codes), packed.data(), dim(packed, 1)};
-  const Size panels = blocks_of(job.rows.s, kPanel), v = job.rows.v;
+  const Size v = job.rows.v;
+  require(v > 0 && v <= kMaxNarrowV && job.k <= kMaxK, "prototypes are too long or too many");
+  const Size panels = blocks_of(job.rows.s, panel_subspaces(v));
   require(has_shape(packed, {panels, job.k, 1 + v, kPanel}), "prototypes do not match the rows");
-  require(v <= kMaxNarrowV && job.k <= kMaxK, "prototypes are too long or too many");
   run_tiled(kernels_named(backend).nearest_narrow, job, dim(values, 0), panels, kPanel * job.k * v * 8, threads);
 }
 
@@ -91,7 +92,7 @@ class StepReader {
     spec.scale = span<float>(from.attr("scale")), spec.bias = span<float>(from.attr("bias"));
     spec.weights = span<uint8_t>(from.attr("weights"));
     for (nb::handle encoding : from.attr("encodings"))
-      spec.encodings.push_back({nb::cast<int>(encoding[0]), span<float>(encoding[1])});
+      spec.encodings.push_back({nb::cast<int>(encoding[0]), span<float>(encoding[1]), span<int32_t>(encoding[2])});
     return spec;
   }
 

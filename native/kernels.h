@@ -18,6 +18,9 @@ constexpr Size kMaxK = 1 << kMaxBits;
 
 static constexpr Size blocks_of(Size count, Size block) { return (count + block - 1) / block; }
 
+// Subspaces in a panel of narrow prototypes. A panel never spans two blocks of a step's outputs.
+static constexpr Size panel_subspaces(Size v) { return kOutputBlock / v < kPanel ? kOutputBlock / v : kPanel; }
+
 struct Range {
   Size begin, end;
 };
@@ -30,11 +33,12 @@ struct Rows {
 };
 
 // The code is the first k with the largest score: offset + direction · subvector. Each prototype's
-// offset comes first and then its v coordinates. Padding in a panel has offset -inf.
+// offset comes first and then its v coordinates. Prototypes that pad a wide panel have offset -inf.
 struct Nearest {
   Rows rows;
-  const float* packed;  // narrow: [s / panel, k, 1 + v, panel]; wide: [s, k / panel, 1 + v, panel]
+  const float* packed;  // narrow: [s / panel_subspaces, k, 1 + v, panel]; wide: [s, k / panel, 1 + v, panel]
   Size k;
+  const int32_t* order = nullptr;  // in a step, [s, v]: which of its block's outputs each value is
 };
 
 // Bit b of the code says whether offset + normal · subvector is positive for hyperplane b.
@@ -76,7 +80,7 @@ struct Step {
   float low, high;
   float* output;  // or null
   int encoding_count;
-  Nearest encodings[kMaxEncodings];  // narrow, whose panels divide the block; `values` is not used
+  Nearest encodings[kMaxEncodings];  // narrow; `values` is not used
 };
 
 // Each call does one tile of rows (or of images × positions) for one part: a panel of subspaces,

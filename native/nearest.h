@@ -20,11 +20,11 @@ struct Best {
 };
 
 // Short subvectors: one subspace in each lane. kV is v where it is known at compile time, else 0.
-// `values` points at the panel's first subspace in the first row.
+// `values` points into the first row: at the panel's block if the job has an order, else at its first subspace.
 template <int kV>
 void nearest_in_panel(const Nearest& job, const float* values, Size row_stride, Range rows, Size panel) {
-  const Size s = job.rows.s, v = kV ? kV : job.rows.v, k = job.k, first = panel * kPanel;
-  const Size lanes = smaller(kPanel, s - first);
+  const Size s = job.rows.s, v = kV ? kV : job.rows.v, k = job.k, first = panel * panel_subspaces(v);
+  const Size lanes = smaller(panel_subspaces(v), s - first);
   // Rows are transposed well before they are read back, so that no vector load waits for a store.
   constexpr int kRows = 16, kTogether = 2;
   alignas(64) float x[kRows][kV ? kV : kMaxNarrowV][kPanel];
@@ -38,7 +38,15 @@ void nearest_in_panel(const Nearest& job, const float* values, Size row_stride, 
         for (Size lane = 0; lane < width; ++lane)
           for (Size i = 0; i < v; ++i) x[row][i][lane] = values[row * row_stride + lane * v + i];
     };
-    lanes == kPanel ? transpose(kPanel) : transpose(lanes);
+    const auto gather = [&](Size height) {
+      for (Size lane = 0; lane < lanes; ++lane)
+        for (Size i = 0; i < v; ++i) {
+          const float* column = values + job.order[(first + lane) * v + i];
+          for (Size row = 0; row < height; ++row) x[row][i][lane] = column[row * kOutputBlock];
+        }
+    };
+    if (job.order) count == kRows ? gather(kRows) : gather(count);
+    else lanes == kPanel ? transpose(kPanel) : transpose(lanes);
 
     for (Size lane = 0; lane < lanes; lane += kFloats)
       for (Size row = 0; row < count; row += kTogether) {
@@ -70,13 +78,14 @@ void nearest_strided(const Nearest& job, const float* values, Size row_stride, R
     case 1: return nearest_in_panel<1>(job, values, row_stride, rows, panel);
     case 2: return nearest_in_panel<2>(job, values, row_stride, rows, panel);
     case 4: return nearest_in_panel<4>(job, values, row_stride, rows, panel);
+    case 8: return nearest_in_panel<8>(job, values, row_stride, rows, panel);
     default: return nearest_in_panel<0>(job, values, row_stride, rows, panel);
   }
 }
 
 void nearest_narrow(const Nearest& job, Range rows, Size panel) {
   const Size s = job.rows.s, v = job.rows.v;
-  nearest_strided(job, job.rows.values + (rows.begin * s + panel * kPanel) * v, s * v, rows, panel);
+  nearest_strided(job, job.rows.values + (rows.begin * s + panel * panel_subspaces(v)) * v, s * v, rows, panel);
 }
 
 // Long subvectors: a matrix product with one prototype in each lane, whose scores never reach memory.

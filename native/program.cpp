@@ -92,14 +92,16 @@ void Program::check(StepSpec& spec, std::vector<bool>& written) const {
 
   require(spec.encodings.size() <= kMaxEncodings, "too many encodings");
   step.encoding_count = 0;
-  for (const auto& [index, packed] : spec.encodings) {
+  for (const auto& [index, packed, order] : spec.encodings) {
     require(index >= 0 && index < Size(buffers_.size()), "no such buffer");
     const Size s = buffers_[index].values / step.positions, k = buffers_[index].k, v = s ? step.outputs / s : 0;
-    require(k > 0 && v > 0 && s * v == step.outputs && kOutputBlock % (kPanel * v) == 0 &&
-                packed.size == blocks_of(s, kPanel) * k * (1 + v) * kPanel,
+    require(k > 0 && v > 0 && v <= kMaxNarrowV && s * v == step.outputs &&
+                (kOutputBlock % v == 0 || step.outputs <= kOutputBlock) &&
+                packed.size == blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel,
             "an encoding does not match its step");
+    require(!order.data || (order.size == step.outputs && all_within(order, 0, kOutputBlock)), "an order leaves its block");
     use(index, step.positions * s, k, true);
-    step.encodings[step.encoding_count++] = {{nullptr, nullptr, s, v}, packed.data, k};
+    step.encodings[step.encoding_count++] = {{nullptr, nullptr, s, v}, packed.data, k, order.data};
   }
 }
 

@@ -26,6 +26,7 @@ struct StepSpec {
   struct Encoding {
     int buffer;
     Span<const float> packed;
+    Span<const int32_t> order;  // may be empty
   };
 
   Step step{};  // only the sizes, flags and limits are read

@@ -1,10 +1,11 @@
 """The settings of a conversion, and the presets."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
-from tabconv_pl import plugins
+from tabconv_pl import overrides, plugins
 from tabconv_pl.encoders import ENCODERS, Encoder
 from tabconv_pl.errors import TabConvError, choose
 from tabconv_pl.layers.layout import LAYOUTS
@@ -13,19 +14,38 @@ from tabconv_pl.scoring import MASK_UNITS, SCORERS, Scorer
 
 MAX_K = 32768  # codes are 16-bit
 DEFAULT_V = 2
+OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
+    "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
+    "small": {"max_r_f": 0.22, "max_r_s": 0.6},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
         "refit": False, "refit_last_layer": True, "mask_unit": "block",
-        "weigh_channels": False, "exact_ends": False, "exact_if_cheaper": False,
+        "weigh_channels": False, "balance_channels": False, "exact_ends": False, "exact_if_cheaper": False,
     },
 }  # fmt: skip
 
 
+class _Checked:
+    """What frozen settings need to check and tidy their fields."""
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_number(self, name: str, kind: type, least: float, most: float = float("inf")) -> None:
+        value = getattr(self, name)
+        is_kind = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        if not (is_kind and least <= value <= most):
+            span = f"of {least} or more" if most == float("inf") else f"from {least} to {most}"
+            symbol = name.upper() if len(name) == 1 else name
+            raise TabConvError(f"{symbol}={value!r} is impossible. Use a {'whole ' * (kind is int)}number {span}.")
+        self._set(name, kind(value))
+
+
 @dataclass(frozen=True, kw_only=True)
-class TabConvConfig:
+class TabConvConfig(_Checked):
     """How to convert a network. The defaults are the `fast` preset.
 
     Attributes:
@@ -37,10 +57,14 @@ class TabConvConfig:
         mask_unit: What is masked as a whole: a layer, or a residual block.
         scorer: The rule that ranks them: drop, or a class path.
         encoder: kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
-        entries: The type of a table entry: int8 or float32.
+        entries: The type of a table entry: int8, float32, or narrow: int8 with coarser steps that add faster.
+        layers: For a layer's name or a pattern: exact, or its own layout, s, v, k, encoder or entries.
+        max_r_f: Choose each layer's V and K, or exact, for the least harm within this share of the operations.
+        max_r_s: The same within this multiple of the bytes. Give either limit or both.
         refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
         refit_last_layer: Do so for the last layer even without `refit`, as the paper's own code does.
-        weigh_channels: Let the encoder know how much each input value moves the layer's output.
+        weigh_channels: Let the encoder know how much each input value moves the network's prediction.
+        balance_channels: Put channels that matter into subspaces with channels that do not.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
         calibration_images: Fit on at most this many images. Masking reads 256 more to score the layers on.
@@ -57,9 +81,13 @@ class TabConvConfig:
     scorer: str | dict[str, Any] | Scorer = "drop"
     encoder: str | dict[str, Any] | Encoder = "kmeans"
     entries: str = "int8"
+    layers: dict[str, Any] | None = None
+    max_r_f: float | None = None
+    max_r_s: float | None = None
     refit: bool = True
     refit_last_layer: bool = False
     weigh_channels: bool = True
+    balance_channels: bool = True
     exact_ends: bool = True
     exact_if_cheaper: bool = True
     calibration_images: int = 8192
@@ -84,6 +112,10 @@ class TabConvConfig:
             if field.type is bool and not isinstance(getattr(self, field.name), bool):
                 raise TabConvError(f"{field.name}={getattr(self, field.name)!r} is impossible. Use true or false.")
         self.make_encoder().check(self.k)
+        for name in ("max_r_f", "max_r_s"):
+            if getattr(self, name) is not None:
+                self._require_number(name, float, 0.001)
+        self._check_layers()
 
     @classmethod
     def preset(cls, /, preset: str, **changes: Any) -> "TabConvConfig":
@@ -93,6 +125,11 @@ class TabConvConfig:
         if "v" in changes:
             settings.pop("s", None)
         return cls(**settings | changes)
+
+    def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
+        """The config of a layer that has these settings of its own."""
+        split = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
+        return replace(self, **split | {"layers": None, **settings})
 
     @property
     def subspace_length(self) -> int:
@@ -109,17 +146,43 @@ class TabConvConfig:
         """The settings as plain JSON data."""
         return {field.name: plugins.describe(getattr(self, field.name)) for field in fields(self)}
 
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
+    def _check_layers(self) -> None:
+        if self.layers is None:
+            return
+        if not isinstance(self.layers, Mapping):
+            raise TabConvError(f"layers={self.layers!r} is impossible. Map names or patterns to their settings.")
+        self._set("layers", {str(key): value for key, value in self.layers.items()})  # YAML reads 0 as a number
+        for key, value in self.layers.items():
+            try:
+                settings = overrides.settings_in(value)
+                self.changed({name: item for name, item in settings.items() if name != overrides.EXACT})
+            except TabConvError as error:
+                raise TabConvError(f"In `layers`, for {key!r}: {error}") from None
 
-    def _require_number(self, name: str, kind: type, least: float, most: float = float("inf")) -> None:
-        value = getattr(self, name)
-        is_kind = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
-        if not (is_kind and least <= value <= most):
-            span = f"of {least} or more" if most == float("inf") else f"from {least} to {most}"
-            symbol = name.upper() if len(name) == 1 else name
-            raise TabConvError(f"{symbol}={value!r} is impossible. Use a {'whole ' * (kind is int)}number {span}.")
-        self._set(name, kind(value))
+
+@dataclass(frozen=True, kw_only=True)
+class Search(_Checked):
+    """An accuracy budget, and what to save within it.
+
+    Attributes:
+        min_accuracy_ratio: Search for the cheapest model that keeps this share of the accuracy, such as 0.98.
+        minimise: operations, latency or bytes.
+        max_r_s: The most bytes, as a multiple of the original's. null lifts the cap.
+        trials: The most conversions to try.
+    """
+
+    min_accuracy_ratio: float | None = None
+    minimise: str = "operations"
+    max_r_s: float | None = 1.5
+    trials: int = 5
+
+    def __post_init__(self) -> None:
+        if self.min_accuracy_ratio is not None:
+            self._require_number("min_accuracy_ratio", float, 0.01, 1)
+        if self.max_r_s is not None:
+            self._require_number("max_r_s", float, 0.001)
+        self._set("minimise", choose("objective", self.minimise, OBJECTIVES))
+        self._require_number("trials", int, 1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import groupby, product
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 from torch import nn
 
 from tabconv_pl.batches import Data
+from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.conversion import Conversion, unmasked
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.machine import description
@@ -69,7 +71,7 @@ class Sweep:
     def __init__(self, configs: dict[str, TabConvConfig], folder: Path, facts: dict[str, Any]) -> None:
         self.configs, self.folder, self.facts = configs, folder, facts
 
-    def run(self, model: nn.Module, calibration: Data, test: Data) -> Iterator[Report]:
+    def run(self, model: nn.Module, calibration: Data, test: Data) -> Iterator[tuple[str, Report]]:
         """Do the points that are missing. Both kinds of data must bear being read more than once."""
         pending = self._pending()
         log.info("%d of %d points are still to do.", len(pending), len(self.configs))
@@ -85,25 +87,28 @@ class Sweep:
 
     def _run_group(
         self, configs: dict[str, TabConvConfig], model: nn.Module, calibration: Data, test: Data
-    ) -> Iterator[Report]:
+    ) -> Iterator[tuple[str, Report]]:
         start = time.perf_counter()
-        conversion = Conversion(model, calibration, max(configs.values(), key=lambda config: config.m))
+        most_masked = max(configs.values(), key=lambda config: config.m)
+        conversion = Conversion(Calibration(model, calibration, most_masked), most_masked)
         shared_seconds = time.perf_counter() - start
         for name, config in configs.items():
             log.info("Point %s", name)
             start = time.perf_counter()
-            tables = conversion.tables(config)
+            tables = conversion.result(config).tables
             seconds = round(shared_seconds + time.perf_counter() - start, 1)
-            report = evaluate(model, tables, test)
+            report = replace(evaluate(model, tables, test), speed=speed_of(model, tables, test))
             del tables  # the paper's tables are large, and the next point is about to build its own
             result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
             write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
-            yield report
+            yield name, report
 
     def _pending(self) -> dict[str, TabConvConfig]:
         results = self.results()
         for name, result in results.items():
-            expected = json.loads(json.dumps(self.facts | {"config": self.configs[name].to_dict()}))
+            # A file from an earlier release lacks the settings that came later.
+            config = {key: value for key, value in self.configs[name].to_dict().items() if key in result["config"]}
+            expected = json.loads(json.dumps(self.facts | {"config": config}))
             if different := [key for key, value in expected.items() if result.get(key) != value]:
                 raise TabConvError(
                     f"{self.folder / name}.json was made with another {different[0]}. "

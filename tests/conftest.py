@@ -9,6 +9,10 @@ from tabconv_pl.runtime import available_backends
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true", "COLUMNS": "80"}
 os.environ.pop("TABCONV_BACKEND", None)
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # each worker has a core, and a spinning second thread would starve another
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )

@@ -85,7 +85,7 @@ def test_a_batch_norm_folds_only_where_that_is_right(case, tmp_path):
 
 
 EXACT = {
-    "grouped convolution": lambda: Net(lambda n, x: n.a(n.b(x)), a=conv(groups=8), b=conv()),
+    "attributes are read elsewhere": lambda: pair(lambda n, x: n.b(n.a(x)) / n.a.out_channels, conv()),
     "transposed convolution": lambda: Net(lambda n, x: n.a(n.b(x)), a=nn.ConvTranspose2d(8, 8, 2, 2), b=conv()),
     "called more than once": lambda: pair(lambda n, x: n.a(n.b(n.a(x))), conv()),
     "never runs": lambda: pair(lambda n, x: n.a(x) if n.training else n.b(x), conv()),
@@ -113,6 +113,26 @@ def test_a_layer_stays_exact_where_tables_cost_more():
         "1": "tables would cost more",
         "3": "last layer",
     }
+
+
+@pytest.mark.parametrize("groups", [2, 8])
+@pytest.mark.parametrize("layout", ["pixel", "im2col"])
+def test_grouped_convolutions_convert(groups, layout):
+    model, x = nn.Sequential(conv(8, 16, groups=groups, dilation=2)), images(64, 8)
+    tables = tabularize(model, x, fine(layout=layout, refit=False))
+    assert list(table_layers(tables)) == ["0"]
+    assert error(tables(x), model(x)) < 0.03
+
+
+def test_a_depthwise_convolution_stays_exact_by_default():
+    notes = blueprint_of(tabularize(nn.Sequential(conv(3), conv(groups=8), conv(), conv()), images())).notes
+    assert notes["1"] == "grouped convolution: tables would cost more"
+
+
+def test_a_network_that_passes_no_gradient_converts_and_says_so(tmp_path, caplog):
+    caplog.set_level("INFO", "tabconv_pl")
+    assert len(table_layers(converted(pair(lambda n, x: n.b(n.a(x)).detach(), conv()), tmp_path))) == 2
+    assert "No gradient" in caplog.text
 
 
 def test_attention_keeps_the_weights_that_it_reads(tmp_path):

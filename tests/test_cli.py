@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import onnxruntime
 import pytest
 import torch
 import yaml
@@ -16,7 +17,7 @@ import tabconv_pl
 from tabconv_pl.cli import main
 from tabconv_pl.cli.predictions import write_predictions
 from tabconv_pl.data.module import ImageData
-from tabconv_pl.models.networks import build_network
+from tabconv_pl.models.zoo import build_network
 
 ROOT = Path(__file__).parents[1]
 DEMO = ["--config", "demo", "--trainer.logger", "false"]
@@ -147,7 +148,15 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["tabularize", "--weights", "other.pt"], "another architecture: 14.weight has shape [7, 64], not [10, 64]"),
         (["tabularize", "--weights", "nan.pt"], "holds NaN"),
         (["fit", "--config", "resnet18_c1.yaml"], "Did you mean 'resnet18_c10.yaml'"),
-        (["fit", "--config", "typo.yaml"], "Did you mean 'tabconv.layout'"),
+        (["fit", "--config", "typo.yaml"], "line 2: Unknown key 'tabconv.layuot'. Did you mean 'tabconv.layout'"),
+        (["fit", "--config", "value.yaml"], "value.yaml, line 3"),
+        (["fit", "--config", "twice.yaml"], "twice.yaml, line 3: 'data' is set twice"),
+        (["fit", "--config", "latin.yaml"], "latin.yaml, line 2"),
+        (["fit", "--tabconv.layers", "{blocks*: exact}"], "matches no convolution"),
+        (["fit", "--search.min_accuracy_ratio", "98"], "min_accuracy_ratio=98"),
+        (["fit", "--data.size", "5000"], "size=5000"),
+        (["predict", "--trainer.devices=2"], "one process"),
+        (["dashboard"], "--entity"),
         (["fit", "--config", "broken.yaml"], "broken.yaml, line 2"),
         (["fit", "--config", "empty.yaml"], "empty.yaml holds no settings"),
         (["fit", "--data.rot", "x"], "Did you mean 'data.root'"),
@@ -165,6 +174,9 @@ def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
     torch.save({k: v * torch.nan for k, v in build_network("tiny", 10).state_dict().items()}, "nan.pt")
     Path("typo.yaml").write_text("tabconv:\n  layuot: pixel\n")
     Path("empty.yaml").touch()
+    Path("value.yaml").write_text("data:\n  name: digits\n  batch_size: many\n")
+    Path("twice.yaml").write_text("data:\n  name: digits\ndata:\n  batch_size: 3\n")
+    Path("latin.yaml").write_bytes("model:\n  network: tiny  # café\n".encode("latin-1"))
     Path("broken.yaml").write_text("data:\n\tname: mnist\n")
     assert cause in refusal(capsys, args[0], "--config", "demo", *args[1:])
     assert not Path("runs").exists()
@@ -190,6 +202,35 @@ def test_configs_as_editors_save_them(capsys, encoding):
     assert (model["network"], model["learning_rate"]) == ("tiny", 0.001)
 
 
+def test_keys_and_names_in_any_letter_case(capsys):
+    Path("mine.yaml").write_text("Extends: Demo\nTabConv:\n  K: 64\n  layers:\n    Head.0: exact\n")
+    settings = resolved(capsys, "mine.yaml")["tabconv"]
+    assert (settings["k"], settings["layers"]) == (64, {"Head.0": "exact"})
+
+
+def test_a_search_leaves_a_config_that_rebuilds_its_model(fitted):
+    command = ["tabularize", *DEMO, f"--weights={fitted[0]}/checkpoints/last.ckpt"]
+    main([*command, "--search.min_accuracy_ratio=0.9", "--search.trials=2", "--out=found"])
+    main([*command, "--config=found/layers.yaml", "--out=again"])
+    found, again = report_in("found"), report_in("again")
+    assert found["search"]["met"]
+    assert found["r_a"] > 0.9
+    assert found["r_f"] < report_in(fitted[0])["r_f"]
+    assert (again["search"], again["layers"]) == (None, found["layers"])
+
+
+def test_export_needs_no_config(fitted):
+    main(["export", f"--weights={fitted[0]}/model.safetensors", "--out=out"])
+    x, y = next(iter(ImageData("digits", batch_size=360).test_dataloader()))
+    (logits,) = onnxruntime.InferenceSession("out/model.onnx").run(None, {"input": x.contiguous().numpy()})
+    assert (logits.argmax(1) == y.numpy()).mean() == pytest.approx(report_in(fitted[0])["accuracy"], abs=0.003)
+
+
+def test_piped_output_is_plain_lines_of_80_columns(fitted):
+    assert max(map(len, fitted[1].splitlines())) <= 80
+    assert "\x1b" not in fitted[1]
+
+
 def test_class_names_stay_text_in_the_csv():
-    write_predictions(Path("out.csv"), torch.eye(2), ["=1+1", 'a,"b"'])
+    write_predictions(Path("out.csv"), ["a", "b"], torch.eye(2), ["=1+1", 'a,"b"'])
     assert [row["class"] for row in csv.DictReader(Path("out.csv").read_text().splitlines())] == ["'=1+1", 'a,"b"']

@@ -11,8 +11,8 @@ from torchvision import datasets
 
 from tabconv_pl import TabConvError
 from tabconv_pl.data.module import ImageData
-from tabconv_pl.models.networks import build_network
 from tabconv_pl.models.pretrained import start_from
+from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.probe import probe
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.report.costs import multiply_accumulates

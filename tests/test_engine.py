@@ -4,6 +4,7 @@ import copy
 import json
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ from tabconv_pl import TabConvConfig, TabConvError, tabularize
 from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.benchmark import Timing
 from tabconv_pl.cli import main, trainer
-from tabconv_pl.models.networks import build_network
+from tabconv_pl.models.zoo import build_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:These parts run in PyTorch", "ignore:LightningCLI's args parameter")
 
@@ -49,6 +50,13 @@ def test_any_batch_size(backend, config):
     assert bool(engine.in_pytorch) == (backend == "torch")
     for x in (images(1), images(300, seed=1), images(6)[::2]):
         assert_same(engine, tables, x)
+
+
+@pytest.mark.parametrize(("channels", "v"), [(3, 3), (60, 5), (72, 4), (72, 8), (144, 16)])
+def test_encoding_is_fused_for_every_subspace_length(channels, v):
+    model = nn.Sequential(nn.Conv2d(channels, channels, 1), nn.Conv2d(channels, 8, 1))
+    engine, _ = compiled(model, images(3, channels, 5), replace(ALL_TABLES, v=v, entries="narrow"))
+    assert engine.in_pytorch == {}
 
 
 @pytest.mark.parametrize(("name", "steps"), [("resnet18", 23), ("nin", 13)])

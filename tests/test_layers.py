@@ -53,6 +53,24 @@ def test_pixel_layout_is_the_convolution_of_the_quantised_image(backend, case, s
     torch.testing.assert_close(layer(x), dense(snapped(x.movedim(1, -1), prototypes).movedim(-1, 1)), rtol=0, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@given(convolutions())
+def test_a_window_convolves_as_its_layer_does(case):
+    dense, size = case
+    x = torch.randn(2, dense.in_channels, *size)
+    torch.testing.assert_close(Window.of(dense).convolve(x, dense.weight, dense.bias), dense(x))
+
+
+@pytest.mark.parametrize("reach", [64, 128])
+def test_channels_in_another_order(backend, reach):
+    dense, x = nn.Linear(128, 5), torch.randn(40, 128)
+    order = torch.cat([block[torch.randperm(reach)] for block in torch.arange(128).split(reach)])
+    layout, prototypes = Layout.of(dense, "pixel", 64, tuple(order.tolist())), torch.randn(64, 7, 2)
+    codebook = Codebook(NearestPrototype.of(prototypes, torch.ones(64, 2)), prototypes)
+    layer = TableLayer.tabulate(layout, codebook, layout.matrix(dense.weight.detach()), dense.bias.detach(), "float32")
+    torch.testing.assert_close(layer(x), dense(snapped(x[:, order], prototypes)[:, order.argsort()]), rtol=0, atol=1e-4)
+
+
 @given(st.integers(1, 6), st.integers(1, 4), st.integers(1, 2), st.integers(0, 2), st.integers(1, 16))
 def test_im2col_layout_is_the_product_of_the_quantised_patches(backend, channels, kernel, stride, padding, s):
     assume(s <= channels * kernel**2)

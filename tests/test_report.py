@@ -2,14 +2,15 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 from networks import Residual, conv, images
 from torch import nn
 
-from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
-from tabconv_pl.report import costs
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, tabularize
+from tabconv_pl.report import costs, text
 from tabconv_pl.report.files import write_report
 from tabconv_pl.report.terminal import print_report
 
@@ -28,7 +29,7 @@ def test_costs_by_hand():
     sums = 16 * 10 * (35 + 2)  # positions × outputs × (9 × 4 entries, the scale and the bias)
     assert [layer.operations for layer in report.layers] == [first, encoding + sums, last]
     assert report.r_f == (first + encoding + sums + last) / (first + 16 * 10 * 144 + last)
-    table = 9 * 4 * 16 * 10 + 4 * (10 + 10 + 4 * 16 * 3)
+    table = 9 * 4 * 16 * 10 + 4 * (10 + 10 + 4 * 16 * 3 + 8)  # entries; scale, bias, prototypes and order
     assert report.r_s == (4 * 32 + table + 4 * 320) / (4 * (32 + 730 + 320))
     paper = 16 * (36 * 4 + 10 * 5.169925)  # S = 36, log₂K = 4
     assert report.r_f_paper == pytest.approx((64 * 24 + paper + 320) / (64 * 24 + 16 * 720 + 320))
@@ -89,11 +90,25 @@ def test_mistakes_are_named(pair):
             evaluate(*arguments)
 
 
+def test_a_released_report_opens_whole():
+    content = json.loads((Path(__file__).parent / "fixtures" / "report_v1.json").read_text())
+    again = Report.from_dict(content).to_dict()
+    assert content.keys() - again.keys() == {"split", "conversion_seconds", "processor", "threads"}
+    assert all(again[key] == content[key] for key in content.keys() & again.keys())
+    with pytest.raises(TabConvError, match="Upgrade"):
+        Report.from_dict(content | {"format_version": 99})
+
+
+def test_the_interval_is_wilsons():
+    assert text.interval(81 / 263, 263) == "95%: 0.255 to 0.366"  # the example of Newcombe (1998)
+    assert text.interval(0, 20) == "95%: 0.000 to 0.161"
+
+
 def test_layer_names_stay_text(pair, tmp_path, capsys):
     report = evaluate(*pair, images())
     name = "<script>[/b]:x:"
     report = replace(report, layers=[replace(report.layers[0], name=name), *report.layers[1:]])
-    write_report(report, tmp_path, "test")
+    write_report(report, tmp_path, {"split": "test"}, {})
     print_report(report, "test", 1)
     assert "<script>" not in (page := (tmp_path / "report.html").read_text())
     assert "&lt;script&gt;" in page

@@ -10,6 +10,7 @@ from tabconv_pl.callbacks import Retraining, TabConv, distiller
 from test_callback import Theirs, loader, trainer_with
 
 from tabconv_pl import TabConvError, load
+from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.conversion import Conversion
 from tabconv_pl.convert.distillation import distillation_loss, make_student, tables_of
 
@@ -20,9 +21,8 @@ COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
 @pytest.mark.parametrize("layout", ["pixel", "im2col"])
 def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout):
     config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
-    conversion = Conversion(Residual(), images(64), config, keep_fits=True)
-    tables = conversion.tables(config)
-    student = make_student(tables, conversion.fits, conversion.plan.original)
+    tables, fits = Conversion(Calibration(Residual(), images(64), config), config, keep_fits=True).result(config)
+    student = make_student(tables, fits)
     torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
     optimizer = torch.optim.SGD(student.parameters(), 0.1)
     student(x).square().mean().backward()

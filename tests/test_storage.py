@@ -1,5 +1,6 @@
 import json
 import pickle
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from networks import Residual, conv, images
 from safetensors.torch import load_file, save_file
 
 from tabconv_pl import TabConvError, load, save, tabularize
+from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.storage import model_file
 from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.storage.weights import read_safetensors
@@ -75,6 +77,12 @@ def tensor(name, function):
         (setting("layers", "conv1", "coder", to="os.system"), "not built in"),
         (setting("blueprint", "folds", to={"conv1": "fc"}), "another architecture"),
         (tensor("conv1.table", lambda x: x[:, :, :8]), "do not fit"),
+        (setting("layers", "conv1", "layout", "order", to=[0] * 8), "do not fit"),
+        (setting("layers", "conv1", "layout", "order", to=[*range(7), 99]), "do not fit"),
+        (setting("blueprint", "removed_relus", to=[3]), "unreadable"),
+        (setting("layers", "conv1", "relu", to=False), "checksum"),
+        (tensor("conv1.table", lambda x: x ^ 1), "checksum"),
+        (tensor("fc.weight", lambda x: -x), "checksum"),
         (tensor("conv1.table", lambda x: x.float()), "do not fit"),
         (tensor("conv1.scale", lambda x: x[:3]), "do not fit"),
         (tensor("conv1.scale", lambda x: x * torch.nan), "NaN"),
@@ -98,6 +106,15 @@ def test_a_truncated_file_is_refused(saved, length):
     saved.write_bytes(saved.read_bytes()[:length])
     with pytest.raises(TabConvError, match="damaged"):
         load(saved, Residual())
+
+
+@pytest.mark.parametrize("name", ["this.Zen", "timm/hf-hub:someone/model", "timm/local-dir:."])
+def test_a_file_cannot_name_what_to_import_or_fetch(tables, tmp_path, name):
+    blueprint_of(tables).origin.update(network=name, classes=["a"])
+    save(tables, tmp_path / "model.safetensors")
+    with pytest.raises(TabConvError, match="neither we, torchvision nor timm"):
+        load(tmp_path / "model.safetensors")
+    assert "this" not in sys.modules
 
 
 def test_the_wrong_architecture_is_named(saved):

@@ -8,7 +8,7 @@ from networks import Residual, images
 
 from tabconv_pl import TabConvError, evaluate, sweep, tabularize
 from tabconv_pl.cli import main
-from tabconv_pl.models.networks import build_network
+from tabconv_pl.models.zoo import build_network
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import smallest_m
 from tabconv_pl.sweep import Grid, Sweep
@@ -31,9 +31,9 @@ def test_points_share_a_conversion_resume_and_equal_single_runs(tmp_path, monkey
     model, data, test = Residual(), images(400), images(seed=1)
     configs, conversions = Grid(k=[4, 16], m=[0.7, 0, 0.3]).configs(BASE), []
     make = sweep.Conversion
-    monkeypatch.setattr(sweep, "Conversion", lambda *args: conversions.append(args[2].k) or make(*args))
+    monkeypatch.setattr(sweep, "Conversion", lambda *args: conversions.append(args[1].k) or make(*args))
     interrupted = Sweep(configs, tmp_path, {"weights": "a"}).run(model, data, test)
-    assert [next(interrupted).config["m"] for _ in range(4)] == [0.7, 0, 0.3, 0.7]
+    assert [next(interrupted)[1].config["m"] for _ in range(4)] == [0.7, 0, 0.3, 0.7]
     again = Sweep(configs, tmp_path, {"weights": "a"})
     assert len(list(again.run(model, data, test))) == 2
     assert conversions == [4, 16, 16]

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.batches import Data, batches
+from tabconv_pl.batches import Data, batches, first_tensor
 from tabconv_pl.benchmark.peers import onnx_runtime
 from tabconv_pl.benchmark.profile import peak_giga_lookups_per_second, step_profile
 from tabconv_pl.benchmark.timing import Contender, Timing, torch_threads
 from tabconv_pl.engine import compile
 from tabconv_pl.machine import description
+from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.progress import track
 
@@ -46,7 +47,7 @@ def benchmark(
         float32, int8 = onnx_runtime(original, samples, timing.threads, Path(folder))
         engine = compile(tables, images[:1].contiguous())
         contenders: dict[str, Contender] = {ENGINE: engine, EAGER: original, FLOAT32: float32}
-        on_validation, _ = _accuracies({FLOAT32: float32} | int8, original, validation, VALIDATION_IMAGES)
+        on_validation, _ = _accuracies({FLOAT32: float32} | int8, validation, VALIDATION_IMAGES)
         least = min(keeps * on_validation[FLOAT32], max(on_validation[name] for name in int8))
         int8 = {name: session for name, session in int8.items() if on_validation[name] >= least}
         timed = contenders | ({ONE_THREAD: _on_one_thread(engine)} if timing.threads > 1 else {})
@@ -61,7 +62,7 @@ def benchmark(
                 {"batch": size, "int8_setting": best, "microseconds": times, "profile": step_profile(engine, inputs)}
             )
         chosen = {name: int8[name] for name in (each["int8_setting"] for each in rounds)}
-        accuracy, test_images = _accuracies(contenders | chosen, original, test, None)
+        accuracy, test_images = _accuracies(contenders | chosen, test, None)
         for each in rounds:
             each["accuracy"] = {name: accuracy[name] for name in contenders} | {INT8: accuracy[each["int8_setting"]]}
         return description() | {
@@ -72,15 +73,14 @@ def benchmark(
         }  # fmt: skip
 
 
-def _accuracies(
-    contenders: dict[str, Contender], original: nn.Module, data: Data, limit: int | None
-) -> tuple[dict[str, float], int]:
+def _accuracies(contenders: dict[str, Contender], data: Data, limit: int | None) -> tuple[dict[str, float], int]:
     hits, count = dict.fromkeys(contenders, 0), 0
     for inputs, labels in track(batches(data, CPU, limit), "Scoring batches"):
-        right = original(inputs).argmax(1) if labels is None else labels
-        for name, contender in contenders.items():
-            hits[name] += int((contender(inputs.contiguous()).argmax(1) == right).sum())
-        count += len(right)
+        logits = {name: first_tensor(contender(inputs.contiguous())) for name, contender in contenders.items()}
+        right = predicted_classes(logits[FLOAT32]) if labels is None else as_classes(labels, logits[FLOAT32])
+        for name, own in logits.items():
+            hits[name] += int((predicted_classes(own) == right).sum())
+        count += right.numel()
     return {name: value / count for name, value in hits.items()}, count
 
 

@@ -1,9 +1,5 @@
 """The original network in ONNX Runtime: float32, and static int8 in each of its promising settings."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +8,7 @@ from torch import Tensor, nn
 
 from tabconv_pl.benchmark.timing import Contender
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.export import quietly, write_onnx
 from tabconv_pl.progress import track
 
 # Without VNNI, full-range signed weights can saturate a 16-bit sum; reduce_range and unsigned weights cannot.
@@ -29,7 +26,6 @@ def onnx_runtime(
 ) -> tuple[Contender, dict[str, Contender]]:
     """The float32 session, and the int8 sessions by their settings."""
     try:
-        import onnxscript  # noqa: F401
         from onnxruntime import quantization
     except ImportError as error:
         raise TabConvError(f"benchmark needs {error.name}: pip install onnx onnxruntime onnxscript.") from error
@@ -42,12 +38,8 @@ def onnx_runtime(
             return next(self.batches, None)
 
     exported, prepared, int8 = folder / "exported.onnx", folder / "prepared.onnx", {}
-    example = calibration[0][:1].repeat_interleave(2, 0).contiguous()  # the exporter would fix a batch size of 1
-    with _quietly():
-        shapes = ({0: torch.export.Dim("batch")},)
-        torch.onnx.export(
-            network, (example,), exported, input_names=["x"], dynamic_shapes=shapes, verbose=False, external_data=False
-        )
+    write_onnx(network, calibration[0], exported, ["x"])
+    with quietly():
         quantization.quant_pre_process(exported, prepared, skip_symbolic_shape=True)
         for index, name in enumerate(track(INT8_SETTINGS, "Quantising for ONNX Runtime")):
             form, weights, reduce_range = INT8_SETTINGS[name]
@@ -67,14 +59,3 @@ def _session(path: Path, threads: int) -> Contender:
     options.intra_op_num_threads, options.log_severity_level = threads, 3
     session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
     return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """The exporter and the quantiser give pages of advice that is not for our users."""
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(logging.NOTSET)

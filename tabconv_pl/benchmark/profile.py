@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.engine import Engine
-from tabconv_pl.layers.table import BYTE_SUM_GROUP
+from tabconv_pl.layers.table import BYTE_SUM_GROUPS
 
 
 def step_profile(engine: Engine, batches: list[Tensor]) -> list[dict[str, Any]]:
@@ -31,7 +31,7 @@ def peak_giga_lookups_per_second(backend: str) -> float | None:
     from tabconv_pl.runtime.program import Builder, Value  # needs the native module
 
     images, taps, s, k, outputs = 4096, 8, 32, 16, 64
-    table = torch.randint(256 // BYTE_SUM_GROUP, (taps, s, k, outputs), dtype=torch.int8)
+    table = torch.randint(256 // BYTE_SUM_GROUPS["narrow"], (taps, s, k, outputs), dtype=torch.int8)
     builder, codes = Builder(), Value(1, s, k)
     result = builder.lookup(codes, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
     program = builder.build(backend, [codes], [result])

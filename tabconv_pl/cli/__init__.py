@@ -1,5 +1,6 @@
 """The `tabconv` command."""
 
+import errno
 import logging
 import sys
 import warnings
@@ -23,18 +24,33 @@ def main(args: Sequence[str] | None = None) -> None:
     _show_logs()
     try:
         with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             for message in NEEDLESS_WARNINGS:
                 warnings.filterwarnings("ignore", message)
             TabConvCLI(list(sys.argv[1:] if args is None else args))
     except (TabConvError, ArgumentError, MisconfigurationException) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
+    except OSError as error:  # our own files have their own message; this is for a logger's or a library's
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        print(f"Error: {error}. Free space; the same command then continues.", file=sys.stderr)
+        raise SystemExit(2) from None
     except KeyboardInterrupt:
         print("Interrupted. The same command continues from the last finished step.", file=sys.stderr)
         raise SystemExit(130) from None
+
+
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)  # without the line of our source that Python would add
 
 
 def _show_logs() -> None:
     log = logging.getLogger("tabconv_pl")
     log.setLevel(logging.INFO)
     log.handlers = [logging.StreamHandler()]
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    return not any(words in record.getMessage() for words in ("Tip: ", "available: False"))

@@ -2,7 +2,9 @@
 
 import logging
 import os
+import sys
 from argparse import ArgumentError
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +14,31 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.plugins.io import CheckpointIO
 
 from tabconv_pl.callbacks import TabConv
+from tabconv_pl.callbacks.checkpoints import WholeCheckpoints
+from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
 from tabconv_pl.cli.predictions import PREDICTIONS_FILE, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
-from tabconv_pl.cli.trainer import BENCHMARK_FILE, TabConvTrainer
+from tabconv_pl.cli.trainer import BENCHMARK_FILE, ONNX_FILE, TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
+from tabconv_pl.cli.workload import Workload
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.conversion import check_convertible
+from tabconv_pl.convert.calibration import check_convertible
+from tabconv_pl.data.folders import Files, named_pictures
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.classifier import Classifier
-from tabconv_pl.models.pretrained import start_from
 from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.sweep import Grid
 
 log = logging.getLogger(__name__)
+
+OUR_SUBCOMMANDS = ("tabularize", "sweep", "cost", "benchmark", "export", "dashboard")
+DISTRIBUTED_SUBCOMMANDS = ("fit", "tabularize", "validate", "test")
 
 
 class TabConvCLI(LightningCLI):
@@ -47,7 +55,8 @@ class TabConvCLI(LightningCLI):
             trainer_class=TabConvTrainer,
             save_config_callback=None,  # under W&B it can land on ./config.yaml; RunFolder saves it
             seed_everything_default=0,
-            trainer_defaults={"max_epochs": 5},  # the schedule needs an end, and Lightning's is 1,000 epochs
+            # The schedule needs an end, and Lightning's is 1,000 epochs.
+            trainer_defaults={"max_epochs": 5, "devices": 1},
             parser_kwargs={"prog": "tabconv", "description": "Turn a CNN into table lookups.", "exit_on_error": False},
             args=args,
             auto_configure_optimizers=False,
@@ -58,144 +67,170 @@ class TabConvCLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
-        return stock | {
-            name: {"model", "datamodule", "base", "folder"} for name in ("tabularize", "sweep", "cost", "benchmark")
-        }
+        return stock | {name: {"model", "datamodule", "base", "folder", "example"} for name in OUR_SUBCOMMANDS}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         options.add_options(parser)
-        parser.link_arguments("data.num_classes", "model.num_classes", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        options.add_images(self._parser("predict"))
+        expanded, files = config_files.expand(args)
         try:
-            self.config = parser.parse_args(config_files.expand(args))
+            self.config = parser.parse_args(expanded)
         except ArgumentError as error:
-            raise options.explain(
-                error, self._parser(args[0] if args and args[0] in self.subcommands() else "fit")
-            ) from error
+            subcommand = args[0] if args and args[0] in self.subcommands() else "fit"
+            raise options.explain(error, self._parser(subcommand), files) from error
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint's hyperparameters override the command line."""
 
     def before_instantiate_classes(self) -> None:
-        self.options = self.config[self.config.subcommand]
-        self.settings = options.conversion_settings(self.options.tabconv.as_dict(), self.options.seed_everything)
+        subcommand = self.config.subcommand
+        given = self.options = self.config[subcommand]
+        self.settings = options.conversion_settings(given.tabconv.as_dict(), given.seed_everything)
         self.conversion = TabConvConfig.preset(**self.settings)
-        cell = f"{self.options.model.network}_{self.options.data.name}".lower()
+        self.workload = Workload(given, subcommand)
         # A W&B agent runs one command many times, and each run needs a folder of its own.
         agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
-        out = Path(self.options.out or Path("runs", cell, self.config.subcommand)).expanduser() / agent_run
-        self.folder = RunFolder(out, self.options.overwrite)
+        out = Path(given.out or Path("runs", self.workload.title, subcommand)).expanduser() / agent_run
+        self.folder = RunFolder(out, given.overwrite, self._resolved_config())
+        given.model.network, given.model.num_classes = self.workload.spec, self.workload.num_classes
         go_offline_without_key()
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings, out = self.config_init[self.config.subcommand].trainer, self.folder.path
-        callbacks = settings.callbacks if isinstance(settings.callbacks, list) else filter(None, [settings.callbacks])
-        callbacks = list(callbacks)
+        made, out = self.config_init[self.config.subcommand], self.folder.path
+        settings, name = made.trainer, f"{out.parent.name}/{out.name}"
+        callbacks, plugins = _as_list(settings.callbacks), _as_list(settings.plugins)
         if any(isinstance(callback, TabConv) for callback in callbacks):
             raise TabConvError("The command line adds the TabConv callback itself. Set it up under the key `tabconv`.")
         if self.subcommand != "sweep":
-            callbacks.append(TabConv(self.conversion, "network", out, self.config_init[self.config.subcommand].retrain))
+            callbacks.append(TabConv(self.conversion, "network", out, made.retrain, made.search))
+        if not sys.stdout.isatty():
+            callbacks.append(EpochLines())
         if settings.enable_checkpointing is not False:
             last = self.folder.checkpoint
             callbacks.append(ModelCheckpoint(last.parent, last.stem, enable_version_counter=False))
+        if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+            plugins.append(WholeCheckpoints())
         if settings.logger in (None, True):
-            kwargs["logger"] = WandbLogger(project="tabconv", name=f"{out.parent.name}/{out.name}", save_dir=out)
+            group = name if self.subcommand == "sweep" else None
+            kwargs["logger"] = WandbLogger(project="tabconv", name=name, group=group, save_dir=out)
         root = settings.default_root_dir or out
-        return super().instantiate_trainer(callbacks=callbacks, default_root_dir=root, **kwargs)
+        trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
+        if trainer.world_size > 1 and self.subcommand not in DISTRIBUTED_SUBCOMMANDS:
+            raise TabConvError(f"{self.subcommand} runs in one process. Pass --trainer.devices 1.")
+        return trainer
 
     def fit(self, **kwargs: Any) -> None:
-        self.folder.check(self._resolved_config())
         resume = self._checkpoint_to_resume()
-        self._load(resume or self.options.weights)
-        self._check_conversion()
-        self._train(resume)
-        log.info("The baseline's checkpoint, the table model and the report are in %s", self.folder.path)
+        self._prepare_conversion(resume)
+        with self._running(trains=not resume):
+            self._train(resume)
+        self._say(f"The baseline's checkpoint, the table model and the report are in {self.folder.path}")
 
     def tabularize(self, **kwargs: Any) -> None:
-        self.folder.check(self._resolved_config())
-        self._load(self._weights())
-        self._check_conversion()
-        self.folder.begin(self._resolved_config(), trains=False)
-        self.trainer.tabularize(**kwargs)
-        log.info("The table model and the report are in %s", self.folder.path)
+        self._prepare_conversion()
+        with self._running(trains=False):
+            self.trainer.tabularize(**kwargs)
+        self._say(f"The table model and the report are in {self.folder.path}")
 
     def sweep(self, grid: Grid, **kwargs: Any) -> None:
-        if self.options.retrain.epochs:
-            raise TabConvError("sweep does not retrain. Drop --retrain.epochs, or run tabularize for each point.")
-        configs, resume = grid.configs(self.settings), self._checkpoint_to_resume()
-        self.folder.check(self._resolved_config())
-        self._load(self.options.weights or resume)
-        for config in configs.values():
-            check_convertible(self.model.network, self.datamodule.calibration_dataloader(), config)
-        if self.options.weights:
-            self.folder.begin(self._resolved_config(), trains=False)
-        else:
-            self._train(resume)
-        self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder.points, **kwargs)
-        log.info("Each point's result is in %s", self.folder.points)
+        if self.options.retrain.epochs or self.options.search.min_accuracy_ratio:
+            raise TabConvError("sweep neither retrains nor searches. Drop that option, or run tabularize with it.")
+        configs, trains = grid.configs(self.settings), self.workload.trains
+        resume = self._checkpoint_to_resume() if trains else None
+        self.folder.check()
+        self._load(resume)
+        check_convertible(self.model.network, self.datamodule.calibration_dataloader(), *configs.values())
+        with self._running(trains=trains and not resume):
+            if trains:
+                self._train(resume)
+            self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, **kwargs)
+        self._say(f"The report and each point's result are in {self.folder.path}")
 
     def benchmark(self, **kwargs: Any) -> None:
         self.folder.require_free(BENCHMARK_FILE)
-        self._load(self._weights())
+        self._load()
         self.folder.create()
         self.trainer.benchmark(folder=self.folder.path, **kwargs)
 
+    def export(self, **kwargs: Any) -> None:
+        self.folder.require_free(ONNX_FILE)
+        self._load()
+        self.trainer.export(example=self.workload.example, folder=self.folder.path, **kwargs)
+        self._say(f"The ONNX model is {self.folder.path / ONNX_FILE}")
+
+    def cost(self, **kwargs: Any) -> None:
+        self.workload.connect(self.model.network, self.datamodule)
+        self.trainer.cost(example=self.workload.example, **kwargs)
+
     def before_validate(self) -> None:
-        self._load_for_inference()
+        self._load_for_inference("val")
 
     def before_test(self) -> None:
-        self._load_for_inference()
+        self._load_for_inference("test")
 
     def predict(self, **kwargs: Any) -> None:
         self.folder.require_free(PREDICTIONS_FILE)
+        data, files = self.datamodule, self.options.images and named_pictures(self.options.images)
         self._load_for_inference()
-        probabilities: Any = self.trainer.predict(**kwargs)
-        write_predictions(self.folder.path / PREDICTIONS_FILE, torch.cat(probabilities), self.datamodule.classes)
-        log.info("The predictions are in %s", self.folder.path / PREDICTIONS_FILE)
+        loader: Any = data.loader(files) if files else data.test_dataloader()
+        images = loader.dataset.images
+        probabilities: Any = self.trainer.predict(self.model, loader)
+        names = [*map(str, images.paths if isinstance(images, Files) else range(len(images)))]
+        write_predictions(self.folder.path / PREDICTIONS_FILE, names, torch.cat(probabilities), self.workload.classes)
+        self._say(f"The predictions are in {self.folder.path / PREDICTIONS_FILE}")
 
-    def _weights(self) -> str:
-        if weights := self.options.ckpt_path or self.options.weights:
-            return weights
-        raise TabConvError(f"{self.subcommand} needs a trained network. Pass --weights FILE, or train one with fit.")
+    def _load(self, resume: Path | None = None) -> None:
+        self.workload.load(self.model.network, resume)
+        self.workload.connect(self.model.network, self.datamodule)
+        if self.workload.trains:
+            self.datamodule.require_labels("train", "Training")
 
-    def _load(self, weights: str | Path | None) -> None:
-        if weights:
-            load_into(self.model.network, Path(weights).expanduser())
-        self.datamodule.setup()
+    def _checkpoint_to_resume(self) -> Path | None:
+        if self.options.ckpt_path:
+            return self.workload.weights
+        return self.folder.checkpoint if self.folder.can_resume else None
 
-    def _checkpoint_to_resume(self) -> str | Path | None:
-        return self.options.ckpt_path or (self.folder.checkpoint if self.folder.can_resume else None)
-
-    def _train(self, resume: str | Path | None) -> None:
-        if not resume and not self.options.weights and self.options.model.pretrained:
-            start_from(self.model.network, self.options.model.pretrained)
-        self.folder.begin(self._resolved_config(), trains=not resume)
+    def _train(self, resume: Path | None) -> None:
         self.trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True)
 
-    def _check_conversion(self) -> None:
-        data, callback = self.datamodule, self.trainer.tabconv
-        self.trainer.datamodule = data
+    def _prepare_conversion(self, resume: Path | None = None) -> None:
+        if self.trainer.is_global_zero:
+            self.folder.check()
+        self._load(resume)
+        self.trainer.datamodule, callback = self.datamodule, self.trainer.tabconv
         callback.check(self.trainer, self.model)
-        callback.origin = {
-            "network": self.options.model.network, "classes": data.classes, "mean": data.source.mean,
-            "std": data.source.std,
-        }  # fmt: skip
+        callback.origin = self.workload.new_origin()
+        callback.facts = {"network": self.workload.architecture.name, "data": self.datamodule.title}
 
-    def _load_for_inference(self) -> None:
-        self._load(self._weights())
+    def _running(self, trains: bool) -> AbstractContextManager[None]:
+        return self.folder.running(trains) if self.trainer.is_global_zero else nullcontext()
+
+    def _load_for_inference(self, labelled_split: str | None = None) -> None:
+        self._load()
+        if labelled_split:
+            self.datamodule.require_labels(labelled_split, str(self.subcommand))
         self.folder.create()
         if is_table_model(self.model.network):
             device = self.trainer.strategy.root_device
-            example = next(iter(self.datamodule.test_dataloader()))[0][:2].to(device)
+            example = self.workload.example.to(device, memory_format=torch.channels_last)
             engine = self.model.network = compile(self.model.network.to(device), example)
-            log.info("Running a table model on the %s back end, compiled.", engine.backend)
+            self._say(f"Running a table model on the {engine.backend} back end, compiled.")
         else:
-            log.info("Running a dense model in PyTorch.")
+            self._say("Running a dense model in PyTorch.")
+
+    def _say(self, message: str) -> None:
+        if self.trainer.is_global_zero:
+            log.info("%s", message)
 
     def _resolved_config(self) -> dict[str, Any]:
-        config = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_unset=True))
+        config = yaml.safe_load(self._parser(self.config.subcommand).dump(self.options, skip_unset=True))
         config.pop("overwrite")  # asking once is not asking for every later use of this file
-        if self.subcommand == "sweep":  # its points may each have another preset
+        if self.config.subcommand == "sweep":  # its points may each have another preset
             return config
         return config | {"tabconv": {"preset": self.options.tabconv.preset, **self.conversion.to_dict()}}
+
+
+def _as_list(setting: Any) -> list[Any]:
+    return list(setting) if isinstance(setting, list) else [setting] * (setting is not None)

@@ -1,5 +1,7 @@
 """Find config files, read them as people save them, and follow their `extends` key."""
 
+import codecs
+import re
 from collections.abc import Iterator
 from importlib.resources import files
 from pathlib import Path
@@ -12,18 +14,29 @@ from tabconv_pl.errors import TabConvError, choose
 SHIPPED = Path(str(files("tabconv_pl.configs").joinpath("__init__.py"))).parent
 
 
-def expand(args: list[str]) -> list[str]:
-    """Replace each `--config NAME` by the text of its file, preceded by those that it extends."""
-    expanded, words = [], iter(args)
+def expand(args: list[str]) -> tuple[list[str], list[Path]]:
+    """Replace each `--config NAME` by the text of its file, preceded by those that it extends. Also lists the files."""
+    expanded, paths, words = [], [], iter(args)
     for word in words:
-        flag, _, value = word.partition("=")
+        flag, equals, value = word.partition("=")
         if flag not in ("--config", "-c"):
-            expanded.append(word)
+            expanded.append(flag.lower() + equals + value if re.fullmatch(r"--tabconv\.[SVKM]", flag) else word)
         elif name := value or next(words, ""):
-            expanded += [f"--config={yaml.safe_dump(layer)}" for layer in layers(find(name, Path())) if layer]
+            for path, settings in layers(find(name, Path())):
+                expanded += [f"--config={yaml.safe_dump(settings)}"] * bool(settings)
+                paths.append(path)
         else:
             raise TabConvError("--config needs a file or a name, such as resnet18_c10.yaml.")
-    return expanded
+    return expanded, paths
+
+
+def place_of(key: str, paths: list[Path]) -> str:
+    """`FILE, line N: ` for the last file that sets this dotted key, or nothing."""
+    for path in reversed(paths):
+        lines = dict(_key_lines(yaml.compose(_text_of(path), yaml.SafeLoader), ""))
+        if line := lines.get(key.lower()):
+            return f"{path}, line {line}: "
+    return ""
 
 
 def find(name: str, folder: Path) -> Path:
@@ -38,7 +51,7 @@ def find(name: str, folder: Path) -> Path:
     return SHIPPED / choose("config", name if path.suffix else f"{name}.yaml", shipped)
 
 
-def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[dict[str, Any]]:
+def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[tuple[Path, dict[str, Any]]]:
     """The settings to apply in order, the file's own last."""
     if path.resolve() in extended_by:
         raise TabConvError(f"{path} extends itself. Remove the loop, or give the file another name.")
@@ -46,19 +59,60 @@ def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[dict[str,
     bases = settings.pop("extends", None) or []
     for base in bases if isinstance(bases, list) else [bases]:
         yield from layers(find(str(base), path.parent), (*extended_by, path.resolve()))
-    yield settings
+    yield path, settings
 
 
 def read(path: Path) -> dict[str, Any]:
+    text = _text_of(path)
     try:
-        settings = yaml.safe_load(path.read_bytes())  # from bytes, PyYAML detects UTF-16 and a byte-order mark
+        settings = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise TabConvError(f"{path}{line}: {error.problem}. Correct the YAML; indent with spaces.") from error
-    except yaml.YAMLError as error:
-        raise TabConvError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
-    except OSError as error:
-        raise TabConvError(f"Cannot read {path} ({error.strerror}). Check its permissions.") from error
+    except yaml.reader.ReaderError as error:
+        line = f", line {text.count(chr(10), 0, error.position) + 1}"
+        raise TabConvError(f"{path}{line}: this is not text. Save the file as UTF-8.") from error
     if not isinstance(settings, dict):
         raise TabConvError(f"{path} holds no settings. Write them as `key: value` lines.")
+    settings = {key: _lower_keys(value) for key, value in _lower_keys(settings).items()}
+    if isinstance(model := settings.get("model"), dict) and "class_path" in model:  # as Lightning's users write it
+        model["network"] = {key: model.pop(key) for key in ("class_path", "init_args") if key in model}
     return settings
+
+
+def _text_of(path: Path) -> str:
+    try:
+        content = path.read_bytes()
+        wide = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        return content.decode("utf-16" if wide else "utf-8-sig").replace("\u00a0", " ")  # from a web page's example
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise TabConvError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
+    except OSError as error:
+        raise TabConvError(f"Cannot read {path} ({error.strerror}). Check its permissions.") from error
+
+
+def _lower_keys(value: Any) -> Any:
+    """The paper writes S, K and M. Deeper keys, such as layers' names, keep their case."""
+    return {str(key).lower(): item for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def _key_lines(node: yaml.Node | None, prefix: str) -> Iterator[tuple[str, int]]:
+    for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+        yield (name := f"{prefix}{key.value}".lower()), key.start_mark.line + 1
+        yield from _key_lines(value, f"{name}.") if name.count(".") < 2 else ()
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` as a number, and refuses a key that stands twice: YAML would drop the first in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is set twice", problem_mark=key.start_mark)
+            seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d.]*\d[eE][-+]?\d+$"), [*"-+.0123456789"])

@@ -4,12 +4,14 @@ import re
 from argparse import ArgumentError
 from dataclasses import fields
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 from docstring_parser import parse
 from lightning.pytorch.cli import LightningArgumentParser
 
-from tabconv_pl.config import PRESETS, Retraining, TabConvConfig
+from tabconv_pl.cli.config_files import place_of
+from tabconv_pl.config import PRESETS, Retraining, Search, TabConvConfig
 from tabconv_pl.errors import TabConvError
 
 # Instances of a plugin exist only in Python.
@@ -32,6 +34,12 @@ def add_options(parser: LightningArgumentParser) -> None:
         kind: Any = FLAG_TYPES.get(field.name, field.type)
         group.add_argument(f"--tabconv.{field.name}", type=kind | None, default=None, help=helps.get(field.name))
     parser.add_argument("--retrain", type=Retraining)
+    parser.add_argument("--search", type=Search)
+    parser.set_defaults({"model.num_classes": None})
+
+
+def add_images(parser: LightningArgumentParser) -> None:
+    parser.add_argument("--images", nargs="+", type=str, help="Picture files or folders. By default the test split.")
 
 
 def conversion_settings(options: dict[str, Any], seed: object) -> dict[str, Any]:
@@ -42,14 +50,18 @@ def conversion_settings(options: dict[str, Any], seed: object) -> dict[str, Any]
     return given
 
 
-def explain(error: ArgumentError, parser: LightningArgumentParser) -> TabConvError:
-    """The parser's complaint as one message, with a suggestion for a misspelt key."""
+def explain(error: ArgumentError, parser: LightningArgumentParser, files: list[Path]) -> TabConvError:
+    """The parser's complaint as one message, with the line of the config and a suggestion for a misspelt key."""
     message = str(error)
     unknown = re.search(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
     if not unknown:
-        return TabConvError(f"{message.strip()}\nSee --help for what each option takes.")
+        keys = re.findall(r'[Pp]arser key "([^"]+)"', message)
+        place = place_of(keys[0], files) if keys else ""
+        return TabConvError(f"{place}{message.strip()}\nSee --help for what each option takes.")
     key = unknown[1] or unknown[2]
     if group := re.search(r"Group '([^']+)'", message):
         key = f"{group[1]}.{key}"
-    close = get_close_matches(key.lower(), [action.dest for action in parser._actions], n=1)
-    return TabConvError(f"Unknown key {key!r}. " + (f"Did you mean {close[0]!r}?" if close else "See --help."))
+    known = [action.dest for action in parser._actions]
+    close = [x for x in known if x.endswith(f".{key.lower()}")] or get_close_matches(key.lower(), known, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else "See --help."
+    return TabConvError(f"{place_of(key, files)}Unknown key {key!r}. {hint}")

@@ -11,13 +11,13 @@ from tabconv_pl.storage.atomic import write_text
 PREDICTIONS_FILE = "predictions.csv"
 
 
-def write_predictions(path: Path, probabilities: Tensor, classes: list[str]) -> None:
+def write_predictions(path: Path, images: list[str], probabilities: Tensor, classes: list[str]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["image", "class", "score"])
     scores, indices = probabilities.max(1)
-    for image, (score, index) in enumerate(zip(scores.tolist(), indices.tolist(), strict=True)):
-        writer.writerow([image, _as_text(classes[index]), f"{score:.4f}"])
+    for image, score, index in zip(images, scores.tolist(), indices.tolist(), strict=True):
+        writer.writerow([_as_text(image), _as_text(classes[index]), f"{score:.4f}"])
     write_text(path, text.getvalue())
 
 

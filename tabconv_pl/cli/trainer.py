@@ -8,22 +8,25 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from tabconv_pl import load, tabularize
+from tabconv_pl import TabConvError, export_onnx, load, tabularize
 from tabconv_pl.benchmark import Timing, benchmark, print_benchmark
 from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.logs import RunLog
+from tabconv_pl.cli.dashboard import save_dashboard
+from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.data.module import ImageData
-from tabconv_pl.data.transforms import SIDE
 from tabconv_pl.models.classifier import Classifier
+from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.modules import fingerprint
-from tabconv_pl.report import Report
+from tabconv_pl.report.files import PAGE_FILE
+from tabconv_pl.report.pages import sweep_page
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import print_sweep
 from tabconv_pl.report.terminal import print_table
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.sweep import Grid, Sweep
 
-BENCHMARK_FILE = "benchmark.json"
+BENCHMARK_FILE, ONNX_FILE = "benchmark.json", "model.onnx"
 
 
 class TabConvTrainer(Trainer):
@@ -31,36 +34,60 @@ class TabConvTrainer(Trainer):
     def tabconv(self) -> TabConv:
         return next(callback for callback in self.callbacks if isinstance(callback, TabConv))  # type: ignore[attr-defined]
 
-    def tabularize(self, model: Classifier, datamodule: ImageData) -> Report:
+    def tabularize(self, model: Classifier, datamodule: ImageData) -> None:
         """Convert the network in --weights to tables, and report on the result."""
         self.datamodule = datamodule
-        for logger in self.loggers:
-            logger.log_hyperparams(dict(model.hparams))
-        report = self.tabconv.convert(self, model)
-        for logger in self.loggers:
-            logger.finalize("success")
-        return report
+        self.strategy.connect(model)
+        if self.strategy.launcher:  # under DDP it starts the other ranks
+            self.strategy.launcher.launch(self._tabularize, model, trainer=self)
+        else:
+            self._tabularize(model)
+
+    def _tabularize(self, model: Classifier) -> None:
+        self.strategy.setup_environment()
+        run_log = RunLog(self)
+        run_log.settings(dict(model.hparams))
+        self.tabconv.convert(self, model)
+        run_log.close()
 
     def sweep(
         self,
         model: Classifier,
         datamodule: ImageData,
         base: dict[str, Any],
-        folder: Path,
+        folder: RunFolder,
         grid: Grid = Grid(),  # noqa: B008
     ) -> None:
         """Convert one network with many settings. Without --weights, train it first."""
         network, run_log = model.network.to(self.strategy.root_device), RunLog(self)
         test = datamodule.test_dataloader()
         facts = {
-            "network": model.hparams["network"], "data": datamodule.name, "weights": fingerprint(network),
-            "test_images": len(test.dataset),  # type: ignore[arg-type]
+            "network": model.hparams["network"]["class_path"], "data": datamodule.title,
+            "weights": fingerprint(network), "test_images": len(test.dataset),  # type: ignore[arg-type]
         }  # fmt: skip
-        sweep = Sweep(grid.configs(base), folder, facts)
-        for step, report in enumerate(sweep.run(network, datamodule.calibration_dataloader(), test)):
-            settings = {key.upper(): value for key in "svkm" if (value := report.config[key]) is not None}
-            run_log.write(report.scalars() | settings, step)
+        sweep = Sweep(grid.configs(base), folder.points, facts)
+        for name, report in sweep.run(network, datamodule.calibration_dataloader(), test):
+            run_log.point(name, report)
+        write_text(folder.path / PAGE_FILE, sweep_page(sweep.results()))
         print_sweep(sweep.results())
+        run_log.close()
+
+    def export(self, model: Classifier, datamodule: ImageData, example: torch.Tensor, folder: Path) -> None:
+        """Write the table model in --weights as standard ONNX operators."""
+        if not is_table_model(model.network):
+            raise TabConvError("export needs a table model. Give --weights the model.safetensors of tabularize.")
+        export_onnx(model.network, example, folder / ONNX_FILE)
+
+    def dashboard(
+        self, model: Classifier, datamodule: ImageData, entity: str | None = None, project: str = "tabconv"
+    ) -> None:
+        """Set up the dashboard of a W&B project.
+
+        Args:
+            entity: Your W&B user or team.
+            project: The project that the runs log to.
+        """
+        save_dashboard(entity, project)
 
     def benchmark(
         self,
@@ -91,6 +118,7 @@ class TabConvTrainer(Trainer):
         self,
         model: Classifier,
         datamodule: ImageData,
+        example: torch.Tensor,
         layer: LayerShape | None = None,
         s: int = 8,
         k: int = 8192,
@@ -105,7 +133,7 @@ class TabConvTrainer(Trainer):
             alpha: The paper's α for the FFT method.
         """
         paper = CostModel(s, k, alpha)
-        costs = paper.of_layer(layer) if layer else paper.of_network(model.network, torch.zeros(1, 3, SIDE, SIDE))
+        costs = paper.of_layer(layer) if layer else paper.of_network(model.network, example)
         rows = [
             (method, f"{operations / 1e6:,.3f}", f"{size / 2**20:,.3f}") for method, (operations, size) in costs.items()
         ]

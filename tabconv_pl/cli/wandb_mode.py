@@ -8,11 +8,11 @@ from urllib.parse import urlparse
 
 def go_offline_without_key() -> None:
     """With no key W&B would stop an unattended run at a login prompt. This covers a logger from a config too."""
-    if os.environ.get("WANDB_MODE", "online") == "online" and not _has_key():
+    if os.environ.get("WANDB_MODE", "online") == "online" and not has_key():
         os.environ["WANDB_MODE"] = "offline"
 
 
-def _has_key() -> bool:
+def has_key() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
     host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc

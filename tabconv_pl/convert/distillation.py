@@ -1,7 +1,6 @@
 """A trainable form of a table model, and the loss that pulls it toward its original."""
 
 from copy import deepcopy
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from torch.nn import functional
 from tabconv_pl.convert.fitting import Fit
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.blueprint import table_layers
+from tabconv_pl.network.logits import class_scores, divergence
 from tabconv_pl.network.modules import plain_tensors, replace, twin
 
 
@@ -19,13 +19,13 @@ class LearningLayer(nn.Module):
     The forward pass is the table layer's. Gradients pass straight through the encoding.
     """
 
-    def __init__(self, table: TableLayer, fit: Fit, original: Any) -> None:
+    def __init__(self, table: TableLayer, fit: Fit) -> None:
         super().__init__()
-        self.layout, self.entries, self.relu, self.start = table.layout, table.entries, table.relu, fit.codebook
+        self.layout, self.entries, self.relu, self.start = table.layout, fit.entries, table.relu, fit.codebook
         self.prototypes = nn.Parameter(fit.codebook.prototypes.clone())
-        weight = torch.empty_like(original.weight).copy_(fit.matrix.permute(2, 1, 0).reshape(original.weight.shape))
-        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(fit.bias.clone())
-        self._convolve = getattr(original, "_conv_forward", functional.linear)
+        weight = fit.matrix.permute(2, 1, 0).reshape(table.outputs, self.layout.channels, *self.layout.window.kernel)
+        channels_last = weight.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
+        self.weight, self.bias = nn.Parameter(channels_last), nn.Parameter(fit.bias.clone())
 
     def forward(self, x: Tensor) -> Tensor:
         layout, window = self.layout, self.layout.window
@@ -35,8 +35,8 @@ class LearningLayer(nn.Module):
         decoded = codebook.decode(codebook.coder(subvectors.flatten(0, 1)))
         rows = layout.join(decoded.view(subvectors.shape)) + (rows - rows.detach())
         if layout.name == "pixel":
-            axis = x.ndim - len(window.kernel) - 1
-            out = self._convolve(rows.view(x.movedim(axis, -1).shape).movedim(-1, axis), self.weight, self.bias)
+            axis = window.channel_axis(x)
+            out = window.convolve(rows.view(x.movedim(axis, -1).shape).movedim(-1, axis), self.weight, self.bias)
             out = out.contiguous() if x.is_contiguous() else out
         else:
             out = window.image(functional.linear(rows, self.weight.flatten(1), self.bias), x)
@@ -51,14 +51,14 @@ class LearningLayer(nn.Module):
 
 
 @plain_tensors()
-def make_student(tables: nn.Module, fits: dict[str, Fit], original: nn.Module) -> nn.Module:
+def make_student(tables: nn.Module, fits: dict[str, Fit]) -> nn.Module:
     """A copy of `tables` in which the table layers, and the exact layers too, can learn."""
     student = twin(tables)
     for name in table_layers(tables):  # so that the large tables are not copied
         replace(student, name, nn.Identity())
     student = twin(student, share_tensors=False)
     for name, table in table_layers(tables).items():
-        replace(student, name, LearningLayer(table, fits[name], original.get_submodule(name)))
+        replace(student, name, LearningLayer(table, fits[name]))
     return student.requires_grad_().eval()
 
 
@@ -71,11 +71,5 @@ def tables_of(student: nn.Module) -> nn.Module:
 
 def distillation_loss(logits: Tensor, teacher_logits: Tensor, labels: Tensor | None) -> Tensor:
     """KL divergence from the original's predictions, averaged with cross-entropy where there are labels."""
-    ours, theirs = (_log_probabilities(x) for x in (logits, teacher_logits))
-    loss = functional.kl_div(ours, theirs, log_target=True, reduction="none").sum(1).mean()
-    return loss if labels is None else (loss + functional.nll_loss(ours, labels.long())) / 2
-
-
-def _log_probabilities(logits: Tensor) -> Tensor:
-    logits = logits[:, None] if logits.ndim == 1 else logits
-    return (torch.cat([torch.zeros_like(logits), logits], 1) if logits.shape[1] == 1 else logits).log_softmax(1)
+    loss = divergence(logits, teacher_logits).mean()
+    return loss if labels is None else (loss + functional.cross_entropy(class_scores(logits), labels.long())) / 2

@@ -1,22 +1,20 @@
 """Fit the tables one layer after another, each on the inputs that the layers before it now give."""
 
-import zlib
 from dataclasses import dataclass
-from math import ceil
-from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from tabconv_pl.batches import all_finite
-from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.plan import Plan
+from tabconv_pl.convert import channels
+from tabconv_pl.convert.calibration import Calibration
+from tabconv_pl.convert.plan import Recipe
 from tabconv_pl.convert.refit import Regression
 from tabconv_pl.convert.replay import replay
+from tabconv_pl.convert.sampling import RowSample, pick, seed_for
 from tabconv_pl.convert.spool import Spool
 from tabconv_pl.encoders import Codebook
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import Layout, TableLayer
+from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.modules import replace, twin
 from tabconv_pl.progress import track
 
@@ -34,53 +32,59 @@ class Fit:
     codebook: Codebook
     matrix: Tensor
     bias: Tensor
+    entries: str
 
 
 def fit_tables(
-    plan: Plan, layouts: dict[str, Layout], images: Spool, config: TabConvConfig,
-    ready: dict[str, nn.Module], keep_fits: bool,
-) -> tuple[nn.Module, dict[str, Fit]]:  # fmt: skip
+    calibration: Calibration, recipes: dict[str, Recipe], ready: dict[str, nn.Module], keep_fits: bool
+) -> tuple[nn.Module, dict[str, Fit]]:
     """A twin of the original in which these layers are tables. Those in `ready` are taken as they are."""
-    original = plan.original
+    original = calibration.survey.original
+    weighed = any(recipe.config.weigh_channels and recipe.layout.name == "pixel" for recipe in recipes.values())
+    sensitivities = calibration.sensitivities if weighed else {}
     tables, fits = twin(original), {}
-    converted, exact = (replay(network, images, list(layouts)) for network in (tables, original))
+    converted, exact = (replay(network, calibration.images, list(recipes)) for network in (tables, original))
     for name, layer in ready.items():
         replace(tables, name, layer)
-    for name in track([name for name in layouts if name not in ready], "Fitting tables"):
-        fitter = _Fitter(name, original.get_submodule(name), layouts[name], converted.inputs(name), config)
-        fit = Fit(fitter.learn_codebook(), fitter.matrix, fitter.bias)
-        if name in plan.refitted:
-            fit = Fit(fit.codebook, *fitter.refit(fit.codebook, exact.outputs(name)))
-        replace(tables, name, TableLayer.tabulate(fitter.layout, fit.codebook, fit.matrix, fit.bias, config.entries))
+    for name in track([name for name in recipes if name not in ready], "Fitting tables"):
+        fitter = _Fitter(name, recipes[name], calibration, converted.inputs(name))
+        codebook = fitter.learn_codebook(sensitivities.get(name))
+        matrix, bias = fitter.refit(codebook, exact.outputs(name)) if recipes[name].refit else fitter.weights
+        entries = recipes[name].config.entries
+        replace(tables, name, TableLayer.tabulate(fitter.layout, codebook, matrix, bias, entries))
         if keep_fits:
-            fits[name] = fit
+            fits[name] = Fit(codebook, matrix, bias, entries)
     return tables, fits
 
 
 class _Fitter:
-    def __init__(self, name: str, layer: Any, layout: Layout, inputs: Spool, config: TabConvConfig) -> None:
-        self.name, self.layout, self.inputs, self.config = name, layout, inputs, config
-        self.matrix = layout.matrix(layer.weight.detach())
-        self.bias = self.matrix.new_zeros(self.matrix.shape[2]) if layer.bias is None else layer.bias.detach()
+    def __init__(self, name: str, recipe: Recipe, calibration: Calibration, inputs: Spool) -> None:
+        self.name, self.layout, self.config = name, recipe.layout, recipe.config
+        self.inputs, self.shares = inputs, calibration.shares
+        layer = calibration.survey.layer(name)
+        matrix = self.layout.matrix(layer.weight.detach())
+        self.weights = matrix, matrix.new_zeros(matrix.shape[2]) if layer.bias is None else layer.bias.detach()
+        shape = calibration.survey.found.usage[name].input_shape
+        self.input_size = shape[len(shape) - len(self.layout.window.kernel) :]
         # A seed of its own keeps a layer's result independent of which other layers are converted.
-        self.seed = zlib.crc32(f"{config.seed} {name}".encode()) >> 1
-        self.random = torch.Generator().manual_seed(self.seed)
+        self.seed = seed_for(self.config.seed, name)
 
-    def learn_codebook(self) -> Codebook:
-        k, layout = self.config.k, self.layout
-        sample = layout.split(self._sample())
-        metric = self._metric() if self.config.weigh_channels else sample.new_ones(layout.s, layout.v)
-        encoder = self.config.make_encoder()
-        codebook = encoder.fit(sample, k, metric, self.seed)
+    def learn_codebook(self, sensitivity: Tensor | None) -> Codebook:
+        """This also settles the order of the layout's channels."""
+        k, sample, metric = self.config.k, self._sample(), self._metric(sensitivity)
+        if self.config.balance_channels:
+            self.layout = channels.balanced(self.layout, metric * sample.var(0, correction=0))
+        sample, encoder = self.layout.split(sample), self.config.make_encoder()
+        codebook = encoder.fit(sample, k, self.layout.split(metric).clamp(min=metric.min()), self.seed)
         if problem := codebook.problem(sample[:1024], k):
             raise TabConvError(f"{type(encoder).__name__}.fit gave {self.name} {problem}. Correct the encoder.")
         return codebook
 
     def refit(self, codebook: Codebook, targets: Spool) -> tuple[Tensor, Tensor]:
         layout, window = self.layout, self.layout.window
-        regression = Regression(self.matrix, self.bias)
+        regression = Regression(*self.weights)
         wanted = max(REFIT_ROWS_PER_INPUT * layout.taps * layout.width, MIN_REFIT_ROWS)
-        for x, y in zip(self.inputs, targets, strict=True):
+        for x, y, share in zip(self.inputs, targets, self.shares, strict=True):
             if x is None or y is None:
                 continue
             self._require_finite(y)
@@ -89,37 +93,29 @@ class _Fitter:
             if y.shape[:2] != (len(subvectors), len(sources)):  # the two networks took different branches
                 continue
             rows = layout.join(codebook.decode(codebook.coder(subvectors.flatten(0, 1))).view(subvectors.shape))
-            positions = self._pick(len(sources), ceil(wanted / len(self.inputs) / max(len(y), 1)))
+            positions = pick(len(sources), wanted * share.fraction / max(len(y), 1), self.seed, "refit", share.number)
             regression.add(rows, sources[positions], y[:, positions])
         return regression.solve()
 
     def _sample(self) -> Tensor:
-        k, count = self.config.k, 0
-        # Allocated once: small tensors kept from each batch would pin the heap around them, and memory would grow.
-        sample = self.matrix.new_empty(
-            max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k), self.layout.width
-        )
-        for index, x in enumerate(self.inputs):
+        k = self.config.k
+        wanted = max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k)
+        sample = RowSample(wanted + len(self.shares), self.layout.width, self.weights[0].device, self.seed)
+        for x, share in zip(self.inputs, self.shares, strict=True):
             if x is not None:
                 self._require_finite(x)
-                rows = self.layout.rows(x).flatten(0, 1)
-                # Each batch gives its share of what is still missing.
-                picked = self._pick(len(rows), ceil((len(sample) - count) / (len(self.inputs) - index)))
-                sample[count : count + len(picked)] = rows[picked]
-                count += len(picked)
-        if not count:
+                sample.add(self.layout.rows(x).flatten(0, 1), wanted * share.fraction, share.number)
+        if not len(rows := sample.rows()):
             raise TabConvError(f"No calibration image reaches {self.name} in the table model. Pass more images.")
-        return sample[:count]
+        return rows
 
-    def _metric(self) -> Tensor:
-        """The diagonal of WᵀW over the taps that see the image: how far each input value moves the output."""
-        x = next(x for x in self.inputs if x is not None)
-        use = (self.layout.sources(self.layout.window.size_of(x)) >= 0).float().mean(0).to(x.device)
-        metric = use @ self.matrix.square().sum(2)
-        return self.layout.split(metric / metric.mean().clamp(min=1e-30)).clamp(min=1e-4)
-
-    def _pick(self, count: int, wanted: int) -> Tensor:
-        return torch.randperm(count, generator=self.random)[:wanted]
+    def _metric(self, sensitivity: Tensor | None) -> Tensor:
+        matrix = self.weights[0]
+        if not self.config.weigh_channels:
+            return matrix.new_ones(self.layout.width)
+        if sensitivity is None or self.layout.name != "pixel":
+            return channels.normalised(channels.weight_metric(matrix, self.layout.sources(self.input_size)))
+        return channels.normalised(sensitivity)
 
     def _require_finite(self, activations: Tensor) -> None:
         if not all_finite(activations, MAX_ACTIVATION):

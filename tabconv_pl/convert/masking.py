@@ -8,24 +8,22 @@ from torch import nn
 
 from tabconv_pl.batches import Batch
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.plan import Plan
+from tabconv_pl.convert.survey import Survey
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.graph import residual_blocks
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
+from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.scoring import Unit
 
 
 class Masking:
     """Measures the fully converted network once, and then answers for any masking rate, unit and rule."""
 
-    def __init__(self, plan: Plan, tables: nn.Module, images: Iterable[Any]) -> None:
-        from tabconv_pl.report.comparison import Comparison  # torchmetrics takes seconds to import
-
-        self.plan = plan
-        self.layers = [name for name in plan.found.layers if plan.found.usage[name].calls]
-        self.blocks = residual_blocks(plan.original)
-        comparison = Comparison(plan.original, tables, [*self.layers, *self.blocks], folds={})
+    def __init__(self, survey: Survey, converted: set[str], tables: nn.Module, images: Iterable[Any]) -> None:
+        self.survey, self.converted, self.layers = survey, converted, survey.running
+        self.blocks = residual_blocks(survey.original)
+        comparison = Comparison(survey.original, tables, [*self.layers, *self.blocks], folds={})
         for inputs in track(images, "Scoring layers"):
             comparison.update(Batch(inputs, None))
         self.similarities = {name: value for name, value in comparison.similarities().items() if value is not None}
@@ -38,7 +36,7 @@ class Masking:
         scores = [float(score) for score in scorer.scores(units)]
         if len(scores) != len(units) or not all(map(isfinite, scores)):
             raise TabConvError(f"{type(scorer).__name__}.scores must give {len(units)} finite numbers. Correct it.")
-        tables = [[name for name in layers if name in self.plan.layouts] for layers in members.values()]
+        tables = [[name for name in layers if name in self.converted] for layers in members.values()]
         ranking = sorted((index for index in range(1, len(units)) if tables[index]), key=lambda index: -scores[index])
         return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
 
@@ -51,5 +49,5 @@ class Masking:
         return {name: layers for name, layers in units.items() if name in self.similarities}
 
     def _cost(self, layers: list[str]) -> int:
-        network, found = self.plan.original, self.plan.found
+        network, found = self.survey.original, self.survey.found
         return sum(costs.dense_operations(network.get_submodule(x), found.usage[x]) for x in layers) // found.images

@@ -1,126 +1,96 @@
 """Decide which layers become tables, and refuse what cannot work before anything is fitted."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from torch import nn
-
-from tabconv_pl.batches import all_finite
+from tabconv_pl import overrides
 from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.survey import Survey
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import Layout, Window
+from tabconv_pl.layers import Layout
 from tabconv_pl.machine import available_memory
-from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.network.fold import fold_batch_norms
-from tabconv_pl.network.graph import Followers
-from tabconv_pl.network.modules import is_plain, working_copy
-from tabconv_pl.network.probe import DENSE_LAYERS, Probe, probe
 from tabconv_pl.report import costs
-from tabconv_pl.runtime import backend
 
 MAX_REFIT_INPUTS = 10_000  # the regression's matrix has this many rows and columns
+SET_EXACT = "per-layer setting"
 
 
-@dataclass
+@dataclass(frozen=True)
+class Recipe:
+    """How one layer becomes a table."""
+
+    layout: Layout
+    config: TabConvConfig
+    refit: bool
+
+
+@dataclass(frozen=True)
 class Plan:
-    original: nn.Module  # a copy of the user's network, with its batch norms folded
-    folds: dict[str, str]
-    found: Probe
-    layouts: dict[str, Layout]  # the layers to convert, in the order they run
-    refitted: set[str]
-    notes: dict[str, str]
+    recipes: dict[str, Recipe]  # in the order the layers run
+    notes: dict[str, str]  # layer → why it is exact, or how it departs from the config
 
 
-def make_plan(model: nn.Module, example: Any, config: TabConvConfig) -> Plan:
-    backend()  # an impossible TABCONV_BACKEND fails here, not after the first layer
-    if is_table_model(model):
-        raise TabConvError("This model has already been converted. Pass the original network.")
-    network = working_copy(model)
-    found = probe(network, example)
-    _require_finite(network, found)
-    ran = [name for name in found.layers if found.usage[name].calls]
-    if not ran:
-        raise TabConvError("The model runs no convolution and no linear layer, so there is nothing to convert.")
-    network, folds = fold_batch_norms(network, found, example)
-
-    followers = Followers(network)
-    notes = {name: why for name in found.layers if (why := _obstacle(network, name, found, followers))}
-    if config.exact_ends:
-        notes = {ran[-1]: "last layer", ran[0]: "first layer"} | notes
-    layouts = {name: _layout(network.get_submodule(name), config) for name in found.layers if name not in notes}
-    notes |= _too_narrow(layouts, config)
-    for name, layout in layouts.items():
-        if name not in notes and config.exact_if_cheaper and _costs_more(network, name, layout, found, config):
-            notes[name] = "tables would cost more"
-    layouts = {name: layout for name, layout in layouts.items() if name not in notes}
-    wanted = [name for name in layouts if config.refit or (config.refit_last_layer and name == ran[-1])]
-    refitted = {name for name in wanted if layouts[name].taps * layouts[name].width <= MAX_REFIT_INPUTS}
-    notes |= {name: "too wide to refit" for name in wanted if name not in refitted}
-    _require_memory(network, layouts, config)
-    return Plan(network, folds, found, layouts, refitted, notes)
-
-
-def _require_finite(network: nn.Module, found: Probe) -> None:
-    if all_finite(found.output):
-        return
-    if broken := [name for name, tensor in network.state_dict().items() if not all_finite(tensor)]:
-        raise TabConvError(f"{broken[0]} holds NaN or infinity, and so do the activations. Use sound weights.")
-    raise TabConvError("The model's activations hold NaN or infinity. Check the weights and the scale of the inputs.")
-
-
-def _obstacle(network: nn.Module, name: str, found: Probe, followers: Followers) -> str | None:
-    """Why a table layer cannot stand in for this layer."""
-    layer, usage = network.get_submodule(name), found.usage[name]
-    parent = network.get_submodule(name.rpartition(".")[0])
-    # Transformer layers read their children's weights on a fast path that a probe does not take.
-    if usage.read_from_outside or isinstance(parent, nn.TransformerEncoderLayer):
-        return "its weights are read elsewhere"
-    if usage.calls == 0:
-        return "never runs in eval mode"
-    if usage.calls > 1 or followers.call_count(name) > 1:
-        return "called more than once"
-    if not isinstance(layer, DENSE_LAYERS):
-        return "transposed convolution"
-    if not is_plain(layer, *DENSE_LAYERS):
-        return "has its own forward or hooks"
-    if getattr(layer, "groups", 1) > 1:
-        return "grouped convolution"
-    return None
-
-
-def _layout(layer: Any, config: TabConvConfig) -> Layout:
-    whole = Layout(config.layout, Window.of(layer), channels=layer.weight.shape[1], s=1)
-    s = config.s or -(-whole.width // config.subspace_length)
-    return Layout(whole.name, whole.window, whole.channels, s)
-
-
-def _too_narrow(layouts: dict[str, Layout], config: TabConvConfig) -> dict[str, str]:
-    """The layers whose rows have fewer values than the S or V asked for; an error if that is all of them."""
-    symbol, least = ("S", config.s) if config.s else ("V", config.v or 1)
-    narrow = {name: f"fewer than {symbol}={least} values" for name, layout in layouts.items() if layout.width < least}
-    if narrow and len(narrow) == len(layouts):
-        widest = max(layout.width for layout in layouts.values())
+def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
+    settings = overrides.assigned(config.layers or {}, survey.found.layers)
+    recipes, notes, narrow = {}, dict(survey.obstacles), {}
+    for name in survey.convertible:
+        own = dict(settings.get(name, {}))
+        exact, layer_config = own.pop("exact", None), config.changed(own)
+        layout = layout_for(survey, name, layer_config)
+        symbol, least = ("S", layer_config.s) if layer_config.s else ("V", layer_config.v or 1)
+        if exact:
+            notes[name] = SET_EXACT
+        elif exact is None and config.exact_ends and name in (survey.running[0], survey.running[-1]):
+            notes[name] = "first layer" if name == survey.running[0] else "last layer"
+        elif layout.width < least:
+            notes[name], narrow[name] = f"fewer than {symbol}={least} values", (layout.width, symbol, least)
+        elif exact is None and config.exact_if_cheaper and (why := _costs_more(survey, name, layout, layer_config)):
+            notes[name] = why
+        else:
+            wanted = config.refit or (config.refit_last_layer and name == survey.running[-1])
+            recipes[name] = Recipe(layout, layer_config, wanted and layout.taps * layout.width <= MAX_REFIT_INPUTS)
+            if wanted and not recipes[name].refit:
+                notes[name] = "too wide to refit"
+    if narrow and not recipes and not any("cost more" in note for note in notes.values()):
+        widest, symbol, least = max(narrow.values())
         raise TabConvError(
             f"{symbol}={least} is impossible: in the {config.layout} layout no layer has more than {widest} values "
             f"to split. Use {symbol}={widest} or less."
         )
-    return narrow
+    _require_memory(survey, recipes)
+    return Plan(recipes, notes)
 
 
-def _costs_more(network: nn.Module, name: str, layout: Layout, found: Probe, config: TabConvConfig) -> bool:
-    usage, encoding = found.usage[name], config.make_encoder().operations(config.k, layout.v)
-    tables = costs.table_operations(layout, usage, encoding, scaled=config.entries == "int8", biased=True)
-    return tables >= costs.dense_operations(network.get_submodule(name), usage)
+def layout_for(survey: Survey, name: str, config: TabConvConfig) -> Layout:
+    width = Layout.of(survey.layer(name), config.layout).width
+    return Layout.of(survey.layer(name), config.layout, config.s or -(-width // config.subspace_length))
 
 
-def _require_memory(network: nn.Module, layouts: dict[str, Layout], config: TabConvConfig) -> None:
-    outputs = {name: len(network.get_submodule(name).weight) for name in layouts}  # type: ignore[arg-type]
-    entries = [layout.taps * layout.s * config.k * outputs[name] for name, layout in layouts.items()]
-    prototypes = 4 * sum(layout.s * config.k * layout.v for layout in layouts.values())
-    size = sum(entries) * (1 if config.entries == "int8" else 4) + prototypes
+def operations_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> int:
+    """What the table layer will do for the survey's images."""
+    encoding = config.make_encoder().operations(config.k, layout.v)
+    return costs.table_operations(layout, survey.found.usage[name], encoding, config.entries != "float32", biased=True)
+
+
+def bytes_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> int:
+    """The most that the table layer will store: entries, prototypes with their offsets, scale, bias and order."""
+    outputs, rows = len(survey.layer(name).weight), layout.s * config.k
+    entries = layout.taps * rows * outputs * (4 if config.entries == "float32" else 1)
+    return entries + 4 * (rows * (layout.v + 1) + 2 * outputs + layout.width)
+
+
+def _costs_more(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> str | None:
+    layer = survey.layer(name)
+    if operations_of(survey, name, layout, config) < costs.dense_operations(layer, survey.found.usage[name]):
+        return None
+    return "grouped convolution: " * (getattr(layer, "groups", 1) > 1) + "tables would cost more"
+
+
+def _require_memory(survey: Survey, recipes: dict[str, Recipe]) -> None:
+    sizes = {name: bytes_of(survey, name, recipe.layout, recipe.config) for name, recipe in recipes.items()}
+    in_float32 = [size * (1 if recipes[name].config.entries == "float32" else 4) for name, size in sizes.items()]
     # The kernels and the file each take a copy, and every table is first built in float32.
-    needed, available = 2 * size + 4 * max(entries, default=0), available_memory()
-    if needed > available:
+    size, available = sum(sizes.values()), available_memory()
+    if (needed := 2 * size + max(in_float32, default=0)) > available:
         raise TabConvError(
             f"The tables would take {size / 1e9:,.1f} GB, and {needed / 1e9:,.1f} GB while they are built, but "
             f"{available / 1e9:,.1f} GB of memory is free. Lower K or S, raise V, or use int8 entries."

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from tabconv_pl import ranks
+
 RIDGE = 0.01  # times the mean variance of the inputs
 SCARCITY_RIDGE = 2  # times (inputs / rows)², where that is more: with few rows a weak ridge fits noise
 
@@ -40,6 +42,9 @@ class Regression:
 
     def solve(self) -> tuple[Tensor, Tensor]:
         """The weights and the bias. Inputs that were always zero keep their weights."""
+        for sums in (self.xx, self.xy, self.x, self.y):
+            ranks.add_up(sums)
+        self.count = sum(ranks.gathered([self.count]))
         xx = self.xx.flatten(2).flatten(0, 1)
         live = xx.diagonal().nonzero()[:, 0]
         if not len(live):
@@ -55,6 +60,11 @@ class Regression:
         ridge = max(RIDGE, SCARCITY_RIDGE * (len(live) / self.count) ** 2)
         # The second term covers the rounding of the float32 sums, where the inputs hardly vary.
         covariance.diagonal().add_(ridge * covariance.diagonal().mean().abs() + 1e-4 * power)
-        after = before + torch.linalg.solve(covariance, residual)
+        after = before + _solved(covariance, residual)
         matrix[live] = after.float()
         return matrix.view(self.matrix.shape), (mean_y - mean_x @ after).float()
+
+
+def _solved(covariance: Tensor, right: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(covariance)  # half the work of LU, but rounding can defeat it
+    return torch.linalg.solve(covariance, right) if failed else torch.cholesky_solve(right, factor)

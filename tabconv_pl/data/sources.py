@@ -8,12 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
+from torch.nn.functional import pad
 from torchvision import datasets
 
+from tabconv_pl.data.pictures import stacked
+from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError, first_line
 
 ARRAYS = ("x_train", "y_train", "x_test", "y_test")
+SIDE = 32  # the paper gives every network 3×32×32 inputs, on MNIST too
 
 
 @dataclass(frozen=True)
@@ -21,13 +26,20 @@ class Images:
     """`pixels` is uint8 [N, H, W, 1 or 3]; `labels` is int64 [N]."""
 
     pixels: Tensor
-    labels: Tensor
+    labels: Tensor | None
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.pixels)
 
     def __getitem__(self, index: slice | Tensor) -> "Images":
-        return Images(self.pixels[index], self.labels[index])
+        return Images(self.pixels[index], None if self.labels is None else self.labels[index])
+
+    def pixels_for(self, preprocessing: Preprocessing) -> Tensor:
+        tall, wide = (max(SIDE - side, 0) for side in self.pixels.shape[1:3])
+        pixels = pad(self.pixels, (0, 0, wide // 2, wide - wide // 2, tall // 2, tall - tall // 2))
+        if preprocessing.size == preprocessing.resize == SIDE and len(preprocessing.mean) >= pixels.shape[3]:
+            return pixels
+        return stacked(preprocessing.fitted(Image.fromarray(image.squeeze(2).numpy())) for image in pixels)
 
 
 Arrays = dict[str, np.ndarray]
@@ -42,7 +54,12 @@ class Source:
     mean: tuple[float, ...]
     std: tuple[float, ...]
     mirror: bool  # whether a flipped image keeps its label
+    files: tuple[str, ...] = ()  # any of these shows that torchvision has it on disk
     validation_images: int = 5000
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(SIDE, SIDE, self.mean, self.std)
 
 
 def _from_torchvision(dataset: type, files: str, root: Path) -> Arrays:
@@ -74,19 +91,26 @@ SOURCES = {
     "cifar10": Source(
         partial(_from_torchvision, datasets.CIFAR10, "cifar-10-python.tar.gz"),
         num_classes=10, mean=(0.4914, 0.4822, 0.4465), std=(0.2470, 0.2435, 0.2616), mirror=True,
+        files=("cifar-10-batches-py", "cifar-10-python.tar.gz"),
     ),
     "cifar100": Source(
         partial(_from_torchvision, datasets.CIFAR100, "cifar-100-python.tar.gz"),
         num_classes=100, mean=(0.5071, 0.4865, 0.4409), std=(0.2673, 0.2564, 0.2762), mirror=True,
+        files=("cifar-100-python", "cifar-100-python.tar.gz"),
     ),
     "mnist": Source(
         partial(_from_torchvision, datasets.MNIST, "the four unpacked MNIST/raw/*-ubyte files"),
-        num_classes=10, mean=(0.1307,) * 3, std=(0.3081,) * 3, mirror=False,
+        num_classes=10, mean=(0.1307,) * 3, std=(0.3081,) * 3, mirror=False, files=("MNIST/raw",),
     ),
     "digits": Source(
         _from_scikit_learn, num_classes=10, mean=(0.31,) * 3, std=(0.38,) * 3, mirror=False, validation_images=157,
     ),
 }  # fmt: skip
+
+
+def is_on_disk(name: str, root: Path) -> bool:
+    files = SOURCES[name].files
+    return not files or any((root / file).exists() for file in (f"{name}.npz", *files))
 
 
 def read(name: str, root: Path) -> tuple[Images, Images, list[str]]:

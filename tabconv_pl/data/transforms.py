@@ -2,47 +2,46 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from tabconv_pl.data.sources import Images, Source
+from tabconv_pl.data.folders import Files
+from tabconv_pl.data.preprocessing import Preprocessing
+from tabconv_pl.data.sources import Images
 
-SIDE = 32  # the paper gives every network 3×32×32 inputs, on MNIST too
-MAX_SHIFT = 4
+SHIFT_SHARE = 8  # training images move by up to an eighth of their side
+
+Item = tuple[Tensor, Tensor | None]
 
 
-class BatchedImages(Dataset[tuple[Tensor, Tensor]]):
+class BatchedImages(Dataset[Item]):
     """Normalised images, optionally shifted and mirrored at random. A DataLoader reads whole batches from it."""
 
-    def __init__(self, images: Images, source: Source, augment: bool) -> None:
-        self.images, self.source, self.augment = images, source, augment
+    def __init__(
+        self, images: Images | Files, preprocessing: Preprocessing, shift: bool = False, mirror: bool = False
+    ) -> None:
+        self.images, self.preprocessing, self.shift, self.mirror = images, preprocessing, shift, mirror
 
     def __len__(self) -> int:
         return len(self.images)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, index: int) -> Item:
         inputs, labels = self.__getitems__([index])
-        return inputs[0], labels[0]
+        return inputs[0], None if labels is None else labels[0]
 
-    def __getitems__(self, indices: list[int]) -> tuple[Tensor, Tensor]:
+    def __getitems__(self, indices: list[int]) -> Item:
         batch = self.images[torch.tensor(indices)]
-        pixels = _padded(batch.pixels)
-        if self.augment:
-            pixels = _shifted(pixels, self.source.mirror)
-        inputs = (pixels / 255 - torch.tensor(self.source.mean)) / torch.tensor(self.source.std)
+        pixels = batch.pixels_for(self.preprocessing)
+        if self.shift:
+            pixels = _shifted(pixels, self.mirror)
+        inputs = (pixels / 255 - torch.tensor(self.preprocessing.mean)) / torch.tensor(self.preprocessing.std)
         return inputs.permute(0, 3, 1, 2), batch.labels
-
-
-def _padded(pixels: Tensor) -> Tensor:
-    tall, wide = (max(SIDE - side, 0) for side in pixels.shape[1:3])
-    return pad(pixels, (0, 0, wide // 2, wide - wide // 2, tall // 2, tall - tall // 2))
 
 
 def _shifted(pixels: Tensor, mirror: bool) -> Tensor:
     count, height, width, _ = pixels.shape
+    most = min(height, width) // SHIFT_SHARE
     rows, columns = (
-        (torch.arange(side) + torch.randint(-MAX_SHIFT, MAX_SHIFT + 1, (count, 1))).clamp(0, side - 1)
-        for side in (height, width)
+        (torch.arange(side) + torch.randint(-most, most + 1, (count, 1))).clamp(0, side - 1) for side in (height, width)
     )
     if mirror:
         columns = torch.where(torch.rand(count, 1) < 0.5, columns.flip(1), columns)

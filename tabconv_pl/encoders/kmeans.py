@@ -1,4 +1,4 @@
-"""k-means prototypes, found by FAISS and matched by exhaustive search."""
+"""k-means prototypes, matched by exhaustive search."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
+from tabconv_pl.encoders.lloyd import lloyd
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.runtime import kernels_for
-
-# k-means++ passes over the rows once for each prototype, which only a small codebook can afford.
-SMALL_K = 256
+from tabconv_pl.runtime.reference import NARROW_K, NARROW_V
 
 
 class NearestPrototype(Coder):
@@ -51,7 +50,7 @@ class _NearestCodebook(Codebook):
 
 @dataclass(frozen=True)
 class KMeans(Encoder):
-    """Lloyd's algorithm in each subspace.
+    """Lloyd's algorithm in each subspace: by FAISS, or for V ≤ 16 and K ≤ 256 on all subspaces at once.
 
     By default it runs 20 `iterations`, or 3 if K is over 256: then each is costly, and with only a few rows
     to a prototype they hardly move after that.
@@ -65,33 +64,37 @@ class KMeans(Encoder):
 
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         k = min(k, len(rows))
-        stretch = metric.sqrt()
-        subspaces = (rows * stretch).transpose(0, 1).contiguous().cpu().numpy()
-        # One subspace to a thread. FAISS's own OpenMP threads slow small problems down and hang after a fork.
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            centroids = np.stack(list(pool.map(partial(self._centroids, k=k, seed=seed), subspaces)))
-        prototypes = torch.from_numpy(centroids).to(rows.device) / stretch[:, None]
+        stretch, iterations = metric.sqrt(), self.iterations or (20 if k <= NARROW_K else 3)
+        cluster = lloyd if k <= NARROW_K and rows.shape[2] <= NARROW_V else _with_faiss
+        prototypes = cluster(rows * stretch, k, iterations, seed) / stretch[:, None]
         return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
 
-    def _centroids(self, points: np.ndarray, k: int, seed: int) -> np.ndarray:
-        import faiss
 
-        faiss.omp_set_num_threads(1)  # for this thread only
-        distinct = _distinct(points)
-        if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
-            return np.resize(distinct, (k, points.shape[1]))
-        iterations = self.iterations or (20 if k <= SMALL_K else 3)
-        # The two limits keep FAISS from warning about a small sample and from thinning a large one.
-        kmeans = faiss.Kmeans(
-            points.shape[1], k, niter=iterations, seed=seed, min_points_per_centroid=1,
-            max_points_per_centroid=len(points),
-        )  # fmt: skip
-        if k <= SMALL_K:
-            kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
-            kmeans.train(points)
-        else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves
-            kmeans.train(points, init_centroids=np.random.default_rng(seed).permutation(distinct)[:k])
-        return np.asarray(kmeans.centroids)
+def _with_faiss(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:
+    subspaces = rows.transpose(0, 1).contiguous().cpu().numpy()
+    # One subspace to a thread. FAISS's own OpenMP threads slow small problems down and hang after a fork.
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        centroids = np.stack(list(pool.map(partial(_centroids, k=k, iterations=iterations, seed=seed), subspaces)))
+    return torch.from_numpy(centroids).to(rows.device)
+
+
+def _centroids(points: np.ndarray, k: int, iterations: int, seed: int) -> np.ndarray:
+    import faiss
+
+    faiss.omp_set_num_threads(1)  # for this thread only
+    distinct = _distinct(points)
+    if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
+        return np.resize(distinct, (k, points.shape[1]))
+    # The two limits keep FAISS from warning about a small sample and from thinning a large one.
+    kmeans = faiss.Kmeans(
+        points.shape[1], k, niter=iterations, seed=seed, min_points_per_centroid=1, max_points_per_centroid=len(points)
+    )
+    if k <= NARROW_K:  # k-means++ passes over the rows once for each prototype, which a large K cannot afford
+        kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
+        kmeans.train(points)
+    else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves
+        kmeans.train(points, init_centroids=np.random.default_rng(seed).permutation(distinct)[:k])
+    return np.asarray(kmeans.centroids)
 
 
 def _distinct(points: np.ndarray) -> np.ndarray:

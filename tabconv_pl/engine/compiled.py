@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,32 +38,31 @@ class Engine(nn.Module):
         in_pytorch: What does not run in the engine: for each such node, what the engine lacks.
     """
 
-    def __init__(self, network: nn.Module, backend: str, in_pytorch: dict[str, str]) -> None:
+    def __init__(self, network: nn.Module, backend: str, segments: list[Any], in_pytorch: dict[str, str]) -> None:
         super().__init__()
         self.network, self.backend, self.in_pytorch = network, backend, in_pytorch
         self.eval()
         # Between calls the tables push Python out of the caches, and each line of it then costs microseconds.
-        self._shortcut = _sole_segment(network)
+        self._segments, self._one_call = segments, _is_one_call(network, segments)
 
     def train(self, mode: bool = True) -> "Engine":
         return super().train(False)  # the plans are made for eval mode
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        if self._shortcut and len(args) == 1 and not kwargs:
-            return self._shortcut[0].forward(args[0])[0]
+        if self._one_call and len(args) == 1 and not kwargs:
+            return self._segments[0].forward(args[0])[0]
         with torch.no_grad():
             return self.network(*args, **kwargs)
 
     def profile(self, inputs: Any) -> list[StepTime]:
         """The time of each native step in one call. A step includes what is fused after it."""
-        segments: list[Any] = [module for module in self.network.children() if hasattr(module, "timings")]
         timings: list[Any] = []
-        for segment in segments:
+        for segment in self._segments:
             segment.timings = timings
         try:
             run(self, inputs)
         finally:
-            for segment in segments:
+            for segment in self._segments:
                 segment.timings = None
         return [
             StepTime(step.name, step.operation.name.lower(), float(time), step.lookups)
@@ -82,17 +82,27 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
     network = twin(unwrapped(tables)).eval()
     backend, expected = backend_for(device_of(network)), probe(network, example_input).output
     if backend == "torch":
-        engine = Engine(network, backend, {WHOLE_NETWORK: "the back end is torch"})
+        engine = Engine(network, backend, [], {WHOLE_NETWORK: "the back end is torch"})
     elif traced := _traced(network, example_input, expected):
         from tabconv_pl.engine.partition import partition  # needs the native module
 
-        engine = Engine(traced[0], backend, partition(*traced, backend))
+        engine = Engine(traced[0], backend, *partition(*traced, backend))
         run(engine, example_input)  # plans are made now, not in the first real call
     else:
-        engine = Engine(network, backend, {WHOLE_NETWORK: "torch.fx cannot trace it"})
+        engine = Engine(network, backend, [], {WHOLE_NETWORK: "torch.fx cannot trace it"})
     if engine.in_pytorch:
         warnings.warn(f"These parts run in PyTorch, not in the engine: {_listed(engine.in_pytorch)}.", stacklevel=3)
     return engine
+
+
+def compile_layer(layer: nn.Module) -> Callable[[Tensor], Any]:
+    """One layer as the engine would run it, or as PyTorch would where the engine lacks it."""
+    backend = backend_for(device_of(layer))
+    if backend == "torch" or getattr(layer, "groups", 1) > 1:
+        return layer
+    from tabconv_pl.engine.segment import Instruction, Segment  # needs the native module
+
+    return Segment([Instruction("layer", layer, (0,))], {1: False}, backend)
 
 
 def _traced(network: nn.Module, example: Any, expected: Any) -> tuple[fx.GraphModule, dict[fx.Node, Any]] | None:
@@ -114,13 +124,11 @@ def _traced(network: nn.Module, example: Any, expected: Any) -> tuple[fx.GraphMo
     return (traced, interpreter.env) if same_output(output, expected) else None
 
 
-def _sole_segment(network: nn.Module) -> list[nn.Module]:
-    """The segment, if the whole network is one with one input and one output."""
+def _is_one_call(network: nn.Module, segments: list[Any]) -> bool:
+    """Whether the whole network is one segment with one input and one output."""
     nodes = list(network.graph.nodes) if isinstance(network, fx.GraphModule) else []
-    if [node.op for node in nodes] != ["placeholder", "call_module", "call_function", "output"]:
-        return []
-    segment = network.get_submodule(nodes[1].target)
-    return [segment] if hasattr(segment, "timings") and nodes[3].args == (nodes[2],) else []
+    plain = [node.op for node in nodes] == ["placeholder", "call_module", "call_function", "output"]
+    return plain and len(segments) == 1 and nodes[3].args == (nodes[2],)
 
 
 def _listed(reasons: dict[str, str], most: int = 3) -> str:

@@ -11,8 +11,10 @@ from tabconv_pl.engine.segment import Instruction, Segment, operand_for
 from tabconv_pl.runtime.program import Builder
 
 
-def partition(network: fx.GraphModule, values: dict[fx.Node, Any], backend: str) -> dict[str, str]:
-    """Replace what the engine has by segments, given each node's value for an example. Returns the rest, and why."""
+def partition(
+    network: fx.GraphModule, values: dict[fx.Node, Any], backend: str
+) -> tuple[list[Segment], dict[str, str]]:
+    """Replace what the engine has by segments, given each node's value for an example. Also says why the rest stays."""
     nodes = [node for node in network.graph.nodes if node.op.startswith("call")]
     lacks: dict[fx.Node, str] = {}
     for node in nodes:
@@ -20,10 +22,9 @@ def partition(network: fx.GraphModule, values: dict[fx.Node, Any], backend: str)
             lacks[node] = lack
     reasons = {_name(node): lack for node, lack in lacks.items()}
     runs = [list(run) for native, run in groupby(nodes, lambda node: node not in lacks) if native]
-    for index, run in enumerate(runs):
-        _replace(network, run, f"_segment_{index}", values, backend)
+    segments = [_replace(network, run, f"_segment_{index}", values, backend) for index, run in enumerate(runs)]
     network.recompile()
-    return reasons
+    return segments, reasons
 
 
 def _lack(network: nn.Module, node: fx.Node, values: dict[fx.Node, Any], lacks: dict[fx.Node, str]) -> str | None:
@@ -52,7 +53,9 @@ def _may_be_seen(node: fx.Node, values: dict[fx.Node, Any]) -> bool:
     return storages[0] in storages[1:] or None in storages
 
 
-def _replace(network: fx.GraphModule, run: list[fx.Node], name: str, values: dict[fx.Node, Any], backend: str) -> None:
+def _replace(
+    network: fx.GraphModule, run: list[fx.Node], name: str, values: dict[fx.Node, Any], backend: str
+) -> Segment:
     inputs = list(dict.fromkeys(x for node in run for x in node.all_input_nodes if x not in run))
     numbers: dict[Any, int] = {node: number for number, node in enumerate([*inputs, *run])}
     instructions = [
@@ -61,7 +64,7 @@ def _replace(network: fx.GraphModule, run: list[fx.Node], name: str, values: dic
     ]
     results = [node for node in run if any(user not in run for user in node.users)]
     formats = {numbers[node]: values[node].is_contiguous() for node in results}
-    network.add_submodule(name, Segment(instructions, formats, backend))
+    network.add_submodule(name, segment := Segment(instructions, formats, backend))
     graph = network.graph
     with graph.inserting_before(run[-1].next):
         call = graph.call_module(name, tuple(inputs))
@@ -69,6 +72,7 @@ def _replace(network: fx.GraphModule, run: list[fx.Node], name: str, values: dic
             node.replace_all_uses_with(graph.call_function(operator.getitem, (call, index)))
     for node in reversed(run):
         graph.erase_node(node)
+    return segment
 
 
 def _name(node: fx.Node) -> str:

@@ -101,6 +101,7 @@ class Segment(nn.Module):
             outputs.append((result.shape, axes) if contiguous else channels_last)
         return Plan(builder.build(self.backend, given, values), builder.steps, outputs)
 
+    @torch.no_grad()
     def _in_pytorch(self, values: list[Tensor]) -> list[Tensor]:
         for instruction in self.instructions:
             values.append(instruction.module(*(values[number] for number in instruction.operands)))

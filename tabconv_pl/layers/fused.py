@@ -21,11 +21,13 @@ SHAPES_KEPT = 16
 def can_fuse(layer: "TableLayer") -> bool:
     layout, coder = layer.layout, layer.coder
     encodes_pixels = layout.name == "pixel" or not layout.window.kernel
-    return encodes_pixels and type(coder) is NearestPrototype and can_fuse_encoding(coder.directions, layout.channels)
+    if not encodes_pixels or type(coder) is not NearestPrototype:
+        return False
+    return can_fuse_encoding(coder.directions, layout.channels, layout.order)
 
 
 def add_steps(builder: Builder, layer: Any, x: Value, size: tuple[int, ...]) -> Value:
-    codes = builder.encode(x, layer.coder.directions, layer.coder.offsets)
+    codes = builder.encode(x, layer.coder.directions, layer.coder.offsets, layer.layout.order)
     return builder.lookup(codes, layer.layout.sources(size), layer.table, layer.scale, layer.bias, layer.relu)
 
 
@@ -62,7 +64,7 @@ def run(layer: "TableLayer", x: Tensor, backend: str) -> Tensor | None:
 
 def _prepare(layer: "TableLayer", x: Tensor, backend: str, stamp: object) -> _Call | None:
     window, size = layer.layout.window, layer.size_of(x)
-    axis = x.ndim - len(size) - 1
+    axis = window.channel_axis(x)
     dense = x.is_contiguous() or x.movedim(axis, -1).is_contiguous()
     if not (can_fuse(layer) and dense and x.dtype == torch.float32 and x.numel()):
         return None

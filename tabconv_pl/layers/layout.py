@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tabconv_pl.layers.window import Window
+from tabconv_pl.layers.window import DenseLayer, Window
 
 LAYOUTS = ("pixel", "im2col")
 
@@ -19,12 +19,19 @@ class Layout:
 
     pixel: a row is the channels of one input pixel. It is encoded once, and each tap has its own table.
     im2col: a row is the whole patch under the kernel, channel by channel, as in the paper.
+
+    `order` lists the row's values in the order that they are dealt into subspaces, if that is not their own.
     """
 
     name: str
     window: Window
     channels: int
     s: int
+    order: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, layer: DenseLayer, name: str, s: int = 1, order: tuple[int, ...] | None = None) -> "Layout":
+        return cls(name, Window.of(layer), layer.weight.shape[1] * getattr(layer, "groups", 1), s, order)
 
     @property
     def width(self) -> int:
@@ -58,11 +65,16 @@ class Layout:
         return torch.arange(len(self.window.sources(size)), dtype=torch.int32)[:, None]
 
     def matrix(self, weight: Tensor) -> Tensor:
-        """A dense layer's weight [C_out, C_in, *kernel] as [taps, width, C_out]."""
+        """A dense layer's weight [C_out, C_in, *kernel] as [taps, width, C_out]. Groups become diagonal blocks."""
+        if (groups := self.channels // weight.shape[1]) > 1:
+            blocks = weight.unflatten(0, (groups, -1)).movedim(0, -1).diag_embed(dim1=0, dim2=2)
+            weight = blocks.flatten(2, 3).flatten(0, 1)
         return weight.reshape(len(weight), self.width, self.taps).permute(2, 1, 0)
 
     def split(self, rows: Tensor) -> Tensor:
         """[..., width] to [..., S, V]. The shorter subspaces end in a zero."""
+        if self.order:
+            rows = rows.index_select(-1, _indices(self.order)[0].to(rows.device))
         if self.width % self.s:
             slots = _slots(self.width, self.s).to(rows.device)
             rows = rows.new_zeros(*rows.shape[:-1], self.s * self.v).index_copy_(-1, slots, rows)
@@ -71,7 +83,16 @@ class Layout:
     def join(self, subvectors: Tensor) -> Tensor:
         """The inverse of `split`."""
         rows = subvectors.flatten(-2)
-        return rows.index_select(-1, _slots(self.width, self.s).to(rows.device)) if self.width % self.s else rows
+        if self.width % self.s:
+            rows = rows.index_select(-1, _slots(self.width, self.s).to(rows.device))
+        return rows.index_select(-1, _indices(self.order)[1].to(rows.device)) if self.order else rows
+
+
+@lru_cache(maxsize=512)
+@torch.inference_mode(False)
+def _indices(order: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The order and its inverse."""
+    return torch.tensor(order), torch.tensor(order).argsort()
 
 
 @lru_cache(maxsize=512)

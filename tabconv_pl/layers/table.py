@@ -1,5 +1,7 @@
 """The layer that replaces a convolution or a linear layer."""
 
+from math import gcd
+
 import torch
 from torch import Tensor, nn
 
@@ -8,8 +10,9 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers.layout import Layout
 from tabconv_pl.runtime import backend_for, kernels_for
 
-ENTRIES = ("int8", "float32")
-BYTE_SUM_GROUP = 4
+# The rows of so many subspaces can be added as bytes. Narrow entries are int8 with a coarser step.
+BYTE_SUM_GROUPS = {"int8": 4, "narrow": 8}
+ENTRIES = (*BYTE_SUM_GROUPS, "float32")
 
 
 class TableLayer(nn.Module):
@@ -41,8 +44,8 @@ class TableLayer(nn.Module):
     def tabulate(cls, layout: Layout, codebook: Codebook, matrix: Tensor, bias: Tensor, entries: str) -> "TableLayer":
         """Multiply the prototypes by the weights `matrix` [taps, width, C_out], once and for all."""
         table = codebook.tabulate(layout.split(matrix.mT).movedim(1, -1))
-        if entries == "int8":
-            scale = _int8_step(table)
+        if entries != "float32":
+            scale = int8_step(table, BYTE_SUM_GROUPS[entries])
             return cls(layout, codebook.coder, table.div_(scale).round_().to(torch.int8), scale, bias.clone()).eval()
         if layout.name == "im2col":  # every position reads the first subspace, so that can carry the bias
             table[0, 0] += bias
@@ -64,7 +67,7 @@ class TableLayer(nn.Module):
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         """The spatial size of an input, which must have this layer's channels."""
         layout = self.layout
-        axis = x.ndim - len(layout.window.kernel) - 1
+        axis = layout.window.channel_axis(x)
         if axis < 0 or x.shape[axis] != layout.channels:
             raise TabConvError(f"A table layer with {layout.channels} input channels got the shape {list(x.shape)}.")
         return layout.window.size_of(x)
@@ -90,7 +93,7 @@ class TableLayer(nn.Module):
         )
 
 
-def _int8_step(table: Tensor) -> Tensor:
+def int8_step(table: Tensor, group: int) -> Tensor:
     """For each output, the finest step at which entries fit in a byte, and so does the spread of a group's sum.
 
     The kernels then add a group's rows as bytes, which is nearly twice as fast. Most subspaces span a small part
@@ -98,7 +101,8 @@ def _int8_step(table: Tensor) -> Tensor:
     """
     low, high = table.amin(2), table.amax(2)
     step = torch.maximum(high, -low).amax((0, 1)) / 127
-    if table.shape[1] % BYTE_SUM_GROUP == 0:
-        spread = (high - low).unflatten(1, (-1, BYTE_SUM_GROUP)).sum(2).amax((0, 1))
-        step = torch.maximum(step, spread / (255 - BYTE_SUM_GROUP))  # rounding widens each member by under a step
+    group = gcd(group, table.shape[1])
+    if group >= BYTE_SUM_GROUPS["int8"]:
+        spread = (high - low).unflatten(1, (-1, group)).sum(2).amax((0, 1))
+        step = torch.maximum(step, spread / (255 - group))  # rounding widens each member by under a step
     return torch.where(step > 0, step, 1)

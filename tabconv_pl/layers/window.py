@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from tabconv_pl.errors import TabConvError
 
@@ -39,6 +41,9 @@ class Window:
     def taps(self) -> int:
         return prod(self.kernel)
 
+    def channel_axis(self, x: Tensor) -> int:
+        return x.ndim - len(self.kernel) - 1
+
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         return tuple(x.shape[x.ndim - len(self.kernel) :])
 
@@ -52,16 +57,27 @@ class Window:
 
     def pixels(self, x: Tensor) -> Tensor:
         """[..., C, *size] to [N, pixels, C]; a view, if `x` is channels-last."""
-        channels = x.ndim - len(self.kernel) - 1
+        channels = self.channel_axis(x)
         return x.movedim(channels, -1).reshape(-1, prod(self.size_of(x)), x.shape[channels])
 
     def image(self, positions: Tensor, x: Tensor) -> Tensor:
         """[N, positions, C_out] to the layer's output for the input `x`, in the memory format of `x`."""
-        channels = x.ndim - len(self.kernel) - 1
+        channels = self.channel_axis(x)
         shape = (*x.shape[:channels], *self.output_size(self.size_of(x)), positions.shape[2])
         image = positions.view(shape).movedim(-1, channels)
         channels_last = x.stride(channels) == 1 and not x.is_contiguous()
         return image if channels_last else image.contiguous()
+
+    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        """The dense layer with this geometry."""
+        if not self.kernel:
+            return functional.linear(x, weight, bias)
+        padding = tuple(before for before, _ in self.padding)
+        if self.padding_mode != "zeros" or any(before != after for before, after in self.padding):
+            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+            x, padding = functional.pad(x, sum(reversed(self.padding), ()), mode), (0,) * len(padding)
+        convolution: Any = (torch.conv1d, torch.conv2d, torch.conv3d)[len(self.kernel) - 1]
+        return convolution(x, weight, bias, self.stride, padding, self.dilation, 1)
 
     def sources(self, size: tuple[int, ...]) -> Tensor:
         """int32 [positions, taps]: the pixel that each tap reads, or -1 for a zero of the padding."""

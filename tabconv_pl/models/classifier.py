@@ -8,10 +8,12 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, cross_entropy
 from torch.optim.lr_scheduler import OneCycleLR
-from torchmetrics.classification import MulticlassAccuracy
+from torchmetrics import MeanMetric
 
+from tabconv_pl.batches import first_tensor
 from tabconv_pl.models.muon import Muon
-from tabconv_pl.models.networks import build_network
+from tabconv_pl.models.zoo import build_network
+from tabconv_pl.network.logits import class_scores, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 Batch = tuple[Tensor, Tensor]
@@ -21,9 +23,11 @@ class Classifier(LightningModule):
     """A network and its training recipe: AdamW with a one-cycle schedule.
 
     Args:
-        network: resnet18, resnet34, nin or tiny.
-        num_classes: Number of outputs.
-        pretrained: A Hugging Face repository or a weights file that `fit` starts from.
+        network: resnet18, resnet34, nin, tiny, torchvision/NAME, timm/NAME, or a class path (alone, or as class_path
+            with init_args).
+        num_classes: Number of outputs. On the command line it follows from the weights or the data.
+        pretrained: A Hugging Face repository or a weights file that `fit` starts from; true for the network's own
+            published weights.
         learning_rate: Peak of the schedule.
         weight_decay: AdamW's decay.
         label_smoothing: Share of each label that is spread over all classes.
@@ -33,9 +37,9 @@ class Classifier(LightningModule):
 
     def __init__(
         self,
-        network: str = "resnet18",
-        num_classes: int = 10,
-        pretrained: str | None = None,
+        network: str | dict[str, Any] = "resnet18",
+        num_classes: int | None = 10,
+        pretrained: bool | str | None = None,
         learning_rate: float = 4e-3,
         weight_decay: float = 0.05,
         label_smoothing: float = 0.1,
@@ -45,11 +49,10 @@ class Classifier(LightningModule):
         super().__init__()
         self.save_hyperparameters()
         self.network = build_network(network, num_classes)
-        self.val_accuracy = MulticlassAccuracy(num_classes, average="micro")
-        self.test_accuracy = self.val_accuracy.clone()
+        self.val_accuracy, self.test_accuracy = MeanMetric(), MeanMetric()
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.network(images)
+        return class_scores(first_tensor(self.network(images)))
 
     def training_step(self, batch: Batch) -> Tensor:
         images, labels = batch
@@ -62,11 +65,11 @@ class Classifier(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        self.val_accuracy.update(self(batch[0]), batch[1])
+        self.val_accuracy.update(predicted_classes(self(batch[0])) == batch[1])
         self.log("val/accuracy", self.val_accuracy, prog_bar=True)
 
     def test_step(self, batch: Batch) -> None:
-        self.test_accuracy.update(self(batch[0]), batch[1])
+        self.test_accuracy.update(predicted_classes(self(batch[0])) == batch[1])
         self.log("test/accuracy", self.test_accuracy)
 
     def predict_step(self, batch: Any) -> Tensor:

@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 
-import torch
 from torch import nn
 from torchvision.models import resnet18, resnet34
-
-from tabconv_pl.errors import choose
 
 
 def _conv(inputs: int, outputs: int, size: int, stride: int = 1) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs), nn.ReLU(True)]
 
 
-def network_in_network(num_classes: int) -> nn.Module:
+def network_in_network(num_classes: int = 10) -> nn.Module:
     """The paper's nine layers. Batch norm is our addition: it shortens training and folds away."""
     return nn.Sequential(
         *_conv(3, 192, 5), *_conv(192, 160, 1), *_conv(160, 96, 1), nn.MaxPool2d(3, 2, 1), nn.Dropout(0.1),
@@ -24,7 +21,7 @@ def network_in_network(num_classes: int) -> nn.Module:
     )  # fmt: skip
 
 
-def tiny(num_classes: int) -> nn.Module:
+def tiny(num_classes: int = 10) -> nn.Module:
     """Four convolutions that train in seconds, for the demo."""
     return nn.Sequential(
         *_conv(3, 32, 4, stride=4), *_conv(32, 32, 3), *_conv(32, 64, 3, stride=2), *_conv(64, 64, 3),
@@ -39,9 +36,3 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "nin": network_in_network,
     "tiny": tiny,
 }
-
-
-def build_network(name: str, num_classes: int) -> nn.Module:
-    """A network with fresh weights, channels-last: the faster order for PyTorch's CPU kernels and for ours."""
-    network = NETWORKS[choose("network", name, NETWORKS)](num_classes=num_classes)
-    return network.to(memory_format=torch.channels_last)

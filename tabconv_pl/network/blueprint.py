@@ -22,6 +22,7 @@ class Blueprint:
     notes: dict[str, str]  # layer → why it is exact, or how it departs from the config
     origin: dict[str, Any] = field(default_factory=dict)  # what the command line knows of the network and its data
     unmasked_s_c: dict[str, float] = field(default_factory=dict)  # what masking measured, with every layer converted
+    search: dict[str, Any] | None = None  # the budget and the trials, if a search chose the layers' settings
 
     def attach_to(self, network: nn.Module) -> None:
         setattr(network, ATTRIBUTE, self)

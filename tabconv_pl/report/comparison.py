@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
 
+from tabconv_pl import ranks
 from tabconv_pl.batches import Batch, first_tensor, run, tensors_in
-from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.modules import device_of
+from tabconv_pl.network.logits import as_classes, predicted_classes
+from tabconv_pl.report.results import Disagreement
+
+DISAGREEMENTS_KEPT = 8
 
 
 class Comparison:
@@ -21,32 +23,35 @@ class Comparison:
     def __init__(self, original: nn.Module, tables: nn.Module, layers: list[str], folds: dict[str, str]) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
         self.original, self.tables, self.folds = original, tables, folds
-        self.images = 0
-        self._accuracies = {name: self._new_mean() for name in ("baseline_accuracy", "accuracy", "agreement")}
-        self._similarities = {name: self._new_mean() for name in layers}
+        self.disagreements: list[Disagreement] = []
+        self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement")}
+        self._similarities = {name: _Mean() for name in layers}
         self._expected: dict[str, Tensor] = {}
 
     def update(self, batch: Batch) -> None:
         with self._watching():
-            theirs, ours = (first_tensor(run(network, batch.inputs)) for network in (self.original, self.tables))
+            logits = [first_tensor(run(network, batch.inputs)) for network in (self.original, self.tables)]
         self._expected.clear()
-        self.images += batch.size
-        self._accuracies["agreement"].update(predicted_classes(ours) == predicted_classes(theirs))
-        if batch.labels is not None:
-            labels = as_classes(batch.labels, theirs)
-            self._accuracies["baseline_accuracy"].update(predicted_classes(theirs) == labels)
-            self._accuracies["accuracy"].update(predicted_classes(ours) == labels)
+        theirs, ours = map(predicted_classes, logits)
+        labels = None if batch.labels is None else as_classes(batch.labels, logits[0])
+        self._accuracies["agreement"].update(ours == theirs)
+        if labels is not None:
+            self._accuracies["baseline_accuracy"].update(theirs == labels)
+            self._accuracies["accuracy"].update(ours == labels)
+        self._keep_disagreements(first_tensor(batch.inputs), theirs, ours, labels)
 
     def accuracies(self) -> dict[str, Any]:
-        return {name: _value(mean) for name, mean in self._accuracies.items()}
+        return {name: mean.value() for name, mean in self._accuracies.items()}
 
     def similarities(self) -> dict[str, float | None]:
-        return {name: _value(mean) for name, mean in self._similarities.items()}
+        return {name: mean.value() for name, mean in self._similarities.items()}
 
-    def _new_mean(self) -> MeanMetric:
-        mean = MeanMetric(nan_strategy="disable", sync_on_compute=False)
-        mean.set_dtype(torch.float64)
-        return mean.to(device_of(self.tables))
+    def _keep_disagreements(self, images: Tensor, theirs: Tensor, ours: Tensor, labels: Tensor | None) -> None:
+        if images.ndim == 4 and images.shape[1] in (1, 3) and ours.shape == (len(images),):
+            for index in (ours != theirs).nonzero()[: DISAGREEMENTS_KEPT - len(self.disagreements), 0]:
+                label = None if labels is None else int(labels[index])
+                image = images[index].cpu().clone()
+                self.disagreements.append(Disagreement(image, int(theirs[index]), int(ours[index]), label))
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
@@ -72,29 +77,20 @@ class Comparison:
         return output.relu_() if relu else output
 
 
+class _Mean:
+    """Over all ranks."""
+
+    total, count = 0.0, 0
+
+    def update(self, values: Tensor) -> None:
+        self.total, self.count = self.total + float(values.cpu().sum(dtype=torch.float64)), self.count + values.numel()
+
+    def value(self) -> float | None:
+        total, count = map(sum, zip(*ranks.gathered([(self.total, self.count)]), strict=True))
+        return total / count if count else None
+
+
 def _cosine_by_image(a: Tensor, b: Tensor) -> Tensor:
     a, b = (torch.atleast_2d(x).movedim(1, -1).flatten(1) for x in (a, b))  # no copy, if channels-last
     norms = a.norm(dim=1) * b.norm(dim=1)
     return torch.where(norms > 0, (a * b).sum(1) / norms, (a == b).all(1).float()).clamp(-1, 1)
-
-
-def predicted_classes(logits: Tensor) -> Tensor:
-    """Axis 1 holds the classes; a single logit stands for two."""
-    logits = logits[:, None] if logits.ndim == 1 else logits
-    return (logits[:, 0] > 0).long() if logits.shape[1] == 1 else logits.argmax(1)
-
-
-def as_classes(labels: Tensor, logits: Tensor) -> Tensor:
-    predictions = predicted_classes(logits)
-    if labels.numel() == predictions.numel():
-        return labels.reshape(predictions.shape)
-    if labels.shape == logits.shape:  # one-hot or soft labels
-        return labels.argmax(1)
-    raise TabConvError(
-        f"Labels of shape {list(labels.shape)} do not suit outputs of shape {list(logits.shape)}. "
-        "Pass one class for each prediction, or inputs alone to measure agreement."
-    )
-
-
-def _value(mean: MeanMetric) -> float | None:
-    return float(mean.compute()) if mean.update_called else None

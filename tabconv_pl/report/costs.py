@@ -8,13 +8,14 @@ from typing import Any
 
 from torch import nn
 
-from tabconv_pl.layers import Layout
+from tabconv_pl.layers import Layout, TableLayer
 from tabconv_pl.network.modules import state_tensors
 from tabconv_pl.network.probe import TRANSPOSED_LAYERS, Usage
 
 
 def stored_bytes(module: nn.Module) -> int:
-    return sum(tensor.nbytes for tensor in state_tensors(module))
+    orders = (layer.layout.order or () for layer in module.modules() if isinstance(layer, TableLayer))
+    return sum(tensor.nbytes for tensor in state_tensors(module)) + 4 * sum(map(len, orders))
 
 
 def multiply_accumulates(layer: Any, usage: Usage) -> int:

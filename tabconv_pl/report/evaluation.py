@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from tabconv_pl import ranks
 from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import TableLayer
@@ -13,6 +14,7 @@ from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, unw
 from tabconv_pl.network.probe import Probe, Usage, probe
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
+from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.results import LayerReport, Report
 from tabconv_pl.runtime import backend_for
 
@@ -20,8 +22,6 @@ from tabconv_pl.runtime import backend_for
 @plain_tensors()
 def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
     """Compare `tables` with `model`, the network that it was made from, on every image of `data`."""
-    from tabconv_pl.report.comparison import Comparison  # torchmetrics takes seconds to import
-
     if is_table_model(model):
         raise TabConvError("evaluate takes the original network first and its table model second.")
     blueprint, tables = blueprint_of(tables), unwrapped(tables)
@@ -34,8 +34,11 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
 
     comparison = Comparison(original, tables, found.layers, blueprint.folds)
     with evaluating(tables):
-        for batch in track(chain([first], stream), "Evaluating batches"):
-            comparison.update(batch)
+        images = 0
+        for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
+            images += batch.size
+            if ranks.owns(number):
+                comparison.update(batch)
     scores, similarities = comparison.accuracies(), comparison.similarities()
     layers = [
         LayerReport(
@@ -58,11 +61,13 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
         r_f=sum(layer.operations for layer in layers) / sum(layer.baseline_operations for layer in layers),
         r_s=costs.stored_bytes(tables) / costs.stored_bytes(original),
-        **_paper_ratios(original, tables, found, blueprint.config["k"]),
-        test_images=comparison.images,
+        **_paper_ratios(original, tables, found, blueprint.config),
+        test_images=images,
         backend=backend_for(device),
         layers=layers,
         config=blueprint.config,
+        search=blueprint.search,
+        disagreements=comparison.disagreements,
     )
 
 
@@ -84,15 +89,16 @@ def _layer_costs(before: nn.Module, after: nn.Module, usage: Usage, images: int,
     return fields | shape | {"exact": False, "operations": operations // images}
 
 
-def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, k: int) -> dict[str, Any]:
+def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any]) -> dict[str, Any]:
     """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
     operations, dense, size = 0.0, 0.0, float(costs.stored_bytes(tables))
+    uniform = not any(config.get(key) for key in ("layers", "max_r_f", "max_r_s"))
     for name in found.layers:
         layer, usage = tables.get_submodule(name), found.usage[name]
         macs = costs.multiply_accumulates(original.get_submodule(name), usage) / found.images
         dense += macs
         if isinstance(layer, TableLayer):
-            layout = layer.layout
+            layout, k = layer.layout, config["k"] if uniform else layer.k
             shape = (costs.positions(layout, usage) / found.images, layer.outputs, layout.taps * layout.s, k)
             operations += costs.paper_operations(*shape)
             size += costs.paper_bytes(*shape, layer.table.element_size()) - costs.stored_bytes(layer)

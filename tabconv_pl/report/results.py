@@ -1,7 +1,11 @@
 """What an evaluation found."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from tabconv_pl.errors import TabConvError
 
 FORMAT_VERSION = 1
 
@@ -26,6 +30,30 @@ class LayerReport:
     baseline_bytes: int
 
 
+class Disagreement(NamedTuple):
+    """An input image [C, H, W], and the class that each side gives it."""
+
+    image: Tensor
+    original: int
+    tables: int
+    label: int | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Speed:
+    """Microseconds for one image: the compiled table model, and the original in eager PyTorch."""
+
+    microseconds: float
+    baseline_microseconds: float
+    batch: int
+    threads: int
+    in_pytorch: int  # how many nodes ran outside the engine
+
+    @property
+    def ratio(self) -> float:
+        return self.baseline_microseconds / self.microseconds
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     """A table model beside its original. Ratios are table model over original; accuracies need labels."""
@@ -42,15 +70,33 @@ class Report:
     backend: str
     layers: list[LayerReport]
     config: dict[str, Any]
+    search: dict[str, Any] | None = None
+    speed: Speed | None = None  # the callback and the command line measure it
+    disagreements: list[Disagreement] = field(default_factory=list, compare=False, repr=False)
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Report":
+        """The report in a `report.json` or in a sweep's point, of this release or an earlier one."""
+        if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+            raise TabConvError(f"The report has format version {content['format_version']}. Upgrade the package.")
+        known = {item.name: content[item.name] for item in fields(cls) if item.name in content}
+        speed = Speed(**content["speed"]) if content.get("speed") else None
+        return cls(**known | {"layers": [LayerReport(**layer) for layer in content["layers"]], "speed": speed})
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `report.json`."""
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
+        content = asdict(replace(self, disagreements=[]))
+        del content["disagreements"]
+        return {"format_version": FORMAT_VERSION, **content}
 
     def scalars(self) -> dict[str, float]:
         """The figures under the names that loggers get."""
         figures = {
             "accuracy": self.accuracy, "baseline_accuracy": self.baseline_accuracy, "agreement": self.agreement,
             "R_A": self.r_a, "R_F": self.r_f, "R_S": self.r_s, "R_F_paper": self.r_f_paper, "R_S_paper": self.r_s_paper,
-        } | {f"S_C/{layer.name}": layer.s_c for layer in self.layers}  # fmt: skip
+            "speedup": self.speed.ratio if self.speed else None,
+            "microseconds": self.speed.microseconds if self.speed else None,
+        }  # fmt: skip
+        figures |= {f"S_C/{layer.name}": layer.s_c for layer in self.layers}
+        figures |= {f"S_C_before_masking/{layer.name}": layer.s_c_unmasked for layer in self.layers}
         return {name: value for name, value in figures.items() if value is not None}

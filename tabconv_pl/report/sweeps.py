@@ -17,13 +17,19 @@ def smallest_m(results: Iterable[Result], bound: float) -> Result | None:
     return min(meeting, key=lambda result: result["config"]["m"], default=None)
 
 
+def by_curve(results: dict[str, Result]) -> dict[str, list[Result]]:
+    """The points that differ only in M, under the name that they share."""
+    groups: dict[str, list[Result]] = {}
+    for name, result in results.items():
+        groups.setdefault(name.rpartition("_m")[0], []).append(result)
+    return groups
+
+
 def print_sweep(results: dict[str, Result]) -> None:
     print_table(
         ("Point", "Accuracy", *RATIOS), [(name, *_cells(x, "accuracy", *RATIOS)) for name, x in results.items()]
     )
-    groups: dict[str, list[Result]] = {}
-    for name, result in results.items():
-        groups.setdefault(name.rpartition("_m")[0], []).append(result)
+    groups = by_curve(results)
     for name, group in groups.items():
         if len(group) > 1 or len(groups) == 1:
             best = {bound: smallest_m(group, bound) for bound in BOUNDS}

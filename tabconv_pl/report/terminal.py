@@ -28,10 +28,13 @@ def print_report(report: Report, split: str, seconds: float) -> None:
     for note, names in text.notes(report).items():
         console.print(f"{note}: {', '.join(names)}")
 
-    totals = Table.grid(Column(style="bold"), "", padding=(0, 2))
-    for label, value in (text.summary(report, split) | {"Conversion": f"{seconds:.0f} s"}).items():
-        totals.add_row(label, value)
-    console.print("", totals)
+    totals = Table.grid(Column(style="bold", no_wrap=True), "", padding=(0, 2))
+    for label, words in text.summary(report, split).items():
+        totals.add_row(label, " ".join(words))
+    totals.add_row("Conversion", f"{seconds:.0f} s")
+    console.print(
+        "", totals, "", text.verdict(report), *([text.budget(report.search)] if report.search else []), sep="\n"
+    )
 
 
 def _console() -> Console:

@@ -1,6 +1,7 @@
 """A report's figures as the words that the terminal and the page both show."""
 
 from math import sqrt
+from typing import Any
 
 from tabconv_pl.report.results import LayerReport, Report
 
@@ -33,17 +34,52 @@ def notes(report: Report) -> dict[str, list[str]]:
     return grouped
 
 
-def summary(report: Report, split: str) -> dict[str, str]:
-    images = f"{report.test_images:,} {split} images"
-    lines = {}
+def interval(share: float, count: int, z: float = 1.96) -> str:
+    """Wilson's 95% interval, which does not shrink to nothing at a share of 1."""
+    centre, spread = share + z * z / (2 * count), z * sqrt(share * (1 - share) / count + z * z / (4 * count * count))
+    low, high = ((centre + sign * spread) / (1 + z * z / count) for sign in (-1, 1))
+    return f"95%: {abs(low):.3f} to {high:.3f}"
+
+
+def verdict(report: Report) -> str:
+    kept = (
+        f"Keeps {report.r_a:.1%} of the accuracy"
+        if report.r_a
+        else f"Agrees on {report.agreement:.1%} of the predictions"
+    )
+    return f"{kept} with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes."
+
+
+def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
+    """For each heading, a figure and what it means."""
+    count, lines = report.test_images, {}
     if report.accuracy is not None:
-        margin = 1.96 * sqrt(report.accuracy * (1 - report.accuracy) / report.test_images)
-        lines["Accuracy"] = f"{report.accuracy:.4f} ± {margin:.4f} on {images}, from {report.baseline_accuracy:.4f}"
+        meaning = f"({interval(report.accuracy, count)}), from {report.baseline_accuracy:.4f}"
+        lines["Accuracy"] = (f"{report.accuracy:.4f}", meaning)
     if report.r_a is not None:
-        lines["R_A"] = f"{report.r_a:.4f} of the accuracy"
-    return lines | {
-        "Agreement": f"{report.agreement:.4f} of the predictions on {images}",
-        "R_F": f"{report.r_f:.3f} of the operations (by the paper's count {report.r_f_paper:.3f})",
-        "R_S": f"{report.r_s:.3f} times the bytes (by the paper's count {report.r_s_paper:.3f})",
-        "Back end": report.backend + (" (plain PyTorch, the slow path)" if report.backend == "torch" else " (native)"),
-    }
+        lines["R_A"] = (f"{report.r_a:.4f}", "of the accuracy")
+    lines["Agreement"] = (
+        f"{report.agreement:.4f}",
+        f"({interval(report.agreement, count)}) on {count:,} {split} images",
+    )
+    lines["R_F"] = (f"{report.r_f:.3f}", f"of the operations (by the paper's count {report.r_f_paper:.3f})")
+    lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes (by the paper's count {report.r_s_paper:.3f})")
+    if speed := report.speed:
+        threads = f"{speed.threads} thread{'s' * (speed.threads > 1)}"
+        meaning = f"eager PyTorch: {speed.microseconds:,.0f} µs an image at batch {speed.batch}, {threads}"
+        lines["Speed"] = (f"{speed.ratio:.2f}×", meaning)
+    outside = ", partly outside the engine" * bool(speed and speed.in_pytorch)
+    lines["Back end"] = (
+        report.backend,
+        "(plain PyTorch, the slow path)" if report.backend == "torch" else f"(native{outside})",
+    )
+    return lines
+
+
+def budget(search: dict[str, Any]) -> str:
+    chosen = next(trial for trial in search["front"] if trial["chosen"])
+    return (
+        f"The budget of {search['min_accuracy_ratio']:g} was {'met' if search['met'] else 'NOT met'}: on "
+        f"{search['validation_images']:,} validation images the {search['measure']} kept is {chosen['ratio']:.4f}, "
+        f"and at least {chosen['lower_bound']:.4f} with 95% confidence."
+    )

@@ -49,13 +49,15 @@ def cached(pack: Callable[..., Packed], *tensors: Tensor) -> Packed:
 
 
 def prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
-    axis = 0 if is_narrow(directions) else 1
     joined = torch.cat([offsets[..., None], directions], 2).float()
-    shape = list(joined.shape)
-    shape[axis] = -shape[axis] % PANEL
-    padding = joined.new_zeros(shape)
+    s, k, width = joined.shape
+    if is_narrow(directions):
+        lanes = min(OUTPUT_BLOCK // (width - 1), PANEL)
+        panels = pad(joined, (0, 0, 0, 0, 0, -s % lanes)).unflatten(0, (-1, lanes)).movedim(1, -1)
+        return array(pad(panels, (0, PANEL - lanes)))
+    padding = joined.new_zeros(s, -k % PANEL, width)
     padding[..., 0] = -torch.inf
-    return array(torch.cat([joined, padding], axis).unflatten(axis, (-1, PANEL)).movedim(axis + 1, -1))
+    return array(torch.cat([joined, padding], 1).unflatten(1, (-1, PANEL)).movedim(2, -1))
 
 
 def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:

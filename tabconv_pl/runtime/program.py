@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tabconv_pl._native import MAX_ENCODINGS, OUTPUT_BLOCK, PANEL, Operation, Program
+from tabconv_pl._native import MAX_ENCODINGS, OUTPUT_BLOCK, Operation, Program
 from tabconv_pl.runtime import packing
 from tabconv_pl.runtime.reference import is_narrow
 
@@ -51,7 +51,7 @@ class Step:
     residual: Any = None
     low: float = -inf
     high: float = inf
-    encodings: list[tuple[Any, np.ndarray]] = field(default_factory=list)
+    encodings: list[tuple[Any, np.ndarray, np.ndarray | None]] = field(default_factory=list)
 
     @property
     def lookups(self) -> int:
@@ -59,10 +59,12 @@ class Step:
         return int((self.sources >= 0).sum()) * self.channels * self.outputs if self.k else 0
 
 
-def can_fuse_encoding(directions: Tensor, channels: int) -> bool:
-    """Whether a block of outputs holds whole panels of subvectors."""
+def can_fuse_encoding(directions: Tensor, channels: int, order: tuple[int, ...] | None) -> bool:
+    """Whether each subvector lies within one block of outputs."""
     s, _, v = directions.shape
-    return is_narrow(directions) and s * v == channels and OUTPUT_BLOCK % (PANEL * v) == 0
+    whole = s * v == channels and (OUTPUT_BLOCK % v == 0 or channels <= OUTPUT_BLOCK)
+    local = all(place // OUTPUT_BLOCK == channel // OUTPUT_BLOCK for place, channel in enumerate(order or ()))
+    return is_narrow(directions) and whole and local
 
 
 class Builder:
@@ -89,13 +91,14 @@ class Builder:
         weights = packing.dense_weights(matrix.flatten(0, 1))
         return self._step(Operation.DENSE, x, sources, outputs, weights=weights, run=run, bias=_padded(bias, outputs))
 
-    def encode(self, x: Value, directions: Tensor, offsets: Tensor) -> Value:
+    def encode(self, x: Value, directions: Tensor, offsets: Tensor, order: tuple[int, ...] | None) -> Value:
         writer = self._writer(x)
         if writer is None or len(writer.encodings) == MAX_ENCODINGS:
             self.copy(x)
             writer = self.steps[-1]
         codes = Value(x.pixels, *offsets.shape)
-        writer.encodings.append((codes, packing.cached(packing.prototypes, directions, offsets)))
+        places = None if order is None else np.array(order, np.int32) % OUTPUT_BLOCK
+        writer.encodings.append((codes, packing.cached(packing.prototypes, directions, offsets), places))
         return codes
 
     def lookup(
@@ -148,7 +151,7 @@ class Builder:
         """Outputs must be distinct results of steps."""
         numbers = {value: number for number, value in enumerate([*inputs, *outputs])}
         for step in self.steps:
-            for value in filter(None, (step.input, step.residual, *(codes for codes, _ in step.encodings))):
+            for value in filter(None, (step.input, step.residual, *(codes for codes, *_ in step.encodings))):
                 numbers.setdefault(_base(value), len(numbers))
         steps = [
             replace(
@@ -156,7 +159,7 @@ class Builder:
                 input=numbers[_base(step.input)],
                 residual=numbers.get(_base(step.residual), NONE),
                 output=numbers.get(step.output, NONE),  # a result that is only encoded is never stored
-                encodings=[(numbers[codes], packed) for codes, packed in step.encodings],
+                encodings=[(numbers[codes], *arrays) for codes, *arrays in step.encodings],
             )
             for step in self.steps
         ]

@@ -8,12 +8,13 @@ from torch.nn.functional import embedding_bag
 
 CODE = torch.int16
 SCORES_AT_ONCE = 1 << 20
+NARROW_V, NARROW_K = 16, 256
 
 
 def is_narrow(directions: Tensor) -> bool:
     """Whether scores are summed in a fixed order, so that every back end picks the same codes to the bit."""
     _, k, v = directions.shape
-    return v <= 16 and k <= 256
+    return v <= NARROW_V and k <= NARROW_K
 
 
 class Kernels:
@@ -68,7 +69,8 @@ class Kernels:
 def _scores(rows: Tensor, directions: Tensor, offsets: Tensor) -> Iterator[Tensor]:
     """`offsets + directions · rows` as [n, S, K], for a few rows at a time."""
     coordinates = directions.permute(2, 0, 1).contiguous() if is_narrow(directions) else None
-    for chunk in rows.split(max(SCORES_AT_ONCE // offsets.numel(), 64)):
+    # An exported graph cannot loop over a number of rows that it does not know.
+    for chunk in [rows] if torch.compiler.is_compiling() else rows.split(max(SCORES_AT_ONCE // offsets.numel(), 64)):
         if coordinates is None:
             yield torch.baddbmm(offsets[:, None], chunk.transpose(0, 1), directions.mT).transpose(0, 1)
         else:

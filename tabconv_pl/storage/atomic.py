@@ -31,6 +31,12 @@ def atomic_path(path: Path) -> Iterator[Path]:
             scratch.unlink()
 
 
+def remove_partial_files(folder: Path) -> None:
+    """What a killed process left behind. Nobody else may be writing there."""
+    for path in folder.glob(".*.????????.partial"):
+        path.unlink()
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")  # a file name need not be text

@@ -1,6 +1,7 @@
 """A table model's structure as JSON, and back. `docs/format.md` defines it."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -13,23 +14,32 @@ from tabconv_pl.batches import all_finite
 from tabconv_pl.config import MAX_K
 from tabconv_pl.encoders import Coder
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import DenseLayer, Layout, TableLayer, Window
+from tabconv_pl.layers import DenseLayer, Layout, TableLayer
 from tabconv_pl.layers.layout import LAYOUTS
 from tabconv_pl.network.blueprint import Blueprint, blueprint_of, table_layers
 from tabconv_pl.network.modules import replace
 from tabconv_pl.network.probe import BATCH_NORMS
 from tabconv_pl.storage.weights import another_architecture
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "tabconv"  # of the description, in a file's metadata and in a checkpoint's state dict
 
 
-def describe(tables: nn.Module) -> str:
+def describe(tables: nn.Module, tensors: Mapping[str, Tensor] | None = None) -> str:
+    """With the `tensors` that are saved beside it, the description has a checksum of them and of itself."""
     layers = {
         name: {"layout": asdict(layer.layout), "coder": type(layer.coder).__name__, "relu": layer.relu}
         for name, layer in table_layers(tables).items()
     }
-    return json.dumps({"format_version": FORMAT_VERSION, "blueprint": asdict(blueprint_of(tables)), "layers": layers})
+    content = {"format_version": FORMAT_VERSION, "blueprint": asdict(blueprint_of(tables)), "layers": layers}
+    return json.dumps(content if tensors is None else content | {"checksum": _checksum(content, tensors)})
+
+
+def _checksum(content: dict[str, Any], tensors: Mapping[str, Tensor]) -> int:
+    checksum = zlib.crc32(json.dumps(content).encode())
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+    return checksum
 
 
 class Description:
@@ -38,7 +48,7 @@ class Description:
     def __init__(self, text: str, origin: Path) -> None:
         self.origin = origin
         try:
-            content = json.loads(text)
+            content = self._content = json.loads(text)
             if content["format_version"] > FORMAT_VERSION:
                 raise TabConvError(
                     f"{origin} has format version {content['format_version']}, and this TabConv reads up to "
@@ -49,9 +59,20 @@ class Description:
             self.blueprint = Blueprint(
                 dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
                 dict(saved["origin"]), dict(saved.get("unmasked_s_c", {})),
+                saved.get("search") and dict(saved["search"]),
             )  # fmt: skip
+            names = [*self.blueprint.folds.values(), *self.blueprint.removed_relus]
+            if not all(isinstance(name, str) for name in names) or "k" not in self.blueprint.config:
+                raise ValueError("its blueprint is incomplete")
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise self._damaged(f"its description is unreadable: {first_line(error)}") from error
+
+    def verify(self, tensors: Mapping[str, Tensor]) -> None:
+        """Check the tensors of a model file. Version 1 had no checksum."""
+        content = {key: value for key, value in self._content.items() if key != "checksum"}
+        expected = self._content.get("checksum")
+        if (expected is not None or content["format_version"] > 1) and expected != _checksum(content, tensors):
+            raise self._damaged("its checksum does not match its content")
 
     def reshape(self, network: nn.Module, tensors: Mapping[str, Tensor]) -> None:
         """Give the original architecture the table model's modules, ready for its state dict."""
@@ -81,8 +102,9 @@ class Description:
         own = {key.removeprefix(f"{name}."): value for key, value in tensors.items() if key.startswith(f"{name}.")}
         try:
             saved = self.layers[name]
-            layout = Layout(saved["layout"]["name"], Window.of(dense), dense.weight.shape[1], saved["layout"]["s"])
-            if json.loads(json.dumps(asdict(layout))) != saved["layout"] or own["table"].shape[-1] != len(dense.weight):
+            shape = {"order": None} | saved["layout"]  # version 1 had no order
+            layout = Layout.of(dense, shape["name"], shape["s"], shape["order"] and tuple(shape["order"]))
+            if json.loads(json.dumps(asdict(layout))) != shape or own["table"].shape[-1] != len(dense.weight):
                 raise another_architecture(self.origin, f"{name} has another shape")
             coder = self._coder(saved["coder"], own)
             layer = TableLayer(layout, coder, own["table"], own.get("scale"), own.get("bias"), bool(saved["relu"]))
@@ -114,6 +136,7 @@ def _is_consistent(layer: TableLayer) -> bool:
         layout.name in LAYOUTS
         and isinstance(layout.s, int)
         and 1 <= layout.s <= layout.width
+        and (layout.order is None or _is_permutation(layout.order, layout.width))
         and table.ndim == 4
         and table.shape[:2] == (layout.taps, layout.s)
         and 1 <= layer.k <= MAX_K
@@ -122,3 +145,8 @@ def _is_consistent(layer: TableLayer) -> bool:
         and (layer.bias is None) == (layout.name == "im2col" and layer.scale is None)
         and layer.coder.fits(layout.s, layer.k, layout.v)
     )
+
+
+def _is_permutation(order: Any, length: int) -> bool:
+    whole_numbers = isinstance(order, tuple) and all(type(index) is int for index in order)
+    return whole_numbers and sorted(order) == list(range(length))

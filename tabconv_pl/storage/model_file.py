@@ -2,16 +2,28 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from safetensors.torch import save_file
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.blueprint import is_table_model
+from tabconv_pl.network.blueprint import blueprint_of, is_table_model
 from tabconv_pl.network.modules import plain_tensors, unwrapped, working_copy
 from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.storage.description import KEY, Description, describe
-from tabconv_pl.storage.weights import load_weights, read_safetensors, read_weights, tensors_of, without_wrappers
+from tabconv_pl.storage.weights import (
+    is_safetensors,
+    load_weights,
+    read_metadata,
+    read_safetensors,
+    read_weights,
+    tensors_of,
+    without_wrappers,
+)
+
+if TYPE_CHECKING:
+    from tabconv_pl.models.zoo import Architecture
 
 MAX_CLASSES = 100_000
 
@@ -19,7 +31,7 @@ MAX_CLASSES = 100_000
 def save(tables: nn.Module, path: str | PathLike[str]) -> None:
     """Write a table model. If that fails, a file that was already there stays as it was."""
     tables = unwrapped(tables)
-    metadata = {KEY: describe(tables)}
+    blueprint_of(tables)
     tensors, storages = {}, set()
     for name, tensor in tensors_of(tables).items():
         tensor = tensor.cpu().contiguous()
@@ -27,7 +39,7 @@ def save(tables: nn.Module, path: str | PathLike[str]) -> None:
         tensors[name] = tensor.clone() if storage in storages else tensor  # safetensors refuses shared memory
         storages.add(storage)
     with atomic_path(Path(path)) as scratch:
-        save_file(tensors, scratch, metadata)
+        save_file(tensors, scratch, {KEY: describe(tables, tensors)})
 
 
 @plain_tensors()
@@ -46,9 +58,10 @@ def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module
     description = Description(metadata[KEY], path)
     if model is not None and is_table_model(model):
         raise TabConvError("load needs the original architecture, not a table model. Pass a fresh instance.")
-    network = _named_network(description) if model is None else working_copy(model)
+    network = _named_network(description.blueprint.origin, path) if model is None else working_copy(model)
     description.reshape(network, tensors)
     load_weights(network, tensors, path)
+    description.verify(tensors)
     return network.eval()
 
 
@@ -56,6 +69,8 @@ def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module
 def load_into(network: nn.Module, path: Path) -> None:
     """Give a network the content of any weights file. A table model's file turns it into that table model."""
     tensors, texts = read_weights(path)
+    if KEY in texts and is_safetensors(path):
+        Description(texts[KEY], path).verify(tensors)
     tensors = without_wrappers(tensors, tensors_of(network))
     for name, text in texts.items():
         if name.rpartition(".")[2] == KEY:
@@ -63,12 +78,28 @@ def load_into(network: nn.Module, path: Path) -> None:
     load_weights(network, tensors, path)
 
 
-def _named_network(description: Description) -> nn.Module:
-    from tabconv_pl.models.networks import build_network  # torchvision takes seconds to import
+def origin_of(path: Path) -> dict[str, Any]:
+    """What a table model's file says of its network and inputs; nothing for any other weights file."""
+    metadata = read_metadata(path)
+    return Description(metadata[KEY], path).blueprint.origin if KEY in metadata else {}
 
-    name, classes = (description.blueprint.origin.get(key) for key in ("network", "classes"))
+
+def named_architecture(origin: dict[str, Any], path: Path) -> "Architecture | None":
+    """Only from the registries: a file never decides what is imported."""
+    from tabconv_pl.models.zoo import known_architecture  # torchvision takes seconds to import
+
+    name, classes = origin.get("network"), origin.get("classes")
     if not isinstance(name, str) or not isinstance(classes, list) or not 0 < len(classes) <= MAX_CLASSES:
-        raise TabConvError(
-            f"{description.origin} does not name its architecture. Pass an instance of it: load(path, model)."
-        )
-    return build_network(name, len(classes))
+        return None
+    if architecture := known_architecture(name):
+        return architecture
+    raise TabConvError(
+        f"{path} names the network {name!r}, which neither we, torchvision nor timm have. "
+        "Upgrade that library, or pass an instance: load(path, model)."
+    )
+
+
+def _named_network(origin: dict[str, Any], path: Path) -> nn.Module:
+    if architecture := named_architecture(origin, path):
+        return architecture.build(len(origin["classes"]))
+    raise TabConvError(f"{path} does not name its architecture. Pass an instance of it: load(path, model).")

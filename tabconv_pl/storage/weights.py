@@ -1,6 +1,7 @@
 """Read the weight files that users bring, without running code from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +30,26 @@ def is_safetensors(path: Path) -> bool:
 
 def read_safetensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
     """The tensors and the metadata of a safetensors file."""
+    with _opened(path) as file:
+        names = file.keys()
+        # The library maps the file; a copy outlives a later change to it.
+        return {name: file.get_tensor(name).clone() for name in names}, file.metadata() or {}
+
+
+def read_metadata(path: Path) -> dict[str, str]:
+    """Empty unless it is a safetensors file."""
+    if not is_safetensors(path):
+        return {}
+    with _opened(path) as file:
+        return file.metadata() or {}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     require_file(path)
     try:
         with safe_open(path, "pt") as file:
-            names = file.keys()
-            # The library maps the file; a copy outlives a later change to it.
-            return {name: file.get_tensor(name).clone() for name in names}, file.metadata() or {}
+            yield file
     except SafetensorError as error:
         raise TabConvError(
             f"{path} is damaged or is not a safetensors file ({first_line(error)}). Copy or save it again."

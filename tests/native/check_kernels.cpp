@@ -58,8 +58,8 @@ class Check {
       run_tiled(kernel, job, count, parts, kCostly, kThreads);
       note(codes);
     };
-    const auto narrow = filled<float>(blocks_of(s, kPanel) * k * (1 + v) * kPanel, -3, 3);
-    encode(kernels_.nearest_narrow, Nearest{rows, narrow.data(), k}, blocks_of(s, kPanel));
+    const auto narrow = filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -3, 3);
+    encode(kernels_.nearest_narrow, Nearest{rows, narrow.data(), k}, blocks_of(s, panel_subspaces(v)));
     const auto wide = filled<float>(s * blocks_of(k, kPanel) * (1 + v) * kPanel, -3, 3);
     encode(kernels_.nearest_wide, Nearest{rows, wide.data(), k}, s);
     const auto planes = filled<float>(s * (1 + v) * kPanel, -3, 3), thresholds = filled<float>(s * (k - 1), -3, 3);
@@ -72,7 +72,7 @@ class Check {
   void program(Operation operation) {
     const bool int8 = operation == Operation::kLookupInt8, lookup = int8 || operation == Operation::kLookupFloat;
     const bool dense = operation == Operation::kDense, copy = operation == Operation::kCopy;
-    const Size images = between(1, 14), v = 1 << between(0, 2), k = between(2, 20);
+    const Size images = between(1, 14), v = 1 << between(0, dense || lookup ? 4 : 3), k = between(2, 20);
     StepSpec first, last;
     Step& step = first.step;
     step.operation = operation, step.pixels = between(2, 9), step.positions = between(1, 14);
@@ -92,10 +92,12 @@ class Check {
                                                                    : rows * step.outputs;
     const auto weights = filled<float>(weight_count, -3, 3), scale = filled<float>(padded, 1, 3);
     const auto bias = filled<float>(padded, -9, 9), residual = filled<float>(images * size, -9, 9);
-    const auto prototypes = filled<float>(blocks_of(s, kPanel) * k * (1 + v) * kPanel, -1, 1);
+    const auto prototypes = filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1);
+    const auto order = filled<int32_t>(between(0, 1) * step.outputs, 0, (step.outputs - 1) % kOutputBlock);
     const auto floats = filled<float>(lookup ? 0 : images * step.pixels * step.channels, -3, 3);
     const auto codes = filled<Code>(lookup ? images * step.pixels * step.channels : 0, 0, step.k - 1);
-    first.input = 0, first.residual = 1, first.output = 4, first.encodings = {{3, span<const float>(prototypes)}};
+    first.input = 0, first.residual = 1, first.output = 4;
+    first.encodings = {{3, span<const float>(prototypes), span<const int32_t>(order)}};
     first.sources = span<const int32_t>(sources), first.floors = span<const int32_t>(floors);
     first.scale = span<const float>(scale), first.bias = span<const float>(bias);
     first.weights = int8 ? span<const uint8_t>(entries) : span<const uint8_t>(weights);

@@ -1,0 +1,105 @@
+"""A network with the images that its tables are fitted on. Any number of conversions can share it."""
+
+import hashlib
+import logging
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from tabconv_pl import ranks
+from tabconv_pl.batches import Batch, Data, batches, first_tensor
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.plan import make_plan
+from tabconv_pl.convert.sensitivity import sensitivities
+from tabconv_pl.convert.spool import Spool
+from tabconv_pl.convert.survey import Survey, survey_of
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.modules import device_of, plain_tensors, unwrapped
+from tabconv_pl.progress import track
+
+log = logging.getLogger(__name__)
+
+EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
+SCORING_IMAGES = 256
+MEASURING_BATCHES = 8
+
+
+class Share(NamedTuple):
+    """A batch's place among those of all ranks, and its part of their images."""
+
+    number: int
+    fraction: float
+
+
+@plain_tensors()
+def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> None:
+    """Raise now what a conversion would raise before its first fit."""
+    survey = survey_of(model, next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)).inputs)
+    for config in configs:
+        make_plan(survey, config)
+
+
+class Calibration:
+    """Give it the config with the largest M: only with masking does it set images aside for scoring."""
+
+    @plain_tensors()
+    def __init__(self, model: nn.Module, data: Data, config: TabConvConfig) -> None:
+        stream = batches(data, device_of(unwrapped(model)), config.calibration_images + SCORING_IMAGES * (config.m > 0))
+        first = next(stream)
+        self.survey: Survey = survey_of(model, first.part(0, EXAMPLE_IMAGES).inputs)
+        make_plan(self.survey, config)  # fails before the images are read
+        self.seed = config.seed
+        self._seen: set[bytes] = set()
+        # With K near the number of rows, tables know the calibration images by heart. So others do the scoring.
+        self.images, self.scoring_images = Spool(config.cache), Spool(config.cache)
+        sizes = self._read(chain([first], stream), config.calibration_images)
+        if len(sizes) < ranks.count():
+            raise TabConvError(
+                f"{ranks.count()} processes cannot share {len(sizes)} calibration batches. "
+                "Use more images, a smaller batch size or fewer devices."
+            )
+        self.shares = list(ranks.own(Share(number, size / sum(sizes)) for number, size in enumerate(sizes)))
+
+    def first_batches(self) -> Iterator[tuple[int, Any]]:
+        """This rank's part of the few batches that measurements use, with their numbers."""
+        numbers = (share.number for share in self.shares if share.number < MEASURING_BATCHES)
+        return ((number, self.images[index]) for index, number in enumerate(numbers))
+
+    def has_seen(self, batch: Batch) -> int:
+        """How many of these images are calibration images."""
+        return sum(digest in self._seen for digest in _digests(batch))
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
+
+    @cached_property
+    def sensitivities(self) -> dict[str, Tensor]:
+        layers = self.survey.convertible
+        measured = sensitivities(self.survey.original, layers, self.first_batches(), self.seed)
+        if missing := [name for name in layers if name not in measured]:
+            log.info(
+                "No gradient of the first output reaches %d layers (%s first), so their weights alone rank their "
+                "channels.", len(missing), missing[0],
+            )  # fmt: skip
+        return measured
+
+    def _read(self, stream: Iterator[Batch], wanted: int) -> list[int]:
+        """Keep this rank's batches. Returns the sizes of all ranks' calibration batches."""
+        sizes: list[int] = []
+        for number, batch in enumerate(track(stream, "Reading batches")):
+            missing = wanted - sum(sizes)
+            fitted, scored = batch.part(0, missing), batch.part(missing, None)
+            sizes += [fitted.size] * (fitted.size > 0)
+            self._seen.update(_digests(fitted))
+            for spool, part in ((self.images, fitted), (self.scoring_images, scored)):
+                if part.size and ranks.owns(number):
+                    spool.append(part.inputs)
+        return sizes
+
+
+def _digests(batch: Batch) -> list[bytes]:
+    return [hashlib.sha1(image.tobytes()).digest() for image in first_tensor(batch.inputs).cpu().numpy()]

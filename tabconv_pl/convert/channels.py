@@ -1,0 +1,36 @@
+"""Which channels share a subspace, and how much each counts in it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tabconv_pl.layers import Layout
+
+BLOCK = 64  # the engine encodes so many channels at a time, so none may leave its block
+
+
+def balanced(layout: Layout, harm: Tensor) -> Layout:
+    """Deal the channels so that each subspace has some that matter and some that do not.
+
+    A subspace spends its K prototypes on the channels that matter, so its error goes with the geometric mean of their
+    `harm`, the variance times the metric. The sum of those means is least when they are all equal.
+    """
+    in_blocks = BLOCK % layout.v == 0 or layout.width <= BLOCK
+    if layout.name != "pixel" or layout.v == 1 or layout.s == 1 or layout.width % layout.s or not in_blocks:
+        return layout
+    order = []
+    for block in torch.arange(layout.width, device=harm.device).split(BLOCK):
+        rounds = block[harm[block].argsort(descending=True, stable=True)].view(layout.v, -1)
+        rounds[1::2] = rounds[1::2].flip(1)
+        order += rounds.T.flatten().tolist()
+    return replace(layout, order=tuple(order))
+
+
+def weight_metric(matrix: Tensor, sources: Tensor) -> Tensor:
+    """The diagonal of WᵀW over the taps that see the image: how far each input value moves the layer's output."""
+    return (sources >= 0).float().mean(0).to(matrix.device) @ matrix.square().sum(2)
+
+
+def normalised(metric: Tensor) -> Tensor:
+    return (metric / metric.mean().clamp(min=1e-30)).clamp(min=1e-4)

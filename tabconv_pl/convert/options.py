@@ -1,0 +1,179 @@
+"""The forms that each layer could take, with what each would cost and how much harm it would do."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from math import log2
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tabconv_pl import overrides, ranks
+from tabconv_pl.batches import run
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert import channels
+from tabconv_pl.convert.calibration import MEASURING_BATCHES, Calibration
+from tabconv_pl.convert.latency import seconds_of
+from tabconv_pl.convert.plan import bytes_of, layout_for, make_plan, operations_of
+from tabconv_pl.convert.sampling import RowSample, seed_for
+from tabconv_pl.encoders import Codebook, KMeans
+from tabconv_pl.encoders.buckets import bucket_sums
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import Layout, Window
+from tabconv_pl.layers.table import BYTE_SUM_GROUPS, int8_step
+from tabconv_pl.progress import track
+from tabconv_pl.report import costs
+
+SHAPES = [
+    (v, k) for v in (1, 2, 3, 4, 8, 16) for k in (4, 8, 16, 32, 64, 256) if log2(k) <= 6 * v and (k < 256 or 2 < v < 16)
+]
+SAMPLE_ROWS = 6144  # half to fit on, half to measure on
+FIT_ROWS_PER_PROTOTYPE = 32
+TRIAL_ITERATIONS = 5  # within 3% of the final error
+UNMEASURED_HARM = 0.05  # what losing a layer's whole input is taken to cost where no gradient tells
+
+
+@dataclass(frozen=True)
+class Option:
+    """`r_f`, `r_s` and `latency` are shares of the original network's."""
+
+    settings: str | dict[str, Any]  # a value of `TabConvConfig.layers`
+    damage: float  # the KL divergence that it is expected to add
+    r_f: float
+    r_s: float
+    latency: float = 0.0
+
+    @property
+    def exact(self) -> bool:
+        return self.settings == overrides.EXACT
+
+
+def require_choosable(config: TabConvConfig) -> None:
+    if config.layout != "pixel" or config.m:
+        raise TabConvError("Choosing each layer's V and K needs the pixel layout and M=0. Use the fast preset.")
+
+
+class Options:
+    """`of` has each convertible layer's options. The layers in `config.layers` have only the one that it gives them."""
+
+    def __init__(self, calibration: Calibration, config: TabConvConfig, timed: bool = False) -> None:
+        require_choosable(config)
+        self.calibration, self.config, self.timed = calibration, config, timed
+        survey = self.survey = calibration.survey
+        dense = {name: costs.dense_operations(survey.layer(name), survey.found.usage[name]) for name in survey.running}
+        self._dense_r_f = {name: operations / sum(dense.values()) for name, operations in dense.items()}
+        self._operations = sum(dense.values())
+        pinned = overrides.assigned(config.layers or {}, survey.found.layers)
+        self._pinned_recipes = make_plan(survey, config).recipes
+        self._sensitivities, samples = calibration.sensitivities, self._samples()
+        self.of = {
+            name: [self._pinned(name, pinned[name])] if name in pinned else self._measured(name, samples.pop(name))
+            for name in track(survey.convertible, "Trying V and K")
+        }
+        if timed:
+            self._time()
+        self.of = ranks.agreed(self.of)
+        convertible_bytes = sum(costs.stored_bytes(survey.layer(name)) for name in self.of)
+        # What no choice changes.
+        self.fixed_r_f = sum(share for name, share in self._dense_r_f.items() if name not in self.of)
+        self.fixed_r_s = (costs.stored_bytes(survey.original) - convertible_bytes) / survey.bytes
+
+    def _exact(self, name: str) -> Option:
+        r_s = costs.stored_bytes(self.survey.layer(name)) / self.survey.bytes
+        return Option(overrides.EXACT, 0.0, self._dense_r_f[name], r_s)
+
+    def _table(self, name: str, settings: dict[str, Any], damage: float = 0.0) -> Option:
+        config = self.config.changed(settings)
+        shape = (self.survey, name, layout_for(self.survey, name, config), config)
+        return Option(settings, damage, operations_of(*shape) / self._operations, bytes_of(*shape) / self.survey.bytes)
+
+    def _pinned(self, name: str, settings: dict[str, Any]) -> Option:
+        if name not in self._pinned_recipes:
+            return self._exact(name)
+        return self._table(name, {key: value for key, value in settings.items() if key != overrides.EXACT})
+
+    def _measured(self, name: str, rows: Tensor) -> list[Option]:
+        exact, width = self._exact(name), rows.shape[1]
+        options, trial = [exact], _Trial(self.survey.layer(name), rows, self._sensitivities.get(name))
+        widths = dict.fromkeys([self.config.entries, *["narrow"] * self.timed])  # narrow entries save only time
+        for v, k in SHAPES:
+            fusable = width % v == 0 and (channels.BLOCK % v == 0 or width == v)
+            option = self._table(name, {"v": v, "k": k})
+            if fusable and 4 * k <= len(rows) and (option.r_f < exact.r_f or option.r_s < exact.r_s):
+                layout, codebook, damage = trial.quantise(v, k, self.config, seed_for(self.config.seed, name))
+                for entries in widths:
+                    settings = {"v": v, "k": k, "entries": entries}
+                    options.append(self._table(name, settings, damage + trial.rounding(layout, codebook, entries)))
+        return options
+
+    def _samples(self) -> dict[str, Tensor]:
+        """Rows of each layer's input in the original network."""
+        survey, samples = self.survey, {}
+        batch_count = sum(ranks.gathered([sum(s.number < MEASURING_BATCHES for s in self.calibration.shares)]))
+        number = 0
+
+        def take(name: str, layout: Layout, module: nn.Module, args: tuple[Tensor]) -> None:
+            samples[name].add(layout.rows(args[0]).flatten(0, 1), SAMPLE_ROWS / batch_count, number)
+
+        with ExitStack() as hooks:
+            for name in survey.convertible:
+                layer, layout = survey.layer(name), Layout.of(survey.layer(name), "pixel")
+                seed = seed_for(self.config.seed, name)
+                samples[name] = RowSample(SAMPLE_ROWS + batch_count, layout.width, layer.weight.device, seed)
+                hooks.enter_context(layer.register_forward_pre_hook(partial(take, name, layout)))
+            for number, inputs in self.calibration.first_batches():  # noqa: B007
+                run(survey.original, inputs)
+        return {name: sample.rows() for name, sample in samples.items()}
+
+    def _time(self) -> None:
+        seconds = {
+            name: [seconds_of(self.survey, name, self._config_of(option)) for option in self.of[name]]
+            for name in track(list(self.of), "Timing V and K")
+        }
+        dense = sum(seconds_of(self.survey, name, None) for name in self.of)
+        for name, options in self.of.items():
+            options[:] = [replace(x, latency=time / dense) for x, time in zip(options, seconds[name], strict=True)]
+
+    def _config_of(self, option: Option) -> TabConvConfig | None:
+        return None if isinstance(option.settings, str) else self.config.changed(option.settings)
+
+
+class _Trial:
+    """Quantises one block of a layer's channels, and lets it stand for them all."""
+
+    def __init__(self, layer: Any, rows: Tensor, sensitivity: Tensor | None) -> None:
+        matrix, variance = Layout.of(layer, "pixel").matrix(layer.weight.detach()), rows.var(0, correction=0)
+        metric = matrix.square().sum((0, 2)) if sensitivity is None else sensitivity
+        self.harm = UNMEASURED_HARM if sensitivity is None else float(metric @ variance)
+        blocks = (metric * variance).nan_to_num().split(channels.BLOCK)
+        start = channels.BLOCK * int(torch.stack([block.sum() for block in blocks]).argmax())
+        block = slice(start, start + channels.BLOCK)
+        self.fit_rows, self.test_rows = rows[: len(rows) // 2, block], rows[len(rows) // 2 :, block]
+        self.metric, self.variance = channels.normalised(metric[block]), variance[block]
+        self.matrix = matrix[:, block, : channels.BLOCK]
+
+    def quantise(self, v: int, k: int, config: TabConvConfig, seed: int) -> tuple[Layout, Codebook, float]:
+        """The damage is the layer's harm times the share of the weighted variance that the prototypes miss."""
+        layout = Layout("pixel", Window(), len(self.metric), len(self.metric) // v)
+        if config.balance_channels:
+            layout = channels.balanced(layout, self.metric * self.variance)
+        metric, rows = layout.split(self.metric), layout.split(self.test_rows)
+        sample = layout.split(self.fit_rows[torch.arange(len(self.fit_rows)) % self._thinning(k) == 0])
+        encoder = config.make_encoder()
+        codebook = (KMeans(TRIAL_ITERATIONS) if encoder == KMeans() else encoder).fit(sample, k, metric, seed)
+        missed = ((codebook.decode(codebook.coder(rows)) - rows).square().mean(0) * metric).sum()
+        return layout, codebook, self.harm * float(missed / (self.metric @ self.variance).clamp(min=1e-30))
+
+    def rounding(self, layout: Layout, codebook: Codebook, entries: str) -> float:
+        """The same for the error of rounded entries, as a share of the variance of the output."""
+        if entries == "float32":
+            return 0.0
+        table = codebook.tabulate(layout.split(self.matrix.mT).movedim(1, -1))
+        step, rows = int8_step(table, BYTE_SUM_GROUPS[entries]), layout.split(self.test_rows[:512])
+        use = bucket_sums(rows, codebook.coder(rows), table.shape[2])[1] / len(rows)
+        noise = (((table / step).round() * step - table).square() * use).sum()
+        return self.harm * float(noise / (self.matrix.square().sum((0, 2)) @ self.variance).clamp(min=1e-30))
+
+    def _thinning(self, k: int) -> int:
+        return max(len(self.fit_rows) // (FIT_ROWS_PER_PROTOTYPE * max(k, 16)), 1)

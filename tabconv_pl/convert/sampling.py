@@ -1,0 +1,42 @@
+"""Draw rows from batches, with the same result however the batches are shared among ranks."""
+
+import zlib
+from math import ceil
+
+import torch
+from torch import Tensor
+
+from tabconv_pl import ranks
+
+
+def seed_for(*purpose: object) -> int:
+    return zlib.crc32(" ".join(map(str, purpose)).encode()) >> 1
+
+
+def pick(count: int, wanted: float, *purpose: object) -> Tensor:
+    """So many random indices below `count`, which depend on the purpose alone."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(seed_for(*purpose)))[: ceil(wanted)]
+
+
+class RowSample:
+    """Rows from this rank's batches, which `rows` joins with those of the others."""
+
+    def __init__(self, capacity: int, width: int, device: torch.device, seed: int) -> None:
+        # Allocated once: small tensors kept from each batch would pin the heap around them, and memory would grow.
+        self._rows, self._numbers = (
+            torch.empty(capacity, width, device=device),
+            torch.empty(capacity, dtype=torch.int64),
+        )
+        self._count, self._seed = 0, seed
+
+    def add(self, rows: Tensor, wanted: float, batch_number: int) -> None:
+        picked = pick(len(rows), wanted, self._seed, batch_number)
+        place = slice(self._count, self._count + len(picked))
+        self._rows[place], self._numbers[place], self._count = rows[picked], batch_number, place.stop
+
+    def rows(self) -> Tensor:
+        if ranks.count() == 1:
+            return self._rows[: self._count]
+        parts = ranks.gathered([(self._rows[: self._count].cpu().clone(), self._numbers[: self._count].clone())])
+        rows, numbers = (torch.cat(column) for column in zip(*parts, strict=True))
+        return rows[numbers.argsort(stable=True)].to(self._rows.device)

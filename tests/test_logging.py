@@ -1,0 +1,126 @@
+"""What W&B, CSV and TensorBoard receive, read back from their own files."""
+
+import csv
+import json
+import struct
+from pathlib import Path
+
+import pytest
+import wandb
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from tabconv_pl.callbacks import Retraining, TabConv
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from test_callback import Theirs, loader, trainer_with
+from test_cli import refusal
+from wandb.proto.wandb_internal_pb2 import Record
+
+from tabconv_pl import TabConvConfig
+from tabconv_pl.cli import main
+from tabconv_pl.cli.dashboard import workspace
+
+pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+
+
+class OfflineRun:
+    """A `.wandb` file: after a 7-byte header, a LevelDB log of protocol buffers."""
+
+    def __init__(self, path):
+        data, at, piece, records = path.read_bytes(), 7, b"", []
+        while at + 7 <= len(data):
+            if (left := -at % 32768) and left < 7:
+                at += left
+                continue
+            _, length, kind = struct.unpack_from("<IHB", data, at)
+            piece, at = piece + data[at + 7 : at + 7 + length], at + 7 + length
+            if kind in (1, 4):  # a whole record, or its last piece
+                records.append(Record.FromString(piece))
+                piece = b""
+        of = lambda kind: [getattr(record, kind) for record in records if record.HasField(kind)]  # noqa: E731
+        values = lambda items: {x.key or ".".join(x.nested_key): json.loads(x.value_json) for x in items}  # noqa: E731
+        self.run, self.artifacts = of("run")[0], of("artifact")
+        self.history = [values(row.item) for row in of("history")]
+        self.summary = values(item for record in of("summary") for item in record.update)
+        self.config = values(item for record in (self.run.config, *of("config")) for item in record.update)
+        self.axes = {metric.name: metric.step_metric for metric in of("metric")}
+
+    def column(self, key):
+        return [row[key] for row in self.history if key in row]
+
+
+@pytest.fixture(scope="module")
+def logged(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("logs")
+    loggers = [WandbLogger(save_dir=folder, offline=True), CSVLogger(folder, "csv"), TensorBoardLogger(folder, "board")]
+    callback = TabConv(TabConvConfig(m=0.4), "body", folder / "out", Retraining(epochs=2))
+    trainer_with(callback, loggers).fit(Theirs(), loader(), loader(64, seed=1))
+    wandb.finish()
+    return OfflineRun(next(folder.glob("wandb/offline-run-*/*.wandb"))), callback.report, loggers
+
+
+def test_one_run_holds_the_whole_story_on_axes_that_only_rise(logged):
+    run, report, _ = logged
+    stages = ("hits", "conversion/masked_layers", "retrain/loss", "R_A")
+    starts = [next(number for number, row in enumerate(run.history) if key in row) for key in stages]
+    assert starts == sorted(starts)
+    for axis in ("_step", "trainer/global_step", "by_layer/layer"):
+        assert run.column(axis) == sorted(run.column(axis)) != []
+    assert run.column("conversion/masked_layers") == [1]
+    assert run.column("by_layer/S_C") == [layer.s_c for layer in report.layers]
+    assert run.column("by_layer/S_C_before_masking") == [layer.s_c_unmasked for layer in report.layers]
+    assert run.axes["by_layer/S_C"] == "by_layer/layer"
+
+
+def test_the_summary_the_table_and_the_model(logged):
+    run, report, _ = logged
+    expected = [report.r_a, report.r_f, report.r_s, report.accuracy, report.speed.ratio]
+    assert [run.summary[key] for key in ("R_A", "R_F", "R_S", "accuracy", "speedup")] == expected
+    assert (run.config["K"], run.config["M"]) == (16, 0.4)
+    assert 5 in (run.column("layers.nrows") or [table["nrows"] for table in run.column("layers")])
+    (model,) = (artifact for artifact in run.artifacts if artifact.type == "model")
+    assert {entry.path for entry in model.manifest.contents} == {"model.safetensors", "report.json", "report.html"}
+
+
+def test_csv_and_tensorboard_get_the_same_scalars(logged):
+    run, report, (_, table, board) = logged
+    rows = list(csv.DictReader(Path(table.experiment.metrics_file_path).read_text().splitlines()))
+    events = EventAccumulator(board.log_dir).Reload()
+    for key in (*report.scalars(), "retrain/val_score", "conversion/seconds"):
+        assert [float(row[key]) for row in rows if row[key]] == run.column(key) != []
+        assert [event.value for event in events.Scalars(key)] == pytest.approx(run.column(key))
+
+
+def test_the_dashboard_is_valid_and_reads_only_what_runs_log(logged):
+    run, definition = logged[0], workspace("team", "tabconv")
+    assert json.loads(definition._to_model().spec.model_dump_json(by_alias=True))
+    known = {key for row in run.history for key in row} | {"train/loss", "val/accuracy"}  # the last two: our Classifier
+    panels = [panel for section in definition.sections for panel in section.panels]
+    assert len(panels) == 12
+    for panel in panels:
+        axes = [column.metric for column in panel.columns] if hasattr(panel, "columns") else [panel.x, panel.y]
+        for metric in (item for axis in axes for item in (axis if isinstance(axis, list) else [axis])):
+            assert getattr(metric, "name", metric) in (run.config if type(metric).__name__ == "Config" else known)
+
+
+def test_the_dashboard_command(monkeypatch, capsys, tmp_path):
+    import wandb_workspaces.workspaces as views
+
+    saved = []
+    monkeypatch.setattr(views.Workspace, "save", lambda self: saved.append((self.entity, self.project)))
+    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    assert "wandb login" in refusal(capsys, "dashboard", "--entity=team")
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    main(["dashboard", "--entity=team", "--project=mine"])
+    assert saved == [("team", "mine")]
+
+
+def test_sweep_points_are_grouped_runs(tmp_path):
+    options = ["--trainer.max_epochs=1", "--tabconv.calibration_images=64", f"--out={tmp_path}"]
+    main(["sweep", "--config=demo", "--grid.m=[0, 1]", *options])
+    wandb.finish()
+    runs = [OfflineRun(path) for path in tmp_path.glob("wandb/offline-run-*/*.wandb")]
+    points = {run.config["M"]: run for run in runs if run.run.job_type == "point"}
+    assert len(runs) == 3
+    assert len({run.run.run_group for run in runs} - {""}) == 1
+    assert points[0].summary["R_F"] < points[1].summary["R_F"] == 1
+    assert "fast_kmeans_v2_k16_m1" in (tmp_path / "report.html").read_text()
