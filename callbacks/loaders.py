@@ -78,7 +78,7 @@ class Loaders:
 
     def _of_fit(self, loop: Any, hook: str) -> Batches | None:
         # Lightning's public properties stay empty until the loop has started, and for good if a resumed run skips it.
-        if loop._data_source.is_defined():
+        if loop._data_source.instance is not None and loop._data_source.is_defined():
             return Batches(loop._data_source.dataloader(), self._prepare)
         owner = self._owner_of(hook)
         return Batches(getattr(owner, hook)(), self._prepare) if owner else None

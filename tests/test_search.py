@@ -53,7 +53,7 @@ def test_sensitivity_predicts_the_divergence_that_noise_causes():
         measured = sensitivities(model, ["conv2"], enumerate(x.split(1024)), 0)["conv2"]
         clean, deviations = model(x), torch.linspace(0, 0.1, 8)
         model.conv2.register_forward_pre_hook(lambda _, a: a[0] + torch.randn_like(a[0]) * deviations[:, None, None])
-        assert divergence(model(x), clean).mean() == pytest.approx(measured @ deviations.square(), rel=0.1)
+        assert float(divergence(model(x), clean).mean()) == pytest.approx(float(measured @ deviations**2), rel=0.1)
 
 
 def test_balancing_gives_a_subspace_to_each_channel_that_matters():
@@ -165,7 +165,7 @@ def test_an_interrupted_search_keeps_its_trials(trained, tmp_path, monkeypatch):
         return real(self, allocation)
 
     monkeypatch.setattr(Searcher, "_try", attempt)
-    arguments = (calibration, validation, config, Search(min_accuracy_ratio=0.9, trials=2), tmp_path)
+    arguments = (calibration, validation, config, Search(min_accuracy_ratio=0.8, trials=2), tmp_path)
     with pytest.raises(KeyboardInterrupt):
         Searcher(*arguments).run()
     assert len(blueprint_of(Searcher(*arguments).run().tables).search["front"]) == 2

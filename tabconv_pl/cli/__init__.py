@@ -11,7 +11,13 @@ from pathlib import Path
 from tabconv_pl.errors import TabConvError
 
 # Lightning's advice that does not apply: batches are made in one step, and a run's folder is ours to manage.
-NEEDLESS_WARNINGS = (".*does not have many workers", ".*exists and is not empty", ".*LeafSpec", ".*logging interval")
+NEEDLESS_WARNINGS = (
+    r"\s*(By default only one Json|``instantiate_classes)",
+    ".*does not have many workers",
+    ".*exists and is not empty",
+    ".*LeafSpec",
+    ".*logging interval",
+)
 
 
 def main(args: Sequence[str] | None = None) -> None:

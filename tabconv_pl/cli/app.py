@@ -135,7 +135,7 @@ class TabConvCLI(LightningCLI):
         self._say(f"The table model and the report are in {self.folder.path}")
 
     def sweep(self, grid: Grid, **kwargs: Any) -> None:
-        if self.options.retrain.epochs or self.options.search.min_accuracy_ratio:
+        if self.options.get("retrain.epochs") or self.options.get("search.min_accuracy_ratio"):
             raise TabConvError("sweep neither retrains nor searches. Drop that option, or run tabularize with it.")
         configs, trains = grid.configs(self.settings), self.workload.trains
         resume = self._checkpoint_to_resume() if trains else None
@@ -214,7 +214,7 @@ class TabConvCLI(LightningCLI):
         self.folder.create()
         if is_table_model(self.model.network):
             device = self.trainer.strategy.root_device
-            example = self.workload.example.to(device, memory_format=torch.channels_last)
+            example = self.workload.example.to(device)
             engine = self.model.network = compile(self.model.network.to(device), example)
             self._say(f"Running a table model on the {engine.backend} back end, compiled.")
         else:

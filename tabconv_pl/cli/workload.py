@@ -72,10 +72,12 @@ class Workload:
         saved = {field.name: self.origin.get(field.name) for field in fields(Preprocessing)}
         usual = Preprocessing() if self.architecture.imported and data.is_folder else data.source.preprocessing
         data.use((self.architecture.preprocessing or usual).changed(**saved))
-        self.preprocessing = data.preprocessing
+        self.preprocessing, data.channels_last = data.preprocessing, not self.architecture.imported
         if data.is_folder or data.preprocessing != data.source.preprocessing or not self.needs_data:
             log.info("Inputs: %s.", data.preprocessing)
         self.example = torch.zeros(2, len(data.preprocessing.mean), data.preprocessing.size, data.preprocessing.size)
+        if data.channels_last:
+            self.example = self.example.contiguous(memory_format=torch.channels_last)
         with evaluating(network):
             logits = first_tensor(probe(network, self.example).output)
         count = logits.shape[1] if logits.ndim > 1 else 1

@@ -22,6 +22,7 @@ from tabconv_pl.encoders.buckets import bucket_sums
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout, Window
 from tabconv_pl.layers.table import BYTE_SUM_GROUPS, int8_step
+from tabconv_pl.network.modules import plain_tensors
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 
@@ -57,6 +58,7 @@ def require_choosable(config: TabConvConfig) -> None:
 class Options:
     """`of` has each convertible layer's options. The layers in `config.layers` have only the one that it gives them."""
 
+    @plain_tensors()
     def __init__(self, calibration: Calibration, config: TabConvConfig, timed: bool = False) -> None:
         require_choosable(config)
         self.calibration, self.config, self.timed = calibration, config, timed

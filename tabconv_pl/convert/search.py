@@ -29,7 +29,7 @@ from tabconv_pl.storage.atomic import write_text
 log = logging.getLogger(__name__)
 
 # The share lost is about scale × damage^power, for accuracy and for agreement. It only guides the next try.
-LOSS_LAWS = {True: (0.25, 0.8), False: (0.28, 0.5)}
+LOSS_LAWS = {True: (0.33, 0.8), False: (0.28, 0.5)}
 AIM = 0.92  # of the allowed loss
 LONGEST_STEP = 5
 WORTH_A_TRIAL = 0.02  # of the cost

@@ -67,6 +67,7 @@ class ImageData(LightningDataModule):
         self.validation_images = validation_images or (None if self.is_folder else self.source.validation_images)
         self._changes = {"size": size, "resize": resize, "mean": mean, "std": std}
         self.use(self.source.preprocessing)
+        self.channels_last = True  # the faster order, but a network that calls `view` may need the other
         self._splits: dict[str, Any] = {}
 
     @property
@@ -146,9 +147,12 @@ class ImageData(LightningDataModule):
 
     def loader(self, images: Images | Files, training: bool = False) -> DataLoader[Any]:
         batched = BatchedImages(images, self.preprocessing, shift=training, mirror=self.source.mirror)
+        collate = tuple if self.channels_last else _contiguous
         # Batch norm cannot train on a last batch of one image.
         drop_last = training and len(images) > self.batch_size
-        return DataLoader(batched, batch_size=self.batch_size, shuffle=training, drop_last=drop_last, collate_fn=tuple)
+        return DataLoader(
+            batched, batch_size=self.batch_size, shuffle=training, drop_last=drop_last, collate_fn=collate
+        )
 
     def _split(self, split: str) -> Images | Files:
         self.setup()
@@ -166,3 +170,7 @@ class ImageData(LightningDataModule):
                 "Lower --data.validation_images."
             )
         return {"train": train[:-held], "val": train[-held:], "test": test}, classes
+
+
+def _contiguous(batch: Any) -> tuple[Any, ...]:
+    return batch[0].contiguous(), batch[1]

@@ -55,7 +55,7 @@ class Layout:
         pixels = self.window.pixels(x)
         if self.name == "pixel":
             return pixels
-        sources = self.window.sources(self.window.size_of(x)).to(x.device)
+        sources = self.window.sources(self.window.size_of(x)).to(x.device, torch.int64)
         return pad(pixels, (0, 0, 0, 1))[:, sources].transpose(2, 3).flatten(2)  # source -1 is the row of zeros
 
     def sources(self, size: tuple[int, ...]) -> Tensor:

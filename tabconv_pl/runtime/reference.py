@@ -33,7 +33,7 @@ class Kernels:
         """The leaf that each subvector reaches; coordinates are [S, depth] and thresholds [S, 2^depth − 1]."""
         subspaces = torch.arange(len(coordinates), device=rows.device)
         nodes = rows.new_zeros(rows.shape[:2], dtype=torch.int64)
-        for level, coordinate in enumerate(coordinates.T):
+        for level, coordinate in enumerate(coordinates.long().T):
             nodes = 2 * nodes + (rows[:, subspaces, coordinate] > thresholds[subspaces, (1 << level) - 1 + nodes])
         return nodes.to(CODE)
 
