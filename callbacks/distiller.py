@@ -66,7 +66,7 @@ class Distiller(LightningModule):
         elif score > self.best["score"]:
             state = {name: value.clone() for name, value in self.student.state_dict().items()}
             self.best = {"score": score, "state": state, "epochs": self.current_epoch + 1}
-        self.log("retrain/val_score", score, prog_bar=True, rank_zero_only=True)
+        self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)

@@ -128,7 +128,7 @@ class TabConvConfig(_Checked):
 
     def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
         """The config of a layer that has these settings of its own."""
-        split = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
+        split: Any = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
         return replace(self, **split | {"layers": None, **settings})
 
     @property

@@ -56,7 +56,7 @@ def report_in(folder):
 
 def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    extras = ["--retrain.epochs=1", "--search.min_accuracy_ratio=0.9", "--search.trials=1"]
+    extras = ["--retrain.epochs=1", "--search.min_accuracy_ratio=0.98", "--search.trials=1"]
     on_two_ranks("fit", "--out=fitted", *extras, f"--trainer.callbacks={__name__}.Witness")
     assert Path("rank0").read_text() == Path("rank1").read_text()
     weights = "--weights=fitted/checkpoints/last.ckpt"

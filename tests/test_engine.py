@@ -137,7 +137,7 @@ def test_what_the_engine_lacks_runs_in_pytorch_and_is_named(reason):
 @pytest.mark.parametrize(
     ("model", "config", "reason"),
     [
-        (nn.Sequential(conv(), conv(groups=2), conv()), ALL_TABLES, "grouped"),
+        (nn.Sequential(conv(), conv(groups=2), conv()), replace(ALL_TABLES, layers={"1": "exact"}), "grouped"),
         (nn.Sequential(conv(), nn.ReLU(), norm(), conv()), ALL_TABLES, "BatchNorm2d"),
         (nn.Sequential(conv(), nn.ReLU()), fine(encoder="tree"), "cannot be fused"),
     ],

@@ -116,6 +116,7 @@ def test_the_dashboard_command(monkeypatch, capsys, tmp_path):
 
 def test_sweep_points_are_grouped_runs(tmp_path):
     options = ["--trainer.max_epochs=1", "--tabconv.calibration_images=64", f"--out={tmp_path}"]
+    wandb.finish()  # of an earlier test
     main(["sweep", "--config=demo", "--grid.m=[0, 1]", *options])
     wandb.finish()
     runs = [OfflineRun(path) for path in tmp_path.glob("wandb/offline-run-*/*.wandb")]

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import sys
 import warnings
 from argparse import ArgumentError
@@ -53,7 +54,7 @@ def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> No
 
 def _show_logs() -> None:
     log = logging.getLogger("tabconv_pl")
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.INFO if os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0" else logging.ERROR)
     log.handlers = [logging.StreamHandler()]
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_news)
 

@@ -126,13 +126,13 @@ class TabConvCLI(LightningCLI):
         self._prepare_conversion(resume)
         with self._running(trains=not resume):
             self._train(resume)
-        self._say(f"The baseline's checkpoint, the table model and the report are in {self.folder.path}")
+        log.info(f"The baseline's checkpoint, the table model and the report are in {self.folder.path}")
 
     def tabularize(self, **kwargs: Any) -> None:
         self._prepare_conversion()
         with self._running(trains=False):
             self.trainer.tabularize(**kwargs)
-        self._say(f"The table model and the report are in {self.folder.path}")
+        log.info(f"The table model and the report are in {self.folder.path}")
 
     def sweep(self, grid: Grid, **kwargs: Any) -> None:
         if self.options.get("retrain.epochs") or self.options.get("search.min_accuracy_ratio"):
@@ -146,7 +146,7 @@ class TabConvCLI(LightningCLI):
             if trains:
                 self._train(resume)
             self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, **kwargs)
-        self._say(f"The report and each point's result are in {self.folder.path}")
+        log.info(f"The report and each point's result are in {self.folder.path}")
 
     def benchmark(self, **kwargs: Any) -> None:
         self.folder.require_free(BENCHMARK_FILE)
@@ -158,7 +158,7 @@ class TabConvCLI(LightningCLI):
         self.folder.require_free(ONNX_FILE)
         self._load()
         self.trainer.export(example=self.workload.example, folder=self.folder.path, **kwargs)
-        self._say(f"The ONNX model is {self.folder.path / ONNX_FILE}")
+        log.info(f"The ONNX model is {self.folder.path / ONNX_FILE}")
 
     def cost(self, **kwargs: Any) -> None:
         self.workload.connect(self.model.network, self.datamodule)
@@ -179,7 +179,7 @@ class TabConvCLI(LightningCLI):
         probabilities: Any = self.trainer.predict(self.model, loader)
         names = [*map(str, images.paths if isinstance(images, Files) else range(len(images)))]
         write_predictions(self.folder.path / PREDICTIONS_FILE, names, torch.cat(probabilities), self.workload.classes)
-        self._say(f"The predictions are in {self.folder.path / PREDICTIONS_FILE}")
+        log.info(f"The predictions are in {self.folder.path / PREDICTIONS_FILE}")
 
     def _load(self, resume: Path | None = None) -> None:
         self.workload.load(self.model.network, resume)
@@ -216,13 +216,9 @@ class TabConvCLI(LightningCLI):
             device = self.trainer.strategy.root_device
             example = self.workload.example.to(device)
             engine = self.model.network = compile(self.model.network.to(device), example)
-            self._say(f"Running a table model on the {engine.backend} back end, compiled.")
+            log.info(f"Running a table model on the {engine.backend} back end, compiled.")
         else:
-            self._say("Running a dense model in PyTorch.")
-
-    def _say(self, message: str) -> None:
-        if self.trainer.is_global_zero:
-            log.info("%s", message)
+            log.info("Running a dense model in PyTorch.")
 
     def _resolved_config(self) -> dict[str, Any]:
         config = yaml.safe_load(self._parser(self.config.subcommand).dump(self.options, skip_unset=True))

@@ -3,10 +3,8 @@
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from math import log2
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from tabconv_pl import overrides, ranks
@@ -14,25 +12,19 @@ from tabconv_pl.batches import run
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert import channels
 from tabconv_pl.convert.calibration import MEASURING_BATCHES, Calibration
+from tabconv_pl.convert.damage import DamageModel
 from tabconv_pl.convert.latency import seconds_of
 from tabconv_pl.convert.plan import bytes_of, layout_for, make_plan, operations_of
 from tabconv_pl.convert.sampling import RowSample, seed_for
-from tabconv_pl.encoders import Codebook, KMeans
-from tabconv_pl.encoders.buckets import bucket_sums
+from tabconv_pl.convert.sensitivity import slopes
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import Layout, Window
-from tabconv_pl.layers.table import BYTE_SUM_GROUPS, int8_step
+from tabconv_pl.layers import Layout
 from tabconv_pl.network.modules import plain_tensors
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 
-SHAPES = [
-    (v, k) for v in (1, 2, 3, 4, 8, 16) for k in (4, 8, 16, 32, 64, 256) if log2(k) <= 6 * v and (k < 256 or 2 < v < 16)
-]
+SHAPES = [(v, k) for v in (1, 2, 3, 4, 8, 16) for k in (4, 8, 16, 32, 64)]
 SAMPLE_ROWS = 6144  # half to fit on, half to measure on
-FIT_ROWS_PER_PROTOTYPE = 32
-TRIAL_ITERATIONS = 5  # within 3% of the final error
-UNMEASURED_HARM = 0.05  # what losing a layer's whole input is taken to cost where no gradient tells
 
 
 @dataclass(frozen=True)
@@ -69,6 +61,7 @@ class Options:
         pinned = overrides.assigned(config.layers or {}, survey.found.layers)
         self._pinned_recipes = make_plan(survey, config).recipes
         self._sensitivities, samples = calibration.sensitivities, self._samples()
+        self._slopes = slopes(survey.original, survey.convertible, calibration.images[0], config.seed)
         self.of = {
             name: [self._pinned(name, pinned[name])] if name in pinned else self._measured(name, samples.pop(name))
             for name in track(survey.convertible, "Trying V and K")
@@ -96,22 +89,22 @@ class Options:
         return self._table(name, {key: value for key, value in settings.items() if key != overrides.EXACT})
 
     def _measured(self, name: str, rows: Tensor) -> list[Option]:
-        exact, width = self._exact(name), rows.shape[1]
-        options, trial = [exact], _Trial(self.survey.layer(name), rows, self._sensitivities.get(name))
-        widths = dict.fromkeys([self.config.entries, *["narrow"] * self.timed])  # narrow entries save only time
+        exact, width, seed = self._exact(name), rows.shape[1], seed_for(self.config.seed, name)
+        model = DamageModel(self.survey.layer(name), rows, self._sensitivities.get(name), self._slopes.pop(name, None))
+        widths = [*dict.fromkeys([self.config.entries, *["int8", "narrow"] * self.timed])]  # they differ only in time
+        options = [exact]
         for v, k in SHAPES:
             fusable = width % v == 0 and (channels.BLOCK % v == 0 or width == v)
             option = self._table(name, {"v": v, "k": k})
             if fusable and 4 * k <= len(rows) and (option.r_f < exact.r_f or option.r_s < exact.r_s):
-                layout, codebook, damage = trial.quantise(v, k, self.config, seed_for(self.config.seed, name))
-                for entries in widths:
-                    settings = {"v": v, "k": k, "entries": entries}
-                    options.append(self._table(name, settings, damage + trial.rounding(layout, codebook, entries)))
+                for entries, damage in zip(widths, model.damages(v, k, widths, self.config, seed), strict=True):
+                    options.append(self._table(name, {"v": v, "k": k, "entries": entries}, damage))
         return options
 
     def _samples(self) -> dict[str, Tensor]:
         """Rows of each layer's input in the original network."""
-        survey, samples = self.survey, {}
+        survey = self.survey
+        samples: dict[str, RowSample] = {}
         batch_count = sum(ranks.gathered([sum(s.number < MEASURING_BATCHES for s in self.calibration.shares)]))
         number = 0
 
@@ -139,43 +132,3 @@ class Options:
 
     def _config_of(self, option: Option) -> TabConvConfig | None:
         return None if isinstance(option.settings, str) else self.config.changed(option.settings)
-
-
-class _Trial:
-    """Quantises one block of a layer's channels, and lets it stand for them all."""
-
-    def __init__(self, layer: Any, rows: Tensor, sensitivity: Tensor | None) -> None:
-        matrix, variance = Layout.of(layer, "pixel").matrix(layer.weight.detach()), rows.var(0, correction=0)
-        metric = matrix.square().sum((0, 2)) if sensitivity is None else sensitivity
-        self.harm = UNMEASURED_HARM if sensitivity is None else float(metric @ variance)
-        blocks = (metric * variance).nan_to_num().split(channels.BLOCK)
-        start = channels.BLOCK * int(torch.stack([block.sum() for block in blocks]).argmax())
-        block = slice(start, start + channels.BLOCK)
-        self.fit_rows, self.test_rows = rows[: len(rows) // 2, block], rows[len(rows) // 2 :, block]
-        self.metric, self.variance = channels.normalised(metric[block]), variance[block]
-        self.matrix = matrix[:, block, : channels.BLOCK]
-
-    def quantise(self, v: int, k: int, config: TabConvConfig, seed: int) -> tuple[Layout, Codebook, float]:
-        """The damage is the layer's harm times the share of the weighted variance that the prototypes miss."""
-        layout = Layout("pixel", Window(), len(self.metric), len(self.metric) // v)
-        if config.balance_channels:
-            layout = channels.balanced(layout, self.metric * self.variance)
-        metric, rows = layout.split(self.metric), layout.split(self.test_rows)
-        sample = layout.split(self.fit_rows[torch.arange(len(self.fit_rows)) % self._thinning(k) == 0])
-        encoder = config.make_encoder()
-        codebook = (KMeans(TRIAL_ITERATIONS) if encoder == KMeans() else encoder).fit(sample, k, metric, seed)
-        missed = ((codebook.decode(codebook.coder(rows)) - rows).square().mean(0) * metric).sum()
-        return layout, codebook, self.harm * float(missed / (self.metric @ self.variance).clamp(min=1e-30))
-
-    def rounding(self, layout: Layout, codebook: Codebook, entries: str) -> float:
-        """The same for the error of rounded entries, as a share of the variance of the output."""
-        if entries == "float32":
-            return 0.0
-        table = codebook.tabulate(layout.split(self.matrix.mT).movedim(1, -1))
-        step, rows = int8_step(table, BYTE_SUM_GROUPS[entries]), layout.split(self.test_rows[:512])
-        use = bucket_sums(rows, codebook.coder(rows), table.shape[2])[1] / len(rows)
-        noise = (((table / step).round() * step - table).square() * use).sum()
-        return self.harm * float(noise / (self.matrix.square().sum((0, 2)) @ self.variance).clamp(min=1e-30))
-
-    def _thinning(self, k: int) -> int:
-        return max(len(self.fit_rows) // (FIT_ROWS_PER_PROTOTYPE * max(k, 16)), 1)

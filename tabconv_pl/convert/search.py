@@ -107,7 +107,7 @@ class Searcher:
         best = self._best()
         result = result or self._convert(best)
         blueprint_of(result.tables).search = self._record(best)
-        if not self._meets(best):
+        if not self._meets(best) and ranks.owns(0):
             warnings.warn(
                 f"No table model met the budget of {self.budget:g}. The nearest keeps {best.ratio:.4f}, or "
                 f"{best.lower_bound:.4f} with the margin for {self.validation.images:,} validation images. Lower the "

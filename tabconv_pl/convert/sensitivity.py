@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,13 @@ from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.progress import track
 
 
+class Slope(NamedTuple):
+    """A layer's input and the gradient there, each [N, pixels, C]."""
+
+    inputs: Tensor
+    gradient: Tensor
+
+
 def sensitivities(
     network: nn.Module, names: list[str], batches: Iterable[tuple[int, Any]], seed: int
 ) -> dict[str, Tensor]:
@@ -25,42 +32,45 @@ def sensitivities(
     batch measures it for all layers. A layer that no gradient reaches is left out.
     """
     layers: dict[str, Any] = {name: network.get_submodule(name) for name in names}
-    layouts = {name: Layout.of(layer, "pixel") for name, layer in layers.items()}
-    totals = {name: layers[name].weight.new_zeros(layout.channels) for name, layout in layouts.items()}
-    nudges: dict[str, Tensor] = {}
+    totals = {name: layer.weight.new_zeros(Layout.of(layer, "pixel").channels) for name, layer in layers.items()}
     images = 0
-
-    def nudge(name: str, module: nn.Module, args: tuple[Tensor]) -> Tensor:
-        nudges[name] = torch.zeros_like(args[0], requires_grad=True)  # its gradient comes through this layer alone
-        return args[0] + nudges[name]
-
-    with ExitStack() as hooks:
-        for name, layer in layers.items():
-            hooks.enter_context(layer.register_forward_pre_hook(partial(nudge, name)))
-        for number, inputs in track(batches, "Measuring sensitivity"):
-            random = torch.Generator().manual_seed((seed + number) % 2**63)
-            for name, gradient in _gradients(network, inputs, nudges, random).items():
-                totals[name] += layouts[name].rows(gradient).square().sum((0, 1))
-            nudges.clear()
-            images += len(first_tensor(inputs))
+    for number, inputs in track(batches, "Measuring sensitivity"):
+        for name, slope in slopes(network, names, inputs, seed + number).items():
+            totals[name] += slope.gradient.square().sum((0, 1))
+        images += len(first_tensor(inputs))
     images = sum(ranks.gathered([images]))
     totals = {name: ranks.add_up(total) / (2 * images) for name, total in totals.items()}
     return {name: total for name, total in totals.items() if total.isfinite().all() and total.any()}
 
 
-def _gradients(
-    network: nn.Module, inputs: Any, nudges: dict[str, Tensor], random: torch.Generator
-) -> dict[str, Tensor]:
+def slopes(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict[str, Slope]:
     """Along a random direction of the logits whose covariance is their Fisher matrix."""
+    seen: dict[str, Tensor] = {}
+
+    def watch(name: str, module: nn.Module, args: tuple[Tensor]) -> Tensor:
+        seen[name] = args[0].clone().requires_grad_()  # the gradient of a copy comes through this layer alone
+        return seen[name]
+
     try:
-        with torch.enable_grad(), TinyMapsAsProducts():
+        with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
+            for name in names:
+                hooks.enter_context(network.get_submodule(name).register_forward_pre_hook(partial(watch, name)))
             logits = class_scores(first_tensor(run(network, inputs)))
-            # The small uniform part keeps every output in view if they are features, or saturate.
-            probabilities = 0.98 * logits.detach().softmax(1) + 0.02 / logits.shape[1]
-            signs = torch.randint(2, logits.shape, generator=random).to(logits.device) * 2 - 1
-            noise = probabilities.sqrt() * signs
-            direction = (noise - probabilities * noise.sum(1, keepdim=True)) / logits[0, 0].numel() ** 0.5
-            gradients = torch.autograd.grad(logits, list(nudges.values()), direction, allow_unused=True)
+            direction = _direction(logits.detach(), seed)
+            gradients = torch.autograd.grad(logits, list(seen.values()), direction, allow_unused=True)
     except (RuntimeError, ValueError):  # the network is not differentiable
         return {}
-    return {name: gradient for name, gradient in zip(nudges, gradients, strict=True) if gradient is not None}
+    layers: dict[str, Any] = {name: network.get_submodule(name) for name in seen}
+    return {
+        name: Slope(*map(Layout.of(layers[name], "pixel").rows, (seen[name].detach(), gradient)))
+        for name, gradient in zip(seen, gradients, strict=True)
+        if gradient is not None
+    }
+
+
+def _direction(logits: Tensor, seed: int) -> Tensor:
+    # The small uniform part keeps every output in view if they are features, or saturate.
+    probabilities = 0.98 * logits.softmax(1) + 0.02 / logits.shape[1]
+    signs = torch.randint(2, logits.shape, generator=torch.Generator().manual_seed(seed % 2**63)) * 2 - 1
+    noise = probabilities.sqrt() * signs.to(logits.device)
+    return (noise - probabilities * noise.sum(1, keepdim=True)) / logits[0, 0].numel() ** 0.5

@@ -46,8 +46,9 @@ def _upright(path: Path) -> Image.Image:
             f"{path} cannot be read as a picture ({first_line(error)}). Remove it, or save it again as JPEG or PNG."
         ) from error
     if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these at 255
-        white = 1 if picture.mode == "F" and np.max(picture) <= 1 else 255 if picture.mode == "F" else 65535
-        return Image.fromarray((np.asarray(picture) * (255 / white)).round().clip(0, 255).astype(np.uint8))
+        values = np.asarray(picture)
+        white = 65535 if picture.mode != "F" else 1 if values.max() <= 1 else 255
+        return Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
     if picture.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
     return picture

@@ -19,7 +19,8 @@ class Muon(torch.optim.AdamW):
     def __init__(self, network: nn.Module, rate: float, adam_rate: float, weight_decay: float) -> None:
         filters = [layer.weight for layer in network.modules() if isinstance(layer, nn.Conv2d)][:-1]
         others = [weight for weight in network.parameters() if not any(weight is other for other in filters)]
-        super().__init__([{"params": others}, {"params": filters, "lr": rate}], adam_rate, weight_decay=weight_decay)
+        groups: list[dict[str, Any]] = [{"params": others}, {"params": filters, "lr": rate}]
+        super().__init__(groups, adam_rate, weight_decay=weight_decay)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss, group = closure() if closure else None, self.param_groups[1]

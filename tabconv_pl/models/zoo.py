@@ -48,7 +48,7 @@ class Architecture:
         if not isinstance(network, nn.Module):
             raise TabConvError(f"{self.name} gives a {type(network).__name__}. Name a subclass of torch.nn.Module.")
         # The faster order for PyTorch's CPU kernels and for ours; but a user's `view` may need the other.
-        return network if self.imported else network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return network if self.imported else network.to(memory_format=torch.channels_last)
 
 
 def build_network(spec: NetworkSpec, num_classes: int | None = None) -> nn.Module:

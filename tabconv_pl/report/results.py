@@ -79,7 +79,7 @@ class Report:
         """The report in a `report.json` or in a sweep's point, of this release or an earlier one."""
         if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
             raise TabConvError(f"The report has format version {content['format_version']}. Upgrade the package.")
-        known = {item.name: content[item.name] for item in fields(cls) if item.name in content}
+        known: Any = {item.name: content[item.name] for item in fields(cls) if item.name in content}
         speed = Speed(**content["speed"]) if content.get("speed") else None
         return cls(**known | {"layers": [LayerReport(**layer) for layer in content["layers"]], "speed": speed})
 

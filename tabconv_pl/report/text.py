@@ -66,7 +66,7 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes (by the paper's count {report.r_s_paper:.3f})")
     if speed := report.speed:
         threads = f"{speed.threads} thread{'s' * (speed.threads > 1)}"
-        meaning = f"eager PyTorch: {speed.microseconds:,.0f} µs an image at batch {speed.batch}, {threads}"
+        meaning = f"over eager PyTorch ({speed.microseconds:,.0f} µs an image, batch {speed.batch}, {threads})"
         lines["Speed"] = (f"{speed.ratio:.2f}×", meaning)
     outside = ", partly outside the engine" * bool(speed and speed.in_pytorch)
     lines["Back end"] = (

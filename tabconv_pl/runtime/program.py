@@ -159,7 +159,7 @@ class Builder:
                 input=numbers[_base(step.input)],
                 residual=numbers.get(_base(step.residual), NONE),
                 output=numbers.get(step.output, NONE),  # a result that is only encoded is never stored
-                encodings=[(numbers[codes], *arrays) for codes, *arrays in step.encodings],
+                encodings=[(numbers[codes], packed, order) for codes, packed, order in step.encodings],
             )
             for step in self.steps
         ]
