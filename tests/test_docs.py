@@ -1,21 +1,84 @@
+"""The manual's examples. test_encoders.py and test_masking.py run those of the plugins."""
+
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+import torch
+import yaml
+from networks import Residual, images
+from test_callback import Theirs, loader
+from torch import nn
+
+from tabconv_pl import TabConvConfig
+from tabconv_pl.cli import main
+from tabconv_pl.convert.plan import make_plan
+from tabconv_pl.convert.survey import survey_of
+from tabconv_pl.models.zoo import build_network
+from tabconv_pl.network.blueprint import blueprint_of
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_python_examples_run(tmp_path, monkeypatch):
+def blocks(language, page):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+
+
+def after_running(page, **given):
+    exec("\n".join(blocks("python", page)), given)
+    return given
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.S)), names)
+
+
+def test_the_readmes_example():
+    assert after_running("README.md", model=Residual(), images=images())["fast"].in_pytorch == {}
+
+
+def test_the_python_examples():
+    names = after_running("docs/python.md", module=Theirs(), train_loader=loader(), val_loader=loader(32, seed=1))
     assert names["logits"].shape == (512, 10)
-    assert names["fast"].in_pytorch == {}
     assert names["report"].r_f < 0.5
+    assert Path("net.onnx").exists()
+    assert Path("tables/report.html").exists()
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_the_search_examples():
+    model = nn.Sequential(nn.Linear(16, 256))
+    names = after_running(
+        "docs/search.md", model=model, images=torch.randn(99, 16).sign(), validation=torch.randn(999, 16).sign()
+    )
+    assert blueprint_of(names["tables"]).search["met"]
+    config = TabConvConfig(**yaml.safe_load(blocks("yaml", "docs/search.md")[0])["tabconv"])
+    recipes = make_plan(survey_of(build_network("resnet18", 10), images(2, side=32)), config).recipes
+    assert (recipes["layer4.1.conv2"].layout.v, recipes["conv1"].config.k, len(recipes)) == (8, 64, 17)
+
+
+COMMANDS = [
+    match[1]
+    for page in PAGES
+    for block in blocks("sh", page)
+    for match in re.finditer(r"^(?:tabconv|python train\.py) (.*)", block.replace("\\\n", ""), re.M)
+]
+
+
+@pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_parses(command):
+    with pytest.raises(SystemExit, match="0"):
+        main([*shlex.split(command, comments=True), "--print_config"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / (target or page.name)
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

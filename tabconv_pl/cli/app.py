@@ -174,6 +174,8 @@ class TabConvCLI(LightningCLI):
         self.folder.require_free(PREDICTIONS_FILE)
         data, files = self.datamodule, self.options.images and named_pictures(self.options.images)
         self._load_for_inference()
+        if not self.workload.classifies:
+            raise TabConvError("predict needs one class for each picture. Run this network with tabconv_pl.load.")
         loader: Any = data.loader(files) if files else data.test_dataloader()
         images = loader.dataset.images
         probabilities: Any = self.trainer.predict(self.model, loader)

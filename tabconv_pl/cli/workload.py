@@ -16,9 +16,10 @@ from tabconv_pl.data.sources import is_on_disk
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
+from tabconv_pl.network.logits import class_scores
 from tabconv_pl.network.modules import evaluating, plain_tensors
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
-from tabconv_pl.storage.model_file import load_into, named_architecture, origin_of
+from tabconv_pl.storage.model_file import MAX_CLASSES, load_into, named_architecture, origin_of
 from tabconv_pl.storage.weights import read_weights, tensors_of, without_wrappers
 
 log = logging.getLogger(__name__)
@@ -32,10 +33,11 @@ class Workload:
     def __init__(self, options: Any, subcommand: str) -> None:
         given = options.ckpt_path or options.weights
         self.weights, self.pretrained = given and Path(given).expanduser(), options.model.pretrained
-        self.trains = subcommand == "fit" or (subcommand == "sweep" and not options.weights)
         self.origin = origin_of(self.weights) if self.weights else {}
         saved = named_architecture(self.origin, self.weights)
         self.architecture = saved or architecture_of(options.model.network)
+        has_weights = options.weights or (self.architecture.published and not options.ckpt_path)
+        self.trains = subcommand == "fit" or (subcommand == "sweep" and not has_weights)
         data = ImageData(**options.data.as_dict())
         self.needs_data = not (subcommand in ("cost", "export", "dashboard") or options.get("images"))
         if self.needs_data and not (data.is_folder or options.data.name or _is_built_in(self.architecture)):
@@ -45,9 +47,7 @@ class Workload:
             )
         if self.trains and data.is_folder:
             data.require_classes()
-        self.num_classes = (
-            len(self.origin["classes"]) if saved else options.model.num_classes or self._head(data, options)
-        )
+        self.num_classes = (None if saved else options.model.num_classes) or self._head(data)
         if not saved and (self.pretrained is True or (data.is_folder and self.num_classes == IMAGENET_CLASSES)):
             self._prefer_torchvision()
         self.spec = {"class_path": self.architecture.name, "init_args": self.architecture.arguments}
@@ -80,9 +80,10 @@ class Workload:
             self.example = self.example.contiguous(memory_format=torch.channels_last)
         with evaluating(network):
             logits = first_tensor(probe(network, self.example).output)
-        count = logits.shape[1] if logits.ndim > 1 else 1
+        self.classifies = logits.ndim <= 2  # and does not, say, segment
+        count = class_scores(logits).shape[1] if self.classifies else 0
         namings = [self.origin.get("classes") or [], *(() if self.trains else self.architecture.namings)]
-        outputs = Outputs(count, tuple([*map(str, names)] for names in namings if len(names) == max(count, 2)))
+        outputs = Outputs(count, tuple([*map(str, names)] for names in namings if len(names) == count))
         has_classes = self.needs_data or (not data.is_folder and is_on_disk(data.name, data.root))
         self.classes = outputs.names(data.classes if has_classes or data.is_folder else [])
         if self.needs_data and (not self.trains or count < data.num_classes):
@@ -93,15 +94,14 @@ class Workload:
         network = {"network": self.architecture.name} if self.architecture.rebuilds_from_name else {}
         return network | {"classes": self.classes} | asdict(self.preprocessing)
 
-    def _head(self, data: ImageData, options: Any) -> int | None:
+    def _head(self, data: ImageData) -> int | None:
         """The number of classes; None for the architecture's own."""
         if self.architecture.imported:
             return None
-        if self.trains or (
-            _is_built_in(self.architecture)
-            and self.pretrained is not True
-            and (not self.weights or (self.needs_data and not data.is_folder))
-        ):
+        if isinstance(classes := self.origin.get("classes"), list) and 0 < len(classes) <= MAX_CLASSES:
+            return len(classes)
+        ours = _is_built_in(self.architecture) and self.pretrained is not True
+        if self.trains or (ours and not (self.weights and (data.is_folder or not self.needs_data))):
             return data.num_classes
         if not self.weights:
             return None

@@ -18,7 +18,7 @@ class Outputs:
             indices = [known.get(name, known.get(_plain(name), -1)) for name in classes]
             if -1 not in indices and len(set(indices)) == len(classes):
                 return indices
-        if len(classes) == self.count or (len(classes), self.count) == (2, 1):
+        if len(classes) == self.count:
             return list(range(len(classes)))
         if all(name.isdecimal() and int(name) < self.count for name in classes):
             return [int(name) for name in classes]
@@ -27,8 +27,7 @@ class Outputs:
     def names(self, classes: list[str]) -> list[str]:
         if self.namings:
             return self.namings[0]
-        count = max(self.count, 2)  # a single logit stands for two classes
-        return classes if len(classes) == count else [str(index) for index in range(count)]
+        return classes if len(classes) == self.count else [str(index) for index in range(self.count)]
 
 
 def _plain(name: str) -> str:
