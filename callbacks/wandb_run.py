@@ -28,7 +28,7 @@ def log_report(run: Any, report: Report, folder: Path | None) -> None:
     if folder:
         model = wandb.Artifact(f"tables-{run.id}", type="model", metadata=report.scalars())
         for path in (folder / name for name in OUTPUT_FILES if (folder / name).exists()):
-            model.add_file(str(path))
+            model.add_file(str(path), policy="immutable", skip_cache=True)  # or W&B keeps hidden copies for good
         run.log_artifact(model)
 
 

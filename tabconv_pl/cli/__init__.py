@@ -60,4 +60,4 @@ def _show_logs() -> None:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
-    return not any(words in record.getMessage() for words in ("Tip: ", "available: False"))
+    return not any(words in record.getMessage() for words in ("Tip: ", "available: False", "to estimate number of"))

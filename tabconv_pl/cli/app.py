@@ -56,7 +56,7 @@ class TabConvCLI(LightningCLI):
             save_config_callback=None,  # under W&B it can land on ./config.yaml; RunFolder saves it
             seed_everything_default=0,
             # The schedule needs an end, and Lightning's is 1,000 epochs.
-            trainer_defaults={"max_epochs": 5, "devices": 1},
+            trainer_defaults={"max_epochs": 5, "devices": 1, "enable_model_summary": False},
             parser_kwargs={"prog": "tabconv", "description": "Turn a CNN into table lookups.", "exit_on_error": False},
             args=args,
             auto_configure_optimizers=False,

@@ -10,6 +10,7 @@ def go_offline_without_key() -> None:
     """With no key W&B would stop an unattended run at a login prompt. This covers a logger from a config too."""
     if os.environ.get("WANDB_MODE", "online") == "online" and not has_key():
         os.environ["WANDB_MODE"] = "offline"
+        os.environ.setdefault("WANDB_SILENT", "true")  # ten lines about a service that is not in use
 
 
 def has_key() -> bool:
