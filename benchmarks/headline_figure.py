@@ -12,11 +12,11 @@ from tabconv_pl.report.charts import EXACT, TABLES
 from tabconv_pl.report.published import published_cell
 
 ROOT = Path(__file__).parents[1]
-RUNS = {"budget 0.98": "search/reference.json", "small": "presets/small.json", "fast": "presets/fast.json"}
+RUNS = ("search/reference*.json", "fast/reference.json")
 
 
 def main() -> None:
-    ours = {name: json.loads((ROOT / "results" / path).read_text()) for name, path in RUNS.items()}
+    ours = [json.loads(path.read_text()) for pattern in RUNS for path in (ROOT / "results").glob(pattern)]
     paper = published_cell("resnet18", "cifar10")
     assert paper is not None
     figure = Figure(figsize=(7.5, 2.7), layout="constrained")
@@ -24,7 +24,7 @@ def main() -> None:
     for axes, key, title in ((left, "r_f", "Operations"), (right, "r_s", "Bytes")):
         theirs = [[float(row[column]) for row in paper.bounds] for column in (key.upper(), "R_A")]
         axes.plot(*theirs, "s-", color=EXACT, label="The paper, by its own count")
-        axes.plot([x[key] for x in ours.values()], [x["r_a"] for x in ours.values()], "o", color=TABLES, label="Ours")
+        axes.plot([x[key] for x in ours], [x["r_a"] for x in ours], "o", color=TABLES, label="Ours")
         axes.set(xlabel=f"{title}, over the original's", xlim=0, ylim=(0.67, 1.02))
         axes.spines[["top", "right"]].set_visible(False)
     left.set_ylabel("Accuracy kept")

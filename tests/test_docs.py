@@ -1,4 +1,4 @@
-"""The manual's examples. test_encoders.py and test_masking.py run those of the plugins."""
+"""The manual's examples. test_encoders.py runs those of the plugins."""
 
 import re
 import shlex
