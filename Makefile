@@ -13,7 +13,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python train.py fit --config demo.yaml --out runs/demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # mypy does not follow the wheel's mapping of callbacks/ into the package, so that is checked beside it.
 lint: $(VENV)/.dev
