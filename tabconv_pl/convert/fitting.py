@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from tabconv_pl.batches import all_finite
@@ -88,13 +89,15 @@ class _Fitter:
             if x is None or y is None:
                 continue
             self._require_finite(y)
-            subvectors, y = layout.split(layout.rows(x)), window.pixels(y)
-            sources = layout.sources(window.size_of(x)).to(x.device)
-            if y.shape[:2] != (len(subvectors), len(sources)):  # the two networks took different branches
+            rows, y, sources = layout.rows(x), window.pixels(y), layout.sources(window.size_of(x)).to(x.device)
+            if y.shape[:2] != (len(rows), len(sources)):  # the two networks took different branches
                 continue
-            rows = layout.join(codebook.decode(codebook.coder(subvectors.flatten(0, 1))).view(subvectors.shape))
             positions = pick(len(sources), wanted * share.fraction / max(len(y), 1), self.seed, "refit", share.number)
-            regression.add(rows, sources[positions], y[:, positions])
+            # Of a large image these positions read only a few rows, and only those are encoded.
+            read, places = sources[positions].unique(return_inverse=True)
+            subvectors = layout.split(rows.index_select(1, read.clamp(min=0)))
+            rows = layout.join(codebook.decode(codebook.coder(subvectors.flatten(0, 1))).view(subvectors.shape))
+            regression.add(rows, torch.where(sources[positions] < 0, -1, places), y[:, positions])
         return regression.solve()
 
     def _sample(self) -> Tensor:
