@@ -1,4 +1,4 @@
-# The search behind the table of nine cells. Give it after a CIFAR cell's config:
+# A short search for a CIFAR cell. Give it after the cell's config:
 #   tabconv fit --config resnet18_c100.yaml --config cell_search.yaml
 search:
   min_accuracy_ratio: 0.96
