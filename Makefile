@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 
 CELLS ?= $(foreach network,resnet18 resnet34 nin,$(foreach data,c10 c100 mnist,$(network)_$(data)))
 DATA ?= data
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test lint reproduce
+.PHONY: install demo test test-all lint reproduce
 
 install: $(VENV)/.demo
 
@@ -13,7 +14,10 @@ demo: $(VENV)/.demo
 	$(BIN)/python train.py fit --config demo.yaml --out runs/demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
 
 # mypy does not follow the wheel's mapping of callbacks/ into the package, so that is checked beside it.
 lint: $(VENV)/.dev

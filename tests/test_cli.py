@@ -117,6 +117,7 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_continues_and_a_finished_one_is_kept(capsys):
     command = ["fit", *DEMO, "--trainer.max_epochs=2", f"--trainer.callbacks={__name__}.Interrupt", "--out=out"]
     with pytest.raises(SystemExit):
@@ -208,6 +209,7 @@ def test_keys_and_names_in_any_letter_case(capsys):
     assert (settings["k"], settings["layers"]) == (64, {"Head.0": "exact"})
 
 
+@pytest.mark.slow
 def test_a_search_leaves_a_config_that_rebuilds_its_model(fitted):
     command = ["tabularize", *DEMO, f"--weights={fitted[0]}/checkpoints/last.ckpt"]
     main([*command, "--search.min_accuracy_ratio=0.9", "--search.trials=2", "--out=found"])
@@ -219,6 +221,7 @@ def test_a_search_leaves_a_config_that_rebuilds_its_model(fitted):
     assert (again["search"], again["layers"]) == (None, found["layers"])
 
 
+@pytest.mark.slow
 def test_export_needs_no_config(fitted):
     main(["export", f"--weights={fitted[0]}/model.safetensors", "--out=out"])
     x, y = next(iter(ImageData("digits", batch_size=360).test_dataloader()))

@@ -54,6 +54,7 @@ def report_in(folder):
     return json.loads(Path(folder, "report.json").read_text())
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     extras = ["--retrain.epochs=1", "--search.min_accuracy_ratio=0.98", "--search.trials=1"]

@@ -66,6 +66,7 @@ def test_retraining_never_leaves_a_worse_model():
     assert torch.equal(plain(images()), ruined(images()))
 
 
+@pytest.mark.slow
 def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
     epochs = []
 
