@@ -3,3 +3,5 @@ model:
   network: resnet18
 data:
   name: cifar100
+trainer:
+  max_epochs: 3
