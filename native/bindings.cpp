@@ -47,12 +47,12 @@ void nearest_narrow(const std::string& backend, int threads, const Subvectors& v
 }
 
 void nearest_wide(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
-                  const Array<const float, nb::ndim<4>>& packed) {
-  const Nearest job{checked_rows(values, codes), packed.data(), dim(packed, 1) * kPanel};
-  const Size s = job.rows.s, v = job.rows.v;
-  require(has_shape(packed, {s, dim(packed, 1), 1 + v, kPanel}), "prototypes do not match the rows");
-  require(job.k <= kMaxK, "too many prototypes");
-  run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, job.k * v * 2, threads);
+                  const Array<const int32_t, nb::ndim<4>>& packed) {
+  const Wide job{checked_rows(values, codes), packed.data(), dim(packed, 1)};
+  const Size s = job.rows.s, v = job.rows.v, k = job.panels * kPanel;
+  require(has_shape(packed, {s, job.panels, 2 + blocks_of(v, 2), kPanel}), "prototypes do not match the rows");
+  require(k <= kMaxK, "too many prototypes");
+  run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, k * v, threads);
 }
 
 void signs(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
@@ -162,6 +162,7 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // programs that a user's model holds at exit are no leak
   module.attr("PANEL") = kPanel;
   module.attr("OUTPUT_BLOCK") = kOutputBlock;
+  module.attr("WIDE_LENGTH") = kWideLength;
   module.attr("MAX_ENCODINGS") = kMaxEncodings;
   module.def("backends", backends);
   module.def("nearest_narrow", nearest_narrow, without_gil);

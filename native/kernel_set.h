@@ -4,6 +4,7 @@
 #include "hashing.h"
 #include "nearest.h"
 #include "step.h"
+#include "wide.h"
 
 namespace tabconv {
 namespace {

@@ -13,6 +13,7 @@ constexpr int kOutputBlock = 64;   // outputs in one row of a packed int8 table:
 constexpr int kMaxNarrowV = 16;    // the longest subvector that nearest_narrow takes
 constexpr int kTile = 128;         // the most rows or positions in one call of a kernel
 constexpr int kMaxEncodings = 4;   // the most table layers that one step encodes its output for
+constexpr int kWideLength = 32767;  // of a rounded vector in nearest_wide
 constexpr int kMaxBits = 15;
 constexpr Size kMaxK = 1 << kMaxBits;
 
@@ -33,12 +34,20 @@ struct Rows {
 };
 
 // The code is the first k with the largest score: offset + direction · subvector. Each prototype's
-// offset comes first and then its v coordinates. Prototypes that pad a wide panel have offset -inf.
+// offset comes first and then its v coordinates.
 struct Nearest {
   Rows rows;
-  const float* packed;  // narrow: [s / panel_subspaces, k, 1 + v, panel]; wide: [s, k / panel, 1 + v, panel]
+  const float* packed;  // [s / panel_subspaces, k, 1 + v, panel]
   Size k;
   const int32_t* order = nullptr;  // in a step, [s, v]: which of its block's outputs each value is
+};
+
+// The same for long or many prototypes. Each has two floats, its offset and the value of one step, and then pairs
+// of 16-bit coordinates. Those that pad the last panel have offset -inf.
+struct Wide {
+  Rows rows;
+  const int32_t* packed;  // [s, panels, 2 + v / 2, panel]
+  Size panels;
 };
 
 // Bit b of the code says whether offset + normal · subvector is positive for hyperplane b.
@@ -80,7 +89,7 @@ struct Step {
   float low, high;
   float* output;  // or null
   int encoding_count;
-  Nearest encodings[kMaxEncodings];  // narrow; `values` is not used
+  Nearest encodings[kMaxEncodings];  // `values` is not used
 };
 
 // Each call does one tile of rows (or of images × positions) for one part: a panel of subspaces,
@@ -88,7 +97,7 @@ struct Step {
 struct Kernels {
   const char* name;
   void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_panel);
-  void (*nearest_wide)(const Nearest&, Range rows, Size subspace);
+  void (*nearest_wide)(const Wide&, Range rows, Size subspace);
   void (*signs)(const Signs&, Range rows, Size subspace);
   void (*descend)(const Tree&, Range rows, Size subspace);
   void (*step)(const Step&, Range positions, Size output_block);

@@ -1,12 +1,10 @@
-// Encoding by the nearest prototype.
+// The nearest of a few short prototypes.
 #pragma once
 
 #include "simd.h"
 
 namespace tabconv {
 namespace {
-
-constexpr int kScoreVectors = kPanel / kFloats;
 
 // The best score so far in each lane, and the prototype that gave it. Codes must be offered in rising order.
 struct Best {
@@ -86,49 +84,6 @@ void nearest_strided(const Nearest& job, const float* values, Size row_stride, R
 void nearest_narrow(const Nearest& job, Range rows, Size panel) {
   const Size s = job.rows.s, v = job.rows.v;
   nearest_strided(job, job.rows.values + (rows.begin * s + panel * panel_subspaces(v)) * v, s * v, rows, panel);
-}
-
-// Long subvectors: a matrix product with one prototype in each lane, whose scores never reach memory.
-void nearest_wide(const Nearest& job, Range rows, Size subspace) {
-  constexpr int kRows = kScoreVectors == 1 ? 8 : 12 / kScoreVectors;  // as many sums as registers hold
-  const Size s = job.rows.s, v = job.rows.v, count = rows.end - rows.begin;
-  const Size blocks = blocks_of(job.k, kPanel);
-  Best best[kTile + kRows][kScoreVectors];
-  for (Size block = 0; block < blocks; ++block) {
-    const float* prototypes = job.packed + (subspace * blocks + block) * (1 + v) * kPanel;
-    for (Size first = 0; first < count; first += kRows) {
-      const float* x[kRows];
-      Floats score[kRows][kScoreVectors];
-#pragma GCC unroll 8
-      for (int row = 0; row < kRows; ++row) {
-        x[row] = job.rows.values + (smaller(rows.begin + first + row, rows.end - 1) * s + subspace) * v;
-        for (int part = 0; part < kScoreVectors; ++part) score[row][part] = load<Floats>(prototypes + part * kFloats);
-      }
-      for (Size i = 0; i < v; ++i) {
-#pragma GCC unroll 8
-        for (int row = 0; row < kRows; ++row)
-          for (int part = 0; part < kScoreVectors; ++part) {
-            const Floats direction = load<Floats>(prototypes + (1 + i) * kPanel + part * kFloats);
-            score[row][part] = multiply_add(splat(x[row][i]), direction, score[row][part]);
-          }
-      }
-#pragma GCC unroll 8
-      for (int row = 0; row < kRows; ++row)
-        for (int part = 0; part < kScoreVectors; ++part)
-          best[first + row][part].offer(score[row][part], Ints{} + static_cast<int32_t>(block));
-    }
-  }
-  for (Size row = 0; row < count; ++row) {
-    float top = -__builtin_inff();
-    int32_t winner = 0;
-    for (int lane = 0; lane < kPanel; ++lane) {
-      const Best& part = best[row][lane / kFloats];
-      const float score = part.score[lane % kFloats];
-      const int32_t code = part.code[lane % kFloats] * kPanel + lane;
-      if (score > top || (score == top && code < winner)) top = score, winner = code;
-    }
-    job.rows.codes[(rows.begin + row) * s + subspace] = static_cast<Code>(winner);
-  }
 }
 
 }  // namespace

@@ -8,7 +8,7 @@
 
 #include "kernels.h"
 
-#if defined(__FMA__)
+#if defined(__SSE2__)
 #include <immintrin.h>
 #elif defined(__aarch64__)
 #include <arm_neon.h>
@@ -62,6 +62,36 @@ inline Floats larger(Floats a, Floats b) {  // b if either is NaN
 }
 
 inline Ints larger(Ints a, Ints b) { return a > b ? a : b; }
+
+// Each lane holds two 16-bit numbers: low times low, plus high times high.
+inline Ints pair_products(Ints a, Ints b) {
+#if defined(__AVX512BW__) && TABCONV_VECTOR_BYTES == 64
+  return (Ints)_mm512_madd_epi16((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__) && TABCONV_VECTOR_BYTES == 32
+  return (Ints)_mm256_madd_epi16((__m256i)a, (__m256i)b);
+#elif defined(__SSE2__) && TABCONV_VECTOR_BYTES == 16
+  return (Ints)_mm_madd_epi16((__m128i)a, (__m128i)b);
+#elif defined(TABCONV_NEON)
+  const int16x8_t x = (int16x8_t)a, y = (int16x8_t)b;
+  return (Ints)vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y));
+#else
+  const auto low = [](Ints pairs) { return ((pairs & 0xffff) ^ 0x8000) - 0x8000; };
+  return low(a) * low(b) + (a >> 16) * (b >> 16);
+#endif
+}
+
+// Whether a comparison holds in any lane.
+inline bool any(Ints mask) {
+#if defined(__AVX512F__) && TABCONV_VECTOR_BYTES == 64
+  return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
+#elif defined(__AVX2__) && TABCONV_VECTOR_BYTES == 32
+  return _mm256_movemask_ps((__m256)mask);
+#else
+  int32_t found = 0;
+  for (int lane = 0; lane < kFloats; ++lane) found |= mask[lane];
+  return found;
+#endif
+}
 
 inline Size smaller(Size a, Size b) { return a < b ? a : b; }
 

@@ -92,11 +92,21 @@ def test_nearest_finds_the_closest_prototype(backend, rows, s, k, v):
     arguments = (x, prototypes, prototypes.square().sum(2) / -2)
     codes = kernels().nearest(*arguments)
     distances = torch.cdist(x.transpose(0, 1).double(), prototypes.double()).square().transpose(0, 1)
-    torch.testing.assert_close(
-        distances.gather(2, codes.long()[..., None])[..., 0], distances.amin(2), rtol=0, atol=1e-4
-    )
+    excess = distances.gather(2, codes.long()[..., None])[..., 0] - distances.amin(2)
+    assert excess.max() <= 2e-4 * v  # 16-bit products can swap two that are all but tied
     if v <= 16 and k <= 256:
         assert torch.equal(codes, REFERENCE.nearest(*arguments))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_wide_codes_are_the_references_at_any_scale_and_beside_an_outlier(backend, scale):
+    x, prototypes = torch.randn(2000, 2, 37).relu() * scale, torch.randn(2, 500, 37).relu() * scale
+    prototypes[:, 0] *= 1e5
+    prototypes[:, 1], x[0] = 0, 0
+    arguments = (x, prototypes, prototypes.square().sum(2) / -2)
+    codes = kernels().nearest(*arguments)
+    assert (codes == REFERENCE.nearest(*arguments)).float().mean() >= 0.999
+    assert codes[0].tolist() == [1, 1]
 
 
 @pytest.mark.parametrize("v", [2, 20])

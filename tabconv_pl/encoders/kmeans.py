@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
-from tabconv_pl.encoders.lloyd import lloyd
+from tabconv_pl.encoders.lloyd import distinct_rows, lloyd
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.runtime import kernels_for
 from tabconv_pl.runtime.reference import NARROW_K, NARROW_V
@@ -50,13 +50,16 @@ class _NearestCodebook(Codebook):
 
 @dataclass(frozen=True)
 class KMeans(Encoder):
-    """Lloyd's algorithm in each subspace: by FAISS, or for V ≤ 16 and K ≤ 256 on all subspaces at once.
+    """Lloyd's algorithm in each subspace: by FAISS, or with our own encoding kernels.
 
-    By default it runs 20 `iterations`, or 3 if K is over 256: then each is costly, and with only a few rows
-    to a prototype they hardly move after that.
+    Attributes:
+        iterations: By default 20, or 3 if K is over 256: then each is costly, and with only a few rows to a
+            prototype they hardly move after that.
+        faiss: Use FAISS even for V ≤ 16 or K > 256, where our kernels are several times faster.
     """
 
     iterations: int | None = None
+    faiss: bool = False
 
     def check(self, k: int) -> None:
         if self.iterations is not None and (not isinstance(self.iterations, int) or self.iterations < 1):
@@ -65,7 +68,7 @@ class KMeans(Encoder):
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         k = min(k, len(rows))
         stretch, iterations = metric.sqrt(), self.iterations or (20 if k <= NARROW_K else 3)
-        cluster = lloyd if k <= NARROW_K and rows.shape[2] <= NARROW_V else _with_faiss
+        cluster = _with_faiss if self.faiss or (k <= NARROW_K and rows.shape[2] > NARROW_V) else lloyd
         prototypes = cluster(rows * stretch, k, iterations, seed) / stretch[:, None]
         return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
 
@@ -82,22 +85,14 @@ def _centroids(points: np.ndarray, k: int, iterations: int, seed: int) -> np.nda
     import faiss
 
     faiss.omp_set_num_threads(1)  # for this thread only
-    distinct = _distinct(points)
+    distinct = distinct_rows(points, seed)
     if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
         return np.resize(distinct, (k, points.shape[1]))
     # The two limits keep FAISS from warning about a small sample and from thinning a large one.
     kmeans = faiss.Kmeans(
         points.shape[1], k, niter=iterations, seed=seed, min_points_per_centroid=1, max_points_per_centroid=len(points)
     )
-    if k <= NARROW_K:  # k-means++ passes over the rows once for each prototype, which a large K cannot afford
+    if k <= NARROW_K:  # the same starts as in `lloyd`
         kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
-        kmeans.train(points)
-    else:  # FAISS would draw from all rows, and so start many centroids on the zeros that ReLU leaves
-        kmeans.train(points, init_centroids=np.random.default_rng(seed).permutation(distinct)[:k])
+    kmeans.train(points, init_centroids=None if k <= NARROW_K else distinct[:k])
     return np.asarray(kmeans.centroids)
-
-
-def _distinct(points: np.ndarray) -> np.ndarray:
-    """The distinct rows. Sorting one hash for each row is many times faster than sorting the rows."""
-    multipliers = np.random.default_rng(0).integers(1 << 63, size=points.shape[1], dtype=np.uint64) | np.uint64(1)
-    return points[np.unique(points.view(np.uint32) @ multipliers, return_index=True)[1]]

@@ -1,9 +1,11 @@
-"""k-means for thousands of short subspaces at once. One call of FAISS for each would take most of a conversion."""
+"""k-means on the encoding kernels, for many subspaces at once."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tabconv_pl.runtime import kernels_for
+from tabconv_pl.runtime.reference import NARROW_K
 
 SEEDING_ROWS = 4096
 SUBSPACES_AT_ONCE = 32  # their rows stay in the cache from one iteration to the next
@@ -17,9 +19,23 @@ def lloyd(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:
     )
 
 
+def distinct_rows(points: np.ndarray, seed: int) -> np.ndarray:
+    """In a random order. Sorting one hash for each row is many times faster than sorting the rows."""
+    random = np.random.default_rng(seed)
+    multipliers = random.integers(1 << 63, size=points.shape[1], dtype=np.uint64) | np.uint64(1)
+    return points[random.permutation(np.unique(points.view(np.uint32) @ multipliers, return_index=True)[1])]
+
+
 def _centroids(rows: Tensor, k: int, iterations: int, random: torch.Generator) -> Tensor:
-    kernels, centroids = kernels_for(rows.device, training=False), _seeds(rows, k, random)
-    _, s, v = rows.shape
+    kernels, (_, s, v) = kernels_for(rows.device, training=False), rows.shape
+    if k <= NARROW_K:
+        centroids = _seeds(rows, k, random)
+    else:  # k-means++ is too slow here, and a plain draw would start many centroids on the zeros that ReLU leaves
+        seed = int(torch.randint(1 << 31, (), generator=random))
+        distinct = [distinct_rows(points.contiguous().numpy(), seed) for points in rows.cpu().unbind(1)]
+        centroids = torch.from_numpy(np.stack([np.resize(points[:k], (k, v)) for points in distinct])).to(rows.device)
+        if max(map(len, distinct)) <= k:
+            return centroids
     planes = torch.cat([rows.permute(2, 1, 0), rows.new_ones(1, s, len(rows))]).contiguous()  # the last one counts
     for _ in range(iterations):
         codes = kernels.nearest(rows, centroids, centroids.square().sum(2) / -2).T.contiguous().long()

@@ -17,8 +17,9 @@ class NativeKernels(Kernels):
         self.name = name
 
     def nearest(self, rows: Tensor, directions: Tensor, offsets: Tensor) -> Tensor:
-        kernel = _native.nearest_narrow if is_narrow(directions) else _native.nearest_wide
-        return self._encode(kernel, rows, packing.cached(packing.prototypes, directions, offsets))
+        if is_narrow(directions):
+            return self._encode(_native.nearest_narrow, rows, packing.cached(packing.prototypes, directions, offsets))
+        return self._encode(_native.nearest_wide, rows, packing.cached(packing.wide_prototypes, directions, offsets))
 
     def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
         return self._encode(

@@ -11,8 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tabconv_pl._native import OUTPUT_BLOCK, PANEL
-from tabconv_pl.runtime.reference import is_narrow
+from tabconv_pl._native import OUTPUT_BLOCK, PANEL, WIDE_LENGTH
 
 HUGE_PAGE = 2 << 20
 
@@ -50,14 +49,19 @@ def cached(pack: Callable[..., Packed], *tensors: Tensor) -> Packed:
 
 def prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
     joined = torch.cat([offsets[..., None], directions], 2).float()
-    s, k, width = joined.shape
-    if is_narrow(directions):
-        lanes = min(OUTPUT_BLOCK // (width - 1), PANEL)
-        panels = pad(joined, (0, 0, 0, 0, 0, -s % lanes)).unflatten(0, (-1, lanes)).movedim(1, -1)
-        return array(pad(panels, (0, PANEL - lanes)))
-    padding = joined.new_zeros(s, -k % PANEL, width)
-    padding[..., 0] = -torch.inf
-    return array(torch.cat([joined, padding], 1).unflatten(1, (-1, PANEL)).movedim(2, -1))
+    lanes = min(OUTPUT_BLOCK // directions.shape[2], PANEL)
+    panels = pad(joined, (0, 0, 0, 0, 0, -len(joined) % lanes)).unflatten(0, (-1, lanes)).movedim(1, -1)
+    return array(pad(panels, (0, PANEL - lanes)))
+
+
+def wide_prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
+    _, k, v = directions.shape
+    directions = pad(directions.detach().float(), (0, v % 2, 0, -k % PANEL)).contiguous()
+    steps = (torch.linalg.vector_norm(directions, dim=2, dtype=torch.float64) / WIDE_LENGTH).float()
+    pairs = (directions / steps[..., None]).nan_to_num_(0, 0, 0).round_().clamp_(-WIDE_LENGTH, WIDE_LENGTH).short()
+    floats = torch.stack([pad(offsets.detach().float(), (0, -k % PANEL), value=-torch.inf), steps], 2)
+    joined = torch.cat([floats.view(torch.int32), pairs.view(torch.int32)], 2)
+    return array(joined.unflatten(1, (-1, PANEL)).movedim(2, -1))
 
 
 def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:

@@ -3,6 +3,7 @@
 // kernels run even on a processor without AVX-512.
 #include <cmath>
 #include <cstdio>
+#include <cstring>
 #include <random>
 
 #include "dispatch.h"
@@ -60,8 +61,15 @@ class Check {
     };
     const auto narrow = filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -3, 3);
     encode(kernels_.nearest_narrow, Nearest{rows, narrow.data(), k}, blocks_of(s, panel_subspaces(v)));
-    const auto wide = filled<float>(s * blocks_of(k, kPanel) * (1 + v) * kPanel, -3, 3);
-    encode(kernels_.nearest_wide, Nearest{rows, wide.data(), k}, s);
+    const Size panels = blocks_of(k, kPanel), panel_size = (2 + blocks_of(v, 2)) * kPanel;
+    auto wide = filled<int32_t>(s * panels * panel_size, INT32_MIN, INT32_MAX);
+    for (Size i = 0; i < Size(wide.size()); ++i) {
+      // Offsets of 0 and steps of 1, so that a fused multiply-add changes nothing; coordinates within ±2^12.
+      const float offset_or_step = i % panel_size / kPanel;
+      if (offset_or_step < 2) std::memcpy(&wide[i], &offset_or_step, 4);
+      else wide[i] = (wide[i] >> 19) * 65536 + static_cast<uint16_t>(wide[i] % 4096);
+    }
+    encode(kernels_.nearest_wide, Wide{rows, wide.data(), panels}, s);
     const auto planes = filled<float>(s * (1 + v) * kPanel, -3, 3), thresholds = filled<float>(s * (k - 1), -3, 3);
     encode(kernels_.signs, Signs{rows, planes.data(), bits}, s);
     const auto coordinates = filled<int32_t>(s * bits, 0, v - 1);
