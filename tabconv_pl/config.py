@@ -22,7 +22,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "small": {"max_r_f": 0.22, "max_r_s": 0.6},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
-        "refit": False, "refit_last_layer": True, "mask_unit": "block",
+        "refit": False, "refit_last_layer": True, "mask_unit": "block", "scoring_images": 0,
         "weigh_channels": False, "balance_channels": False, "exact_ends": False, "exact_if_cheaper": False,
     },
 }  # fmt: skip
@@ -67,7 +67,9 @@ class TabConvConfig(_Checked):
         balance_channels: Put channels that matter into subspaces with channels that do not.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
-        calibration_images: Fit on at most this many images. Masking reads 256 more to score the layers on.
+        calibration_images: Fit on at most this many images.
+        scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
+            images, as the paper does, though large tables know those by heart.
         cache: Hold the calibration activations in memory, not in temporary files.
         seed: The same seed gives the same tables.
     """
@@ -91,6 +93,7 @@ class TabConvConfig(_Checked):
     exact_ends: bool = True
     exact_if_cheaper: bool = True
     calibration_images: int = 8192
+    scoring_images: int = 256
     cache: bool = False
     seed: int = 0
 
@@ -104,6 +107,7 @@ class TabConvConfig(_Checked):
                 self._require_number(name, int, 1)
         self._require_number("k", int, 2, MAX_K)
         self._require_number("calibration_images", int, 1)
+        self._require_number("scoring_images", int, 0)
         self._require_number("m", float, 0, 1)
         self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
         self.make_scorer()

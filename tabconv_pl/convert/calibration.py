@@ -2,9 +2,9 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -23,7 +23,6 @@ from tabconv_pl.progress import track
 log = logging.getLogger(__name__)
 
 EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
-SCORING_IMAGES = 256
 MEASURING_BATCHES = 8
 
 
@@ -47,14 +46,14 @@ class Calibration:
 
     @plain_tensors()
     def __init__(self, model: nn.Module, data: Data, config: TabConvConfig) -> None:
-        stream = batches(data, device_of(unwrapped(model)), config.calibration_images + SCORING_IMAGES * (config.m > 0))
+        wanted = config.calibration_images + config.scoring_images * (config.m > 0)
+        stream = batches(data, device_of(unwrapped(model)), wanted)
         first = next(stream)
         self.survey: Survey = survey_of(model, first.part(0, EXAMPLE_IMAGES).inputs)
         make_plan(self.survey, config)  # fails before the images are read
         self.seed = config.seed
         self._seen: set[bytes] = set()
-        # With K near the number of rows, tables know the calibration images by heart. So others do the scoring.
-        self.images, self.scoring_images = Spool(config.cache), Spool(config.cache)
+        self.images, self._set_aside = Spool(config.cache), Spool(config.cache)
         sizes = self._read(chain([first], stream), config.calibration_images)
         if len(sizes) < ranks.count():
             raise TabConvError(
@@ -62,11 +61,19 @@ class Calibration:
                 "Use more images, a smaller batch size or fewer devices."
             )
         self.shares = list(ranks.own(Share(number, size / sum(sizes)) for number, size in enumerate(sizes)))
+        self._scoring_count = 1 + sum(total < TabConvConfig.scoring_images for total in accumulate(sizes))
 
     def first_batches(self) -> Iterator[tuple[int, Any]]:
         """This rank's part of the few batches that measurements use, with their numbers."""
         numbers = (share.number for share in self.shares if share.number < MEASURING_BATCHES)
         return ((number, self.images[index]) for index, number in enumerate(numbers))
+
+    def scoring_batches(self) -> Iterable[Any]:
+        """This rank's part of the images that masking scores the layers on."""
+        if sum(ranks.gathered([len(self._set_aside)])):
+            return self._set_aside
+        log.info("Masking scores the layers on calibration images.")
+        return [self.images[index] for index, share in enumerate(self.shares) if share.number < self._scoring_count]
 
     def has_seen(self, batch: Batch) -> int:
         """How many of these images are calibration images."""
@@ -95,7 +102,7 @@ class Calibration:
             fitted, scored = batch.part(0, missing), batch.part(missing, None)
             sizes += [fitted.size] * (fitted.size > 0)
             self._seen.update(_digests(fitted))
-            for spool, part in ((self.images, fitted), (self.scoring_images, scored)):
+            for spool, part in ((self.images, fitted), (self._set_aside, scored)):
                 if part.size and ranks.owns(number):
                     spool.append(part.inputs)
         return sizes

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from torch import nn
 
-from tabconv_pl import ranks
 from tabconv_pl.batches import Data
 from tabconv_pl.config import TabConvConfig, as_config
 from tabconv_pl.convert.allocation import within_limits
@@ -82,8 +81,5 @@ class Conversion:
 
     @cached_property
     def _masking(self) -> Masking:
-        images = self.calibration.scoring_images
-        if not sum(ranks.gathered([len(images)])):
-            log.info("The data has no images beyond those for calibration, so masking scores the layers on these.")
-            images = self.calibration.images
+        images = self.calibration.scoring_batches()
         return Masking(self.calibration.survey, set(self.plan.recipes), self._unmasked.tables, images)

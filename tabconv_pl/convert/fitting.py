@@ -20,7 +20,7 @@ from tabconv_pl.network.modules import replace, twin
 from tabconv_pl.progress import track
 
 SAMPLE_ROWS_PER_PROTOTYPE = 256
-MAX_SAMPLE_ROWS = 32768  # or two for each prototype, if that is more
+MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES = 32768, 1 << 25  # whichever allows more, and at least two rows a prototype
 REFIT_ROWS_PER_INPUT = 64  # with so many, the regression's own noise is under 2% of the error that it leaves
 MIN_REFIT_ROWS = 32768
 MAX_ACTIVATION = 1e15  # beyond this, sums of squares overflow float32
@@ -102,7 +102,8 @@ class _Fitter:
 
     def _sample(self) -> Tensor:
         k = self.config.k
-        wanted = max(min(SAMPLE_ROWS_PER_PROTOTYPE * k, MAX_SAMPLE_ROWS), 2 * k)
+        most = max(MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES // self.layout.width, 2 * k)
+        wanted = min(SAMPLE_ROWS_PER_PROTOTYPE * k, most)
         sample = RowSample(wanted + len(self.shares), self.layout.width, self.weights[0].device, self.seed)
         for x, share in zip(self.inputs, self.shares, strict=True):
             if x is not None:
