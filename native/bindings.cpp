@@ -51,7 +51,7 @@ void nearest_wide(const std::string& backend, int threads, const Subvectors& val
   const Wide job{checked_rows(values, codes), packed.data(), dim(packed, 1)};
   const Size s = job.rows.s, v = job.rows.v, k = job.panels * kPanel;
   require(has_shape(packed, {s, job.panels, 2 + blocks_of(v, 2), kPanel}), "prototypes do not match the rows");
-  require(k <= kMaxK, "too many prototypes");
+  require(k <= kMaxK && k % kOutputBlock == 0, "the number of prototypes is impossible");
   run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, k * v, threads);
 }
 

@@ -9,7 +9,7 @@ const std::vector<const Kernels*>& supported_kernels() {
     std::vector<const Kernels*> found;
 #ifdef TABCONV_X86
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-      found.push_back(&kAvx512);
+      found.push_back(__builtin_cpu_supports("avx512vnni") ? &kAvx512Vnni : &kAvx512);
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
 #elif defined(__aarch64__)
     found.push_back(&kNeon);

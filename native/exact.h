@@ -51,9 +51,9 @@ void average_pool(const Step& step, Tile& tile) {
   }
 }
 
-// Six positions by two vectors of outputs fill the sixteen registers of AVX2.
+// Six positions by so many vectors of outputs fill the registers.
 void dense(const Step& step, Tile& tile) {
-  constexpr int kRows = 6, kVectors = 2;
+  constexpr int kRows = 6, kVectors = kRegisters / 8;
   const Size run = step.run, depth = step.taps * run;
   for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
     const Size output = tile.first + column, next = kFloats < kPanel ? kFloats : depth * kPanel;
@@ -71,7 +71,8 @@ void dense(const Step& step, Tile& tile) {
           x[row] = static_cast<const float*>(step.input) + (tile.origin[p] + tile.sources[p][tap]) * step.channels;
         }
         for (Size i = 0; i < run; ++i, weights += kPanel) {
-          const Floats w[kVectors] = {load<Floats>(weights), load<Floats>(weights + next)};
+          Floats w[kVectors];
+          for (int j = 0; j < kVectors; ++j) w[j] = load<Floats>(weights + j * next);
 #pragma GCC unroll 8
           for (int row = 0; row < kRows; ++row)
             for (int j = 0; j < kVectors; ++j) sums[row][j] = multiply_add(splat(x[row][i]), w[j], sums[row][j]);

@@ -43,7 +43,7 @@ struct Nearest {
 };
 
 // The same for long or many prototypes. Each has two floats, its offset and the value of one step, and then pairs
-// of 16-bit coordinates. Those that pad the last panel have offset -inf.
+// of 16-bit coordinates. Those that pad them to whole blocks have offset -inf.
 struct Wide {
   Rows rows;
   const int32_t* packed;  // [s, panels, 2 + v / 2, panel]
@@ -103,6 +103,6 @@ struct Kernels {
   void (*step)(const Step&, Range positions, Size output_block);
 };
 
-extern const Kernels kGeneric, kAvx2, kAvx512, kNeon;
+extern const Kernels kGeneric, kAvx2, kAvx512, kAvx512Vnni, kNeon;
 
 }  // namespace tabconv

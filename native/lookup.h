@@ -14,7 +14,7 @@ namespace {
 constexpr int kRowWords = kOutputBlock / 2;
 constexpr int kRowVectors = kOutputBlock / kVectorBytes;
 constexpr int kMaxWordTerms = 256;  // 256 × 255 fits in 16 bits
-constexpr int kCachedRows = 256;    // table rows that stay in the first-level cache beside the sums
+constexpr int kChunk = 16;          // subspaces whose 16 rows each stay in the first-level cache beside the sums
 
 struct WordSums {
   uint16_t words[kRowWords], high[kRowWords];
@@ -25,11 +25,11 @@ struct Reader {
   WordSums* sums;
 };
 
-// Hides how a pointer was computed, or GCC repeats that arithmetic for every row.
+// Hides how a value was computed, or GCC repeats that arithmetic for every row.
 template <typename T>
-inline T* opaque(T* pointer) {
-  asm("" : "+r"(pointer));
-  return pointer;
+inline T opaque(T value) {
+  asm("" : "+r"(value));
+  return value;
 }
 
 // Adds, for each reader, one row from each of `count` subspaces. kK and kCount are 0 if not known at compile time.
@@ -58,7 +58,12 @@ void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Siz
     for (Size s = 0; s < subspaces; s += kGroup) {
       Bytes bytes[kRowVectors] = {};
       for (int member = 0; member < kGroup; ++member) {
-        const uint8_t* row = table + Size{codes[s + member]} * kOutputBlock;
+        Size offset = Size{codes[s + member]} * kOutputBlock;
+        if constexpr (kK && kGroup > 1 && kRowVectors == 1) {  // loads are the limit, so one fetches two codes
+          const uint32_t two = opaque(load<uint32_t>(codes + s + member / 2 * 2) * kOutputBlock);
+          offset = member % 2 ? two >> 16 : two & 0xffff;
+        }
+        const uint8_t* row = table + offset;
         for (int part = 0; part < kRowVectors; ++part)
           bytes[part] += load<Bytes>(row + (s + member) * stride + part * kVectorBytes);
       }
@@ -86,42 +91,61 @@ AddRows add_rows_in_groups(Size group) {
   }
 }
 
-inline void widen(WordSums* sums, int32_t (*totals)[kOutputBlock], Size count) {
-  for (Size p = 0; p < count; ++p) {
-    for (int i = 0; i < kRowWords; ++i) {
-      totals[p][i] += static_cast<uint16_t>(sums[p].words[i] - (sums[p].high[i] << 8));
-      totals[p][kRowWords + i] += sums[p].high[i];
-    }
-    sums[p] = {};
+// Calls use(o, totals) for each vector of the block's outputs.
+template <typename Use>
+inline void widen(const WordSums& sums, Use use) {
+  for (int i = 0; i < kRowWords; i += kFloats) {
+    const HalfWords high = load<HalfWords>(sums.high + i), low = load<HalfWords>(sums.words + i) - (high << 8);
+    use(i, widened(low)), use(kRowWords + i, widened(high));
   }
 }
 
-inline void start_from_floors(const Step& step, const Tile& tile, int32_t (*totals)[kOutputBlock]) {
+// Totals, plus the floors of the taps that see the image, become the tile's values.
+void finish(const Step& step, Tile& tile, const WordSums* sums, bool spilled) {
+  constexpr int kVectors = kOutputBlock / kFloats;
   const int32_t* floors = step.floors + tile.block * step.taps * kOutputBlock;
-  alignas(64) int32_t all_taps[kOutputBlock] = {};
-  for (Size tap = 0; tap < step.taps; ++tap)
-    for (int o = 0; o < kOutputBlock; ++o) all_taps[o] += floors[tap * kOutputBlock + o];
+  Ints all_taps[kVectors] = {};
+  Floats scale[kVectors], bias[kVectors];
+  for (int j = 0; j < kVectors; ++j) {
+    for (Size tap = 0; tap < step.taps; ++tap) all_taps[j] += load<Ints>(floors + tap * kOutputBlock + j * kFloats);
+    scale[j] = load<Floats>(step.scale + tile.first + j * kFloats), bias[j] = load<Floats>(step.bias + tile.first + j * kFloats);
+  }
   for (Size p = 0; p < tile.count; ++p) {
-    for (int o = 0; o < kOutputBlock; o += kFloats) store(totals[p] + o, load<Ints>(all_taps + o));
+    Ints totals[kVectors];
+    widen(sums[p], [&](int o, Ints sum) { totals[o / kFloats] = all_taps[o / kFloats] + sum; });
+    for (int j = 0; spilled && j < kVectors; ++j) totals[j] += load<Ints>(tile.values[p] + j * kFloats);
     for (Size tap = 0; tap < step.taps; ++tap)
       if (tile.sources[p][tap] < 0)
-        for (int o = 0; o < kOutputBlock; o += kFloats)
-          store(totals[p] + o, load<Ints>(totals[p] + o) - load<Ints>(floors + tap * kOutputBlock + o));
+        for (int j = 0; j < kVectors; ++j) totals[j] -= load<Ints>(floors + tap * kOutputBlock + j * kFloats);
+    for (int j = 0; j < kVectors; ++j)
+      store(tile.values[p] + j * kFloats, __builtin_convertvector(totals[j], Floats) * scale[j] + bias[j]);
+  }
+}
+
+// Before the words could overflow they move to 32-bit totals, which borrow the place of the tile's values.
+void spill(Tile& tile, WordSums* sums, bool again) {
+  for (Size p = 0; p < tile.count; ++p) {
+    widen(sums[p], [&](int o, Ints sum) { store(tile.values[p] + o, again ? sum + load<Ints>(tile.values[p] + o) : sum); });
+    sums[p] = {};
   }
 }
 
 void lookup_int8(const Step& step, Tile& tile) {
   const Size s = step.channels, k = step.k;
   alignas(64) WordSums sums[kTile];
-  alignas(64) int32_t totals[kTile][kOutputBlock];
   std::memset(sums, 0, tile.count * sizeof sums[0]);
-  start_from_floors(step, tile, totals);
 
   // All positions use a few subspaces' rows while those are in the cache.
-  const Size chunk = k <= 32 ? smaller(kCachedRows / k / 8 * 8, kMaxWordTerms) : 32;
+  const Size chunk = k > 16 && k <= 32 ? kChunk / 2 : kChunk;
   const AddRows add_any = add_rows_in_groups<0, 0>(step.group);
-  const AddRows add_chunk = k == 16 ? add_rows_in_groups<16, kCachedRows / 16>(step.group) : add_any;
+  const AddRows add_chunk = k == 4    ? add_rows_in_groups<4, kChunk>(step.group)
+                            : k == 8  ? add_rows_in_groups<8, kChunk>(step.group)
+                            : k == 16 ? add_rows_in_groups<16, kChunk>(step.group)
+                            : k == 32 ? add_rows_in_groups<32, kChunk / 2>(step.group)
+                            : k == 64 ? add_rows_in_groups<64, kChunk>(step.group)
+                                      : add_any;
   Size pending = 0;
+  bool spilled = false;
   for (Size tap = 0; tap < step.taps; ++tap) {
     Reader readers[kTile];
     Reader* end = readers;
@@ -130,18 +154,12 @@ void lookup_int8(const Step& step, Tile& tile) {
     const auto* table = static_cast<const uint8_t*>(step.weights) + (tile.block * step.taps + tap) * s * k * kOutputBlock;
     for (Size first = 0; end > readers && first < s; first += chunk) {
       const Size count = smaller(chunk, s - first);
-      if (pending + count > kMaxWordTerms * step.group) widen(sums, totals, tile.count), pending = 0;
+      if (pending + count > kMaxWordTerms * step.group) spill(tile, sums, spilled), pending = 0, spilled = true;
       pending += count;
       (count == chunk ? add_chunk : add_any)(readers, end, table, first, k, count, first + 2 * count <= s);
     }
   }
-  widen(sums, totals, tile.count);
-
-  for (int o = 0; o < kOutputBlock; o += kFloats) {
-    const Floats scale = load<Floats>(step.scale + tile.first + o), bias = load<Floats>(step.bias + tile.first + o);
-    for (Size p = 0; p < tile.count; ++p)
-      store(tile.values[p] + o, __builtin_convertvector(load<Ints>(totals[p] + o), Floats) * scale + bias);
-  }
+  finish(step, tile, sums, spilled);
 }
 
 void lookup_float(const Step& step, Tile& tile) {

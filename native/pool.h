@@ -4,12 +4,15 @@
 #pragma once
 
 #include <functional>
+#include <vector>
 
 #include "kernels.h"
 
 namespace tabconv {
 
+using StageTask = std::function<void(std::size_t stage, Size index)>;
+
 // Runs task(0) … task(count - 1) on up to `threads` threads, the caller's among them. Tasks must not throw.
-void parallel_for(Size count, int threads, const std::function<void(Size)>& task);
+void parallel_stages(const std::vector<Size>& counts, int threads, const StageTask& task);
 
 }  // namespace tabconv

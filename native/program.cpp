@@ -142,23 +142,32 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
   const Size chunk = blocks_of(images, passes);
   uint8_t* const memory = workspace(chunk * workspace_bytes_);
 
+  std::vector<Step> steps;
+  std::vector<Tiling> tilings;
+  std::vector<Size> tasks;
+  steps.reserve(steps_.size()), tilings.reserve(steps_.size()), tasks.reserve(steps_.size());
   for (Size first = 0; first < images; first += chunk) {
     const auto address = [&](int buffer) -> void* {
       if (buffer == kNone) return nullptr;
       return buffer < external_ ? arrays[buffer].data + first * bytes_of(buffers_[buffer]) : memory + chunk * offsets_[buffer];
     };
+    steps.clear(), tilings.clear(), tasks.clear();
     for (const StepSpec& spec : steps_) {
-      Step step = spec.step;
+      Step& step = steps.emplace_back(spec.step);
       step.input = address(spec.input);
       step.residual = static_cast<float*>(address(spec.residual));
       step.output = static_cast<float*>(address(spec.output));
       for (int i = 0; i < step.encoding_count; ++i)
         step.encodings[i].rows.codes = static_cast<Code*>(address(spec.encodings[i].buffer));
-      const auto start = seconds ? std::chrono::steady_clock::now() : std::chrono::steady_clock::time_point{};
       const Size rows = std::min(chunk, images - first) * step.positions;
-      run_tiled(kernels_.step, step, rows, blocks_of(step.outputs, kOutputBlock), cost_of(step), threads);
-      if (seconds)
-        seconds[&spec - steps_.data()] += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+      tasks.push_back(tilings.emplace_back(rows, blocks_of(step.outputs, kOutputBlock), cost_of(step), threads).tasks());
+    }
+    const auto work = [&](size_t index, Size task) { tilings[index].run(kernels_.step, steps[index], task); };
+    if (!seconds) parallel_stages(tasks, threads, work);
+    for (size_t index = 0; seconds && index < steps.size(); ++index) {
+      const auto start = std::chrono::steady_clock::now();
+      parallel_stages({tasks[index]}, threads, [&](size_t, Size task) { work(index, task); });
+      seconds[index] += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
     }
   }
 }

@@ -45,7 +45,7 @@ void write_output(const Step& step, const Tile& tile) {
 void encode(const Nearest& job, const Tile& tile) {
   const Size panel_values = panel_subspaces(job.rows.v) * job.rows.v;
   for (Size o = 0; o < tile.width; o += panel_values)
-    nearest_strided(job, &tile.values[0][0] + (job.order ? 0 : o), kOutputBlock, tile.range, (tile.first + o) / panel_values);
+    nearest_of(job, tile.values, tile.range, (tile.first + o) / panel_values);
 }
 
 void run_step(const Step& step, Range range, Size block) {

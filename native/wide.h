@@ -24,18 +24,19 @@ float round_to_pairs(const float* x, Size v, int32_t* pairs) {
 }
 
 void nearest_wide(const Wide& job, Range rows, Size subspace) {
-  constexpr int kVectors = kPanel / kFloats, kRows = 8 / kVectors;  // eight sums, in registers
+  constexpr int kRows = 4, kVectors = kRegisters / 8;  // the sums take half the registers
   const Size s = job.rows.s, depth = blocks_of(job.rows.v, 2), count = rows.end - rows.begin;
   int32_t* const pairs = new int32_t[blocks_of(count, kRows) * kRows * depth]();
-  float steps[kTile + kRows] = {}, tops[kTile + kRows];
+  float steps[kTile + kRows] = {}, tops[kTile + kRows], around_top[kTile][kVectors * kFloats];
   Code codes[kTile + kRows] = {};
   for (float& top : tops) top = __builtin_inff();
   for (Size row = 0; row < count; ++row) {
     const float* x = job.rows.values + ((rows.begin + row) * s + subspace) * job.rows.v;
     steps[row] = round_to_pairs(x, job.rows.v, pairs + row * depth), tops[row] = -__builtin_inff();
   }
-  for (Size panel = 0; panel < job.panels; ++panel) {
-    const int32_t* offsets = job.packed + (subspace * job.panels + panel) * (2 + depth) * kPanel;
+  const Size panel_size = (2 + depth) * kPanel, next = kFloats < kPanel ? kFloats : panel_size;
+  for (Size code = 0; code < job.panels * kPanel; code += kVectors * kFloats) {
+    const int32_t* offsets = job.packed + (subspace * job.panels + code / kPanel) * panel_size + code % kPanel;
     const int32_t *direction_steps = offsets + kPanel, *directions = offsets + 2 * kPanel;
     for (Size first = 0; first < count; first += kRows) {
       const int32_t* x = pairs + first * depth;
@@ -44,27 +45,28 @@ void nearest_wide(const Wide& job, Range rows, Size subspace) {
 #pragma GCC unroll 8
         for (int row = 0; row < kRows; ++row)
           for (int j = 0; j < kVectors; ++j)
-            sums[row][j] += pair_products(Ints{} + x[row * depth + i], load<Ints>(directions + i * kPanel + j * kFloats));
+            sums[row][j] = add_pair_products(sums[row][j], Ints{} + x[row * depth + i], load<Ints>(directions + i * kPanel + j * next));
 #pragma GCC unroll 8
       for (int r = 0; r < kRows; ++r) {
         const Size row = first + r;
-        Floats scores[kVectors];
-        Ints better = {};
+        Floats scores[kVectors], top = splat(tops[row]);
         for (int j = 0; j < kVectors; ++j) {
-          const Floats product = __builtin_convertvector(sums[r][j], Floats) * load<Floats>(direction_steps + j * kFloats);
-          scores[j] = multiply_add(product, splat(steps[row]), load<Floats>(offsets + j * kFloats));
-          better |= scores[j] > splat(tops[row]);
+          const Floats product = __builtin_convertvector(sums[r][j], Floats) * load<Floats>(direction_steps + j * next);
+          scores[j] = multiply_add(product, splat(steps[row]), load<Floats>(offsets + j * next));
+          top = larger(scores[j], top);
         }
-        if (__builtin_expect(any(better), 0)) {  // about ln(k) times for a row
-          float lanes[kPanel];
-          for (int j = 0; j < kVectors; ++j) store(lanes + j * kFloats, scores[j]);
-          for (int lane = 0; lane < kPanel; ++lane)
-            if (lanes[lane] > tops[row]) tops[row] = lanes[lane], codes[row] = static_cast<Code>(panel * kPanel + lane);
+        if (__builtin_expect(any(top > splat(tops[row])), 0)) {  // about ln(k) times for a row
+          for (int j = 0; j < kVectors; ++j) store(around_top[row] + j * kFloats, scores[j]);
+          tops[row] = largest_lane(top), codes[row] = static_cast<Code>(code);
         }
       }
     }
   }
-  for (Size row = 0; row < count; ++row) job.rows.codes[(rows.begin + row) * s + subspace] = codes[row];
+  for (Size row = 0; row < count; ++row) {
+    int lane = 0;
+    while (tops[row] > -__builtin_inff() && around_top[row][lane] != tops[row]) ++lane;
+    job.rows.codes[(rows.begin + row) * s + subspace] = static_cast<Code>(codes[row] + lane);
+  }
   delete[] pairs;
 }
 

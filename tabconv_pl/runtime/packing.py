@@ -56,10 +56,10 @@ def prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
 
 def wide_prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
     _, k, v = directions.shape
-    directions = pad(directions.detach().float(), (0, v % 2, 0, -k % PANEL)).contiguous()
+    directions = pad(directions.detach().float(), (0, v % 2, 0, -k % OUTPUT_BLOCK)).contiguous()
     steps = (torch.linalg.vector_norm(directions, dim=2, dtype=torch.float64) / WIDE_LENGTH).float()
     pairs = (directions / steps[..., None]).nan_to_num_(0, 0, 0).round_().clamp_(-WIDE_LENGTH, WIDE_LENGTH).short()
-    floats = torch.stack([pad(offsets.detach().float(), (0, -k % PANEL), value=-torch.inf), steps], 2)
+    floats = torch.stack([pad(offsets.detach().float(), (0, -k % OUTPUT_BLOCK), value=-torch.inf), steps], 2)
     joined = torch.cat([floats.view(torch.int32), pairs.view(torch.int32)], 2)
     return array(joined.unflatten(1, (-1, PANEL)).movedim(2, -1))
 

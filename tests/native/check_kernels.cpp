@@ -61,7 +61,7 @@ class Check {
     };
     const auto narrow = filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -3, 3);
     encode(kernels_.nearest_narrow, Nearest{rows, narrow.data(), k}, blocks_of(s, panel_subspaces(v)));
-    const Size panels = blocks_of(k, kPanel), panel_size = (2 + blocks_of(v, 2)) * kPanel;
+    const Size panels = between(1, 2) * kOutputBlock / kPanel, panel_size = (2 + blocks_of(v, 2)) * kPanel;
     auto wide = filled<int32_t>(s * panels * panel_size, INT32_MIN, INT32_MAX);
     for (Size i = 0; i < Size(wide.size()); ++i) {
       // Offsets of 0 and steps of 1, so that a fused multiply-add changes nothing; coordinates within ±2^12.
