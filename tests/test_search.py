@@ -9,6 +9,7 @@ from networks import Residual, conv, error, fine, images
 from torch import nn
 
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, search, tabularize
+from tabconv_pl.batches import batches
 from tabconv_pl.config import Search
 from tabconv_pl.convert.allocation import allocate
 from tabconv_pl.convert.calibration import Calibration
@@ -170,3 +171,6 @@ def test_an_interrupted_search_keeps_its_trials(trained, tmp_path, monkeypatch):
         Searcher(*arguments).run()
     assert len(blueprint_of(Searcher(*arguments).run().tables).search["front"]) == 2
     assert tried == [0, 1, 1]
+    assert len(Searcher(*arguments).trials) == 2
+    as_many_others = [(x.flip(-1), y) for x, y in batches(validation, torch.device("cpu"))]
+    assert Searcher(calibration, as_many_others, *arguments[2:]).trials == []

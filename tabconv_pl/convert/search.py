@@ -93,7 +93,7 @@ class Searcher:
         self.options = Options(calibration, self.config, timed=self.objective == "latency")
         self.gentlest = least_harmful(self.options, **self.limits)
         self.validation = Validation(calibration, validation, config.cache)
-        facts = (config.to_dict(), settings, self.validation.images, self.validation.labelled, calibration.digest)
+        facts = (config.to_dict(), settings, self.validation.digest, calibration.digest)
         self.journal = folder and folder / f"search-{fingerprint(calibration.survey.original, *facts)}.json"
         saved = json.loads(self.journal.read_text("utf-8")) if self.journal and self.journal.exists() else []
         self.trials = [Trial(**trial) for trial in ranks.agreed(saved)]

@@ -1,5 +1,6 @@
 """How much of the original's accuracy a table model keeps, and how sure of that the images let us be."""
 
+import hashlib
 from dataclasses import dataclass
 from math import sqrt
 
@@ -30,14 +31,18 @@ class Validation:
     def __init__(self, calibration: Calibration, data: Data, cache: bool) -> None:
         original, self._batches, self.labelled = calibration.survey.original, Spool(cache), True
         self.images = shared = 0
+        content = hashlib.sha1()
         for number, batch in enumerate(track(batches(data, device_of(original)), "Reading validation batches")):
             self.images += batch.size
             self.labelled &= batch.labels is not None
             shared += calibration.has_seen(batch)
+            for tensor in (first_tensor(batch.inputs), batch.labels):
+                content.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
             if ranks.owns(number):
                 logits = first_tensor(run(original, batch.inputs))
                 right = predicted_classes(logits) if batch.labels is None else as_classes(batch.labels, logits)
                 self._batches.append((batch.inputs, right, predicted_classes(logits) == right))
+        self.digest = content.hexdigest()
         if shared > self.images / 20:  # data sets have a few duplicates of their own
             raise TabConvError(
                 f"{shared:,} of the {self.images:,} validation images are also calibration images, so they would "
