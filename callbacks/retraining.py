@@ -27,6 +27,8 @@ from .logs import RunLog
 
 log = logging.getLogger("tabconv_pl.callbacks")
 
+NOT_IN_NAME = ("scoring_images",)  # the student shows its effect, and earlier releases' checkpoints lack it
+
 
 @dataclass(frozen=True)
 class Retrainer:
@@ -38,13 +40,14 @@ class Retrainer:
     def run(self, converted: Converted, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
         """The table model with the best validation score, which may be the one that was given."""
         tables, training = converted.tables, training.shard()
-        student = make_student(*converted)
-        module = Distiller(student, teacher, self.settings, training.length and training.length * self.settings.epochs)
+        student, batches = make_student(*converted), self._batches_in_epoch(training.length)
+        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
         # A checkpoint continues only the retraining of the very same tables.
-        name = ranks.agreed(fingerprint(student, self.settings, blueprint_of(tables).config, ranks.count()))
+        config = {key: value for key, value in blueprint_of(tables).config.items() if key not in NOT_IN_NAME}
+        name = ranks.agreed(fingerprint(student, self.settings, config, ranks.count()))
         checkpoint = self.checkpoints and self.checkpoints / f"retraining-{name}.ckpt"
         resume = checkpoint if ranks.agreed(checkpoint and checkpoint.exists()) else None
-        trainer = self._trainer(checkpoint, training.length)
+        trainer = self._trainer(checkpoint, batches)
         if not resume:
             trainer.validate(module, validation, verbose=False)
         with warnings.catch_warnings():
@@ -60,6 +63,13 @@ class Retrainer:
             tables = tables_of(student.to(self.outer.strategy.root_device))
         blueprint_of(tables).config |= {"retrained_epochs": best["epochs"]}
         return tables
+
+    def _batches_in_epoch(self, length: int | None) -> int | None:
+        """Within the outer trainer's limit, unless that is 0: then the user has skipped only its own epochs."""
+        limit = self.outer.limit_train_batches
+        if isinstance(limit, int):
+            return min(filter(None, (length, limit)), default=None)
+        return length and max(int(length * (limit or 1)), 1)
 
     def _trainer(self, checkpoint: Path | None, batches: int | None) -> Trainer:
         outer: Any = self.outer

@@ -37,9 +37,9 @@ def loader(count=256, seed=0):
     return DataLoader(TensorDataset(x, x.mean((2, 3)).argmax(1)), batch_size=32)
 
 
-def trainer_with(callback, logger=False):
+def trainer_with(callback, logger=False, **more):
     quiet = {"enable_checkpointing": False, "enable_model_summary": False, "log_every_n_steps": 1}
-    return Trainer(max_epochs=2, callbacks=[callback], logger=logger, accelerator="cpu", **quiet)
+    return Trainer(max_epochs=2, callbacks=[callback], logger=logger, accelerator="cpu", **quiet, **more)
 
 
 @pytest.mark.parametrize("network", ["", "body"])

@@ -86,3 +86,11 @@ def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
 def test_retraining_needs_validation_data_and_says_so_before_training():
     with pytest.raises(TabConvError, match="val_dataloader"):
         trainer_with(TabConv(retraining=Retraining(epochs=1))).fit(Theirs(), loader())
+
+
+@pytest.mark.parametrize(("limit", "steps"), [(3, 6), (0.25, 16), (0, 64)])
+def test_the_trainers_limit_shortens_retraining_epochs(tmp_path, limit, steps):
+    callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=2))
+    trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
+    (checkpoint,) = tmp_path.glob("checkpoints/retraining-*.ckpt")
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == steps
