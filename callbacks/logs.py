@@ -10,6 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from tabconv_pl import Report
+from tabconv_pl.config import DEFAULT_V
 
 from . import wandb_run
 
@@ -61,7 +62,7 @@ class RunLog:
 
 def axes_of(config: dict[str, Any]) -> dict[str, Any]:
     """The settings that runs are compared by, under the paper's names."""
-    length = None if config["s"] else config["v"] or 2
+    length = None if config["s"] else config["v"] or DEFAULT_V
     return {"S": config["s"], "V": length, "K": config["k"], "M": config["m"], "encoder": str(config["encoder"])}
 
 

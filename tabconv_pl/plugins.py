@@ -10,14 +10,19 @@ from tabconv_pl.errors import TabConvError, choose, first_line
 Plugin = TypeVar("Plugin")
 
 
+def path_and_arguments(spec: object, subject: str) -> tuple[str, dict[str, Any]]:
+    fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
+    path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
+    if fields or not isinstance(path, str) or not isinstance(arguments, Mapping):
+        raise TabConvError(f"{subject} must be a name, or a class_path with init_args; got {spec!r}.")
+    return path, dict(arguments)
+
+
 def instantiate(spec: object, base: type[Plugin], built_in: Mapping[str, type[Plugin]], kind: str) -> Plugin:
     """`spec` is an instance, a built-in's name, a class path, or `{"class_path": either, "init_args": {...}}`."""
     if isinstance(spec, base):
         return spec
-    fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
-    path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
-    if fields or not isinstance(path, str):
-        raise TabConvError(f"The {kind} must be a name, an instance, or a class_path with init_args; got {spec!r}.")
+    path, arguments = path_and_arguments(spec, f"The {kind}")
     try:
         plugin = resolve_name(path) if "." in path else built_in[choose(kind, path, built_in)]
     except (ImportError, AttributeError, ValueError) as error:

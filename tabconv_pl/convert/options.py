@@ -126,7 +126,10 @@ class Options:
             name: [seconds_of(self.survey, name, self._config_of(option)) for option in self.of[name]]
             for name in track(list(self.of), "Timing V and K")
         }
-        dense = sum(seconds_of(self.survey, name, None) for name in self.of)
+        dense = sum(
+            times[0] if self.of[name][0].exact else seconds_of(self.survey, name, None)
+            for name, times in seconds.items()
+        )
         for name, options in self.of.items():
             options[:] = [replace(x, latency=time / dense) for x, time in zip(options, seconds[name], strict=True)]
 

@@ -1,6 +1,6 @@
 """Any network by name: ours, torchvision's, timm's, or a user's class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import partial
@@ -15,6 +15,7 @@ from torchvision import models
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.networks import NETWORKS
+from tabconv_pl.plugins import path_and_arguments
 
 NetworkSpec = str | dict[str, Any]
 
@@ -57,12 +58,9 @@ def build_network(spec: NetworkSpec, num_classes: int | None = None) -> nn.Modul
 
 def architecture_of(spec: NetworkSpec) -> Architecture:
     """`spec` is a name or a class path, alone or as `{"class_path": either, "init_args": {...}}`."""
-    fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
-    name, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
-    if fields or not isinstance(name, str):
-        raise TabConvError(f"model.network must be a name, or a class_path with init_args; got {spec!r}.")
+    name, arguments = path_and_arguments(spec, "model.network")
     found = known_architecture(name, ask_timm="." not in name or name.lower().startswith("timm/")) or _imported(name)
-    return replace(found, arguments=dict(arguments))
+    return replace(found, arguments=arguments)
 
 
 def known_architecture(name: str, ask_timm: bool = True) -> Architecture | None:
