@@ -10,6 +10,7 @@ from tabconv_pl import ranks
 from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
 from tabconv_pl.convert.distillation import distillation_loss, tables_of
+from tabconv_pl.convert.relative_adam import RelativeAdam
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
@@ -69,7 +70,7 @@ class Distiller(LightningModule):
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, fused=True)
+        optimizer = RelativeAdam(self.parameters(), self.settings.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -195,12 +195,12 @@ class Retraining:
 
     Attributes:
         epochs: How many. The result with the best validation score is kept, even if that is the first.
-        learning_rate: Adam's peak rate.
+        learning_rate: Adam's peak rate, as a share of each tensor's root mean square.
         use_labels: Learn from and score by labels too, where the data has them.
     """
 
     epochs: int = 0
-    learning_rate: float = 2e-4
+    learning_rate: float = 1e-3
     use_labels: bool = True
 
     def __post_init__(self) -> None:

@@ -13,6 +13,7 @@ from tabconv_pl import TabConvError, load
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.conversion import Conversion
 from tabconv_pl.convert.distillation import distillation_loss, make_student, tables_of
+from tabconv_pl.convert.relative_adam import RelativeAdam
 
 COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
 
@@ -39,6 +40,14 @@ def test_the_loss_by_hand():
     )
 
 
+def test_a_first_step_moves_each_tensor_by_the_rate_times_its_size():
+    tensors = [torch.nn.Parameter(torch.tensor([size, -size])) for size in (0.02, 5.0, 0.0)]
+    optimizer = RelativeAdam(tensors, 0.1)
+    sum(tensor.sum() for tensor in tensors).backward()
+    optimizer.step()
+    torch.testing.assert_close(torch.cat(tensors), torch.tensor([0.018, -0.022, 4.5, -5.5, -0.001, -0.001]))
+
+
 def fit(out=None, logger=False, **retraining):
     seed_everything(0, verbose=False)
     module, callback = Theirs(), TabConv(COARSE, "body", out, Retraining(**retraining))
@@ -49,7 +58,7 @@ def fit(out=None, logger=False, **retraining):
 @pytest.mark.parametrize(("use_labels", "figure"), [(True, "accuracy"), (False, "agreement")])
 def test_retraining_helps_logs_on_and_keeps_the_best_epoch(tmp_path, use_labels, figure):
     logger = CSVLogger(tmp_path)
-    module, report = fit(tmp_path, logger, epochs=3, learning_rate=3e-3, use_labels=use_labels)
+    module, report = fit(tmp_path, logger, epochs=3, learning_rate=2e-2, use_labels=use_labels)
     rows = list(csv.DictReader(Path(logger.experiment.metrics_file_path).read_text().splitlines()))
     scores = [float(row["retrain/val_score"]) for row in rows if row["retrain/val_score"]]
     assert len(scores) == 4
@@ -77,10 +86,10 @@ def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
 
     monkeypatch.setattr(distiller.Distiller, "on_train_epoch_start", start)
     with pytest.raises(ConnectionError):
-        fit(tmp_path, epochs=3, learning_rate=3e-3)
-    resumed, _ = fit(tmp_path, epochs=3, learning_rate=3e-3)
+        fit(tmp_path, epochs=3, learning_rate=2e-2)
+    resumed, _ = fit(tmp_path, epochs=3, learning_rate=2e-2)
     assert epochs == [0, 1, 1, 2]
-    assert torch.equal(resumed(images()), fit(epochs=3, learning_rate=3e-3)[0](images()))
+    assert torch.equal(resumed(images()), fit(epochs=3, learning_rate=2e-2)[0](images()))
 
 
 def test_retraining_needs_validation_data_and_says_so_before_training():

@@ -1,0 +1,25 @@
+"""Adam for a network whose batch norms are folded away, so that its layers' weights differ a hundredfold in size."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+SMALLEST_SIZE = 0.01  # so that a bias that starts at zero can learn
+
+
+class RelativeAdam(torch.optim.Adam):
+    """Each tensor's step is scaled by its root mean square. One absolute rate would wreck the small ones."""
+
+    def __init__(self, parameters: Iterable[nn.Parameter], rate: float) -> None:
+        super().__init__(parameters, rate, fused=True)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        before = [(tensor, tensor.detach().clone()) for tensor in self.param_groups[0]["params"]]
+        loss = super().step(closure)
+        with torch.no_grad():
+            for tensor, old in before:
+                size = (old.norm() / old.numel() ** 0.5).clamp(min=SMALLEST_SIZE)
+                tensor.lerp_(old, 1 - size)
+        return loss
