@@ -12,7 +12,8 @@ namespace tabconv {
 
 using StageTask = std::function<void(std::size_t stage, Size index)>;
 
-// Runs task(0) … task(count - 1) on up to `threads` threads, the caller's among them. Tasks must not throw.
+// Runs each stage's `count` tasks on up to `threads` threads, the caller's among them. A stage starts when the one
+// before it has finished. Tasks must not throw.
 void parallel_stages(const std::vector<Size>& counts, int threads, const StageTask& task);
 
 }  // namespace tabconv

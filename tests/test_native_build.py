@@ -26,10 +26,10 @@ def hashes(folder, compiler, sets, *flags, runner=()):
 
 @pytest.fixture(scope="module")
 def on_this_processor(tmp_path_factory):
-    sets = ["generic", "neon"] if platform.machine() in ("aarch64", "arm64") else ["generic", "avx2", "avx512"]
-    return hashes(
-        tmp_path_factory.mktemp("native"), "c++", sets, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
-    )
+    sets, flags = ["generic", "neon"], ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    if platform.machine() not in ("aarch64", "arm64"):
+        sets, flags = ["generic", "avx2", "avx512"], [*flags, "-march=native"]
+    return hashes(tmp_path_factory.mktemp("native"), "c++", sets, *flags)
 
 
 def test_every_vector_width_agrees_under_address_sanitizer_and_ubsan(on_this_processor):

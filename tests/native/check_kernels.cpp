@@ -1,6 +1,6 @@
 // Runs random jobs through every set of kernels and prints a hash of each set's results; they must all be equal.
-// Arrays have their exact size, so a sanitizer sees any overrun. Built without instruction-set flags, the 64-byte
-// kernels run even on a processor without AVX-512.
+// Arrays have their exact size, so a sanitizer sees any overrun. Where the processor lacks AVX-512, the compiler
+// builds the 64-byte kernels from narrower instructions.
 #include <cmath>
 #include <cstdio>
 #include <cstring>
@@ -86,7 +86,7 @@ class Check {
     step.operation = operation, step.pixels = between(2, 9), step.positions = between(1, 14);
     step.taps = copy ? 1 : between(1, 9), step.group = 1 << between(0, 3), step.channels = 8 * between(1, 11);
     step.outputs = dense || lookup ? v * between(1, 100 / v) : step.channels;
-    step.k = !lookup ? 0 : between(0, 1) ? 16 : between(1, 40);
+    step.k = !lookup ? 0 : between(0, 1) ? 4 << between(0, 4) : between(1, 40);
     step.run = between(1, 2 * step.channels), step.planar_input = copy && between(0, 1);
     step.low = -5000, step.high = 1e6;
     const Size padded = blocks_of(step.outputs, kOutputBlock) * kOutputBlock, size = step.positions * step.outputs;
