@@ -6,7 +6,7 @@ CELLS ?= $(foreach network,resnet18 resnet34 nin,$(foreach data,c10 c100 mnist,$
 DATA ?= data
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-all lint reproduce
+.PHONY: install demo test test-all lint reproduce cells
 
 install: $(VENV)/.demo
 
@@ -32,6 +32,19 @@ reproduce: $(VENV)/.dev
 	  mkdir -p results/paper/$$cell; cp runs/$$cell/paper/points/*.json results/paper/$$cell; \
 	done
 	$(BIN)/python benchmarks/paper_page.py
+
+# Trains each cell's baseline, searches its tables, times them and rewrites the README's table.
+cells: $(VENV)/.dev
+	set -e; for cell in $(CELLS); do \
+	  run=runs/$$cell/search; given="--config $$cell.yaml --out $$run"; \
+	  case $$cell in *mnist) search=cell_search_mnist;; *) search=cell_search;; esac; \
+	  test -e $$run/report.json || $(BIN)/tabconv fit $$given --config $$search.yaml --data.root "$(DATA)" $(ARGS); \
+	  test -e $$run/benchmark.json || $(BIN)/tabconv benchmark $$given --data.root "$(DATA)" --data.test_images 1000 \
+	    --weights $$run/checkpoints/last.ckpt --tables $$run/model.safetensors --batch_sizes "[32]"; \
+	  mkdir -p results/cells/$$cell; cp $$run/report.json $$run/benchmark.json results/cells/$$cell; \
+	  cp $$run/layers.yaml configs/layers/$$cell.yaml; \
+	done
+	$(BIN)/python benchmarks/cells_table.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -10,7 +10,7 @@ namespace tabconv {
 namespace {
 
 constexpr Size kMaxTerms = INT32_MAX / 512;  // an entry and its floor each move a 32-bit total by under 256
-constexpr Size kWorkspaceTarget = 16 << 20;  // images are taken so many at a time that the workspace has this size
+constexpr Size kWorkspaceTarget = 16 << 20;  // a pass takes no more images than fill so many bytes
 constexpr Size kCacheLine = 64;
 
 Size bytes_of(const Buffer& buffer) { return buffer.values * Size(buffer.k ? sizeof(Code) : sizeof(float)); }
@@ -128,6 +128,15 @@ void Program::plan_workspace() {
   }
 }
 
+// Enough to fill the tiles of every lookup, which share the reading of a table. More would only leave the cache.
+Size Program::images_in_a_pass(Size images, int threads) const {
+  Size wanted = 0;
+  for (const StepSpec& spec : steps_)
+    if (spec.step.k) wanted = std::max(wanted, blocks_of(kTile * std::max(threads, 1), spec.step.positions));
+  const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(workspace_bytes_, 1));
+  return blocks_of(images, blocks_of(images, wanted ? std::min(wanted, fitting) : fitting));
+}
+
 void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, double* seconds) const {
   require(Size(arrays.size()) == external_, "the wrong number of arrays");
   for (int index = 0; index < external_; ++index) {
@@ -138,8 +147,7 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
       require(all_within(Span<Code>{reinterpret_cast<Code*>(data), size / 2}, 0, k), "a code is outside the table");
   }
   if (images == 0) return;
-  const Size passes = std::min(images, blocks_of(images * std::max<Size>(workspace_bytes_, 1), kWorkspaceTarget));
-  const Size chunk = blocks_of(images, passes);
+  const Size chunk = images_in_a_pass(images, threads);
   uint8_t* const memory = workspace(chunk * workspace_bytes_);
 
   std::vector<Step> steps;

@@ -52,6 +52,7 @@ class Program {
  private:
   void check(StepSpec& spec, std::vector<bool>& written) const;
   void plan_workspace();
+  Size images_in_a_pass(Size images, int threads) const;
 
   const Kernels& kernels_;
   std::vector<Buffer> buffers_;
