@@ -190,6 +190,7 @@ def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, c
     assert [each["batch"] for each in result["rounds"]] == [1, 500]
     accuracy = result["rounds"][0]["accuracy"]
     assert accuracy["TabConv"] == report["accuracy"]
+    assert accuracy.get("TabConv, AVX2") == (report["accuracy"] if result["backend"] == "avx512" else None)
     assert accuracy["PyTorch eager"] == accuracy["ONNX Runtime float32"] == report["baseline_accuracy"]
     assert accuracy["ONNX Runtime int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
     assert "Of peak" in capsys.readouterr().out

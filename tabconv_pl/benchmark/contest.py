@@ -13,13 +13,13 @@ from tabconv_pl.batches import Data, batches, first_tensor
 from tabconv_pl.benchmark.peers import onnx_runtime
 from tabconv_pl.benchmark.profile import peak_giga_lookups_per_second, step_profile
 from tabconv_pl.benchmark.timing import Contender, Timing, torch_threads
-from tabconv_pl.engine import compile
+from tabconv_pl.engine.compiled import compile, compile_for
 from tabconv_pl.machine import description
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.progress import track
 
-ENGINE, ONE_THREAD, EAGER = "TabConv", "TabConv, one thread", "PyTorch eager"
+ENGINE, ONE_THREAD, AVX2, EAGER = "TabConv", "TabConv, one thread", "TabConv, AVX2", "PyTorch eager"
 FLOAT32, INT8 = "ONNX Runtime float32", "ONNX Runtime int8"
 CPU = torch.device("cpu")
 CALIBRATION_IMAGES, VALIDATION_IMAGES, TIMED_IMAGES = 256, 2000, 512
@@ -47,6 +47,8 @@ def benchmark(
         float32, int8 = onnx_runtime(original, samples, timing.threads, Path(folder))
         engine = compile(tables, images[:1].contiguous())
         contenders: dict[str, Contender] = {ENGINE: engine, EAGER: original, FLOAT32: float32}
+        if engine.backend == "avx512":
+            contenders[AVX2] = compile_for("avx2", tables, images[:1].contiguous())
         on_validation, _ = _accuracies({FLOAT32: float32} | int8, validation, VALIDATION_IMAGES)
         least = min(keeps * on_validation[FLOAT32], max(on_validation[name] for name in int8))
         int8 = {name: session for name, session in int8.items() if on_validation[name] >= least}

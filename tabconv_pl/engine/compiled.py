@@ -79,8 +79,15 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
     of `tables`: compile again after changing them.
     """
     blueprint_of(tables)
+    engine = compile_for(backend_for(device_of(unwrapped(tables))), tables, example_input)
+    if engine.in_pytorch:
+        warnings.warn(f"These parts run in PyTorch, not in the engine: {_listed(engine.in_pytorch)}.", stacklevel=3)
+    return engine
+
+
+def compile_for(backend: str, tables: nn.Module, example_input: Any) -> Engine:
     network = twin(unwrapped(tables)).eval()
-    backend, expected = backend_for(device_of(network)), probe(network, example_input).output
+    expected = probe(network, example_input).output
     if backend == "torch":
         engine = Engine(network, backend, [], {WHOLE_NETWORK: "the back end is torch"})
     elif traced := _traced(network, example_input, expected):
@@ -90,8 +97,6 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
         run(engine, example_input)  # plans are made now, not in the first real call
     else:
         engine = Engine(network, backend, [], {WHOLE_NETWORK: "torch.fx cannot trace it"})
-    if engine.in_pytorch:
-        warnings.warn(f"These parts run in PyTorch, not in the engine: {_listed(engine.in_pytorch)}.", stacklevel=3)
     return engine
 
 
