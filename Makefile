@@ -40,7 +40,7 @@ cells: $(VENV)/.dev
 	  case $$cell in *mnist) search=cell_search_mnist;; *) search=cell_search;; esac; \
 	  test -e $$run/report.json || $(BIN)/tabconv fit $$given --config $$search.yaml --data.root "$(DATA)" $(ARGS); \
 	  test -e $$run/benchmark.json || $(BIN)/tabconv benchmark $$given --data.root "$(DATA)" --data.test_images 1000 \
-	    --weights $$run/checkpoints/last.ckpt --tables $$run/model.safetensors --batch_sizes "[32]"; \
+	    --weights $$run/checkpoints/last.ckpt --tables $$run/model.safetensors --batch_sizes "[64]"; \
 	  mkdir -p results/cells/$$cell; cp $$run/report.json $$run/benchmark.json results/cells/$$cell; \
 	  cp $$run/layers.yaml configs/layers/$$cell.yaml; \
 	done

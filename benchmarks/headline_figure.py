@@ -1,4 +1,4 @@
-"""Draw the README's figure from results/: accuracy against cost, for ResNet-18 on CIFAR-10.
+"""Draw the figure of docs/results.md from results/: accuracy against cost, for ResNet-18 on CIFAR-10.
 
 python benchmarks/headline_figure.py
 """
@@ -12,7 +12,7 @@ from tabconv_pl.report.charts import EXACT, TABLES
 from tabconv_pl.report.published import published_cell
 
 ROOT = Path(__file__).parents[1]
-RUNS = ("search/reference*.json", "fast/reference.json")
+RUNS = ("search/reference*.json", "fast/reference.json", "retrained/*.json")
 
 
 def main() -> None:
