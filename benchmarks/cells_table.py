@@ -26,7 +26,7 @@ def row(paper: dict[str, str]) -> str:
     times = {name: time["median"] for name, time in benchmark["rounds"][-1]["microseconds"].items()}
     ratios = [
         f"**{ours[key.lower()]:.{digits}f}** ({f'{float(paper[key]):.{digits}f}' if paper[key] else '–'})"
-        for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 1))
+        for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 2))
     ]
     speeds = [f"{times[peer] / times[ENGINE]:.1f}×" for peer in (FLOAT32, INT8)]
     cells = [NETWORKS[paper["model"]], title, f"{ours['baseline_accuracy']:.3f}", *ratios, *speeds]
