@@ -76,7 +76,7 @@ def gives(network: nn.Module, inputs: Any, expected: Any) -> bool:
 def same_output(actual: Any, expected: Any) -> bool:
     ours, theirs = tensors_in(actual), tensors_in(expected)
     return [x.shape for x in ours] == [y.shape for y in theirs] and all(
-        torch.allclose(x.float(), y.float(), rtol=0, atol=TOLERANCE * float(y.float().abs().max()))
+        torch.allclose(x.float(), y.float(), rtol=0, atol=TOLERANCE * float(y.detach().float().abs().max()))
         for x, y in zip(ours, theirs, strict=True)
         if y.numel()
     )
