@@ -42,9 +42,10 @@ class Retrainer:
         tables, training = converted.tables, training.shard()
         student, batches = make_student(*converted), self._batches_in_epoch(training.length)
         module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
-        # A checkpoint continues only the retraining of the very same tables.
+        # A checkpoint continues only the retraining of the very same tables, on the same schedule.
         config = {key: value for key, value in blueprint_of(tables).config.items() if key not in NOT_IN_NAME}
-        name = ranks.agreed(fingerprint(student, self.settings, config, ranks.count()))
+        shortened = [] if batches == training.length else [batches]
+        name = ranks.agreed(fingerprint(student, self.settings, config, ranks.count(), *shortened))
         checkpoint = self.checkpoints and self.checkpoints / f"retraining-{name}.ckpt"
         resume = checkpoint if ranks.agreed(checkpoint and checkpoint.exists()) else None
         trainer = self._trainer(checkpoint, batches)

@@ -103,3 +103,15 @@ def test_the_trainers_limit_shortens_retraining_epochs(tmp_path, limit, steps):
     trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
     (checkpoint,) = tmp_path.glob("checkpoints/retraining-*.ckpt")
     assert torch.load(checkpoint, weights_only=True)["global_step"] == steps
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_the_same_tables_under_another_limit_are_retrained_afresh(tmp_path, monkeypatch):
+    monkeypatch.setattr(Theirs, "configure_optimizers", lambda self: torch.optim.SGD(self.parameters(), 0))
+    monkeypatch.setattr(Theirs, "on_train_batch_start", lambda self, *_: self.body.eval())
+    for limit in (2, 5):
+        seed_everything(0, verbose=False)
+        callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=1))
+        trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
+    checkpoints = tmp_path.glob("checkpoints/retraining-*.ckpt")
+    assert sorted(torch.load(path, weights_only=True)["global_step"] for path in checkpoints) == [2, 5]
