@@ -91,6 +91,28 @@ AddRows add_rows_in_groups(Size group) {
   }
 }
 
+// All positions use a chunk of subspaces while those rows are in the cache.
+struct Chunking {
+  Size subspaces;
+  AddRows add;
+};
+
+template <int kK, int kCount>
+Chunking chunks_of(Size group) {
+  return {kCount, add_rows_in_groups<kK, kCount>(group)};
+}
+
+Chunking chunking(Size k, Size group) {
+  switch (k) {
+    case 4: return chunks_of<4, kChunk>(group);
+    case 8: return chunks_of<8, kChunk>(group);
+    case 16: return chunks_of<16, kChunk>(group);
+    case 32: return chunks_of<32, kChunk / 2>(group);
+    case 64: return chunks_of<64, kChunk>(group);
+    default: return {k > 16 && k < 32 ? kChunk / 2 : kChunk, add_rows_in_groups<0, 0>(group)};
+  }
+}
+
 // Calls use(o, totals) for each vector of the block's outputs.
 template <typename Use>
 inline void widen(const WordSums& sums, Use use) {
@@ -135,15 +157,8 @@ void lookup_int8(const Step& step, Tile& tile) {
   alignas(64) WordSums sums[kTile];
   std::memset(sums, 0, tile.count * sizeof sums[0]);
 
-  // All positions use a few subspaces' rows while those are in the cache.
-  const Size chunk = k > 16 && k <= 32 ? kChunk / 2 : kChunk;
+  const auto [chunk, add_chunk] = chunking(k, step.group);
   const AddRows add_any = add_rows_in_groups<0, 0>(step.group);
-  const AddRows add_chunk = k == 4    ? add_rows_in_groups<4, kChunk>(step.group)
-                            : k == 8  ? add_rows_in_groups<8, kChunk>(step.group)
-                            : k == 16 ? add_rows_in_groups<16, kChunk>(step.group)
-                            : k == 32 ? add_rows_in_groups<32, kChunk / 2>(step.group)
-                            : k == 64 ? add_rows_in_groups<64, kChunk>(step.group)
-                                      : add_any;
   Size pending = 0;
   bool spilled = false;
   for (Size tap = 0; tap < step.taps; ++tap) {
