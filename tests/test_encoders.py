@@ -5,6 +5,7 @@ import sys
 import types
 from pathlib import Path
 
+import faiss
 import pytest
 import torch
 from hypothesis import given
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from networks import Residual, error, fine, images
 
 from tabconv_pl import TabConvConfig, TabConvError, load, save, tabularize
-from tabconv_pl.encoders import ENCODERS, LSH, Codebook, Coder, DecisionTree, Encoder, HyperplaneSides, Tree
+from tabconv_pl.encoders import ENCODERS, LSH, Codebook, Coder, DecisionTree, Encoder, HyperplaneSides, KMeans, Tree
 from tabconv_pl.encoders.lsh import _means_for_all
 
 EXAMPLES = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs" / "plugins.md").read_text(), re.S)
@@ -123,6 +124,18 @@ def test_hashing_kernels_by_their_definition(backend, rows, s, v, bits):
         for coordinate in tree.coordinates[-1]:
             node = 2 * node + 1 + int(x[row, -1, coordinate] > tree.thresholds[-1, node])
         assert codes[row, -1] == node - (2**bits - 1)
+
+
+@pytest.mark.parametrize(("k", "v"), [(16, 2), (300, 4)])
+def test_our_k_means_is_as_good_as_faiss(k, v, monkeypatch):
+    rows, unseen = torch.rand(2, 6000, 2, v, generator=torch.Generator().manual_seed(0))
+    train, trained = faiss.Kmeans.train, []
+    monkeypatch.setattr(faiss.Kmeans, "train", lambda *args, **options: trained.append(train(*args, **options)))
+    ours = fitted(KMeans(), rows, k)
+    assert not trained
+    theirs = fitted(KMeans(faiss=True), rows, k)
+    assert len(trained) == 2
+    assert distortion(ours, unseen) == pytest.approx(distortion(theirs, unseen), rel=0.04)
 
 
 def test_lsh_prototypes_are_bucket_means():
