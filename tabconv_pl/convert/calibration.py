@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
 MEASURING_BATCHES = 8
+REUSED_SCORING_IMAGES = 256  # of the calibration images, where masking has no others
 
 
 class Share(NamedTuple):
@@ -61,7 +62,7 @@ class Calibration:
                 "Use more images, a smaller batch size or fewer devices."
             )
         self.shares = list(ranks.own(Share(number, size / sum(sizes)) for number, size in enumerate(sizes)))
-        self._scoring_count = 1 + sum(total < TabConvConfig.scoring_images for total in accumulate(sizes))
+        self._scoring_count = 1 + sum(total < REUSED_SCORING_IMAGES for total in accumulate(sizes))
 
     def first_batches(self) -> Iterator[tuple[int, Any]]:
         """This rank's part of the few batches that measurements use, with their numbers."""
