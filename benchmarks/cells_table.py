@@ -5,14 +5,13 @@ python benchmarks/cells_table.py
 
 import json
 import re
-from pathlib import Path
+
+from paper_page import ROOT, published
 
 from tabconv_pl.benchmark.contest import ENGINE, FLOAT32, INT8
-from tabconv_pl.report.published import published_rows
 
-ROOT = Path(__file__).parents[1]
 NETWORKS = {"resnet18": "ResNet-18", "resnet34": "ResNet-34", "nin": "NiN"}
-DATA = {"cifar10": ("c10", "CIFAR-10"), "cifar100": ("c100", "CIFAR-100"), "mnist": ("mnist", "MNIST")}
+DATA = {"cifar10": "CIFAR-10", "cifar100": "CIFAR-100", "mnist": "MNIST"}
 HEADER = (
     "| Network | Data | Original's accuracy | Accuracy kept | Operations | Bytes "
     "| Speed over ONNX Runtime float32 | over int8 |\n|---|---|---|---|---|---|---|---|\n"
@@ -20,8 +19,7 @@ HEADER = (
 
 
 def row(paper: dict[str, str]) -> str:
-    short, title = DATA[paper["dataset"]]
-    folder = ROOT / "results" / "cells" / f"{paper['model']}_{short}"
+    folder = ROOT / "results" / "cells" / paper["cell"]
     ours, benchmark = (json.loads((folder / name).read_text()) for name in ("report.json", "benchmark.json"))
     times = {name: time["median"] for name, time in benchmark["rounds"][-1]["microseconds"].items()}
     ratios = [
@@ -29,12 +27,12 @@ def row(paper: dict[str, str]) -> str:
         for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 2))
     ]
     speeds = [f"{times[peer] / times[ENGINE]:.1f}×" for peer in (FLOAT32, INT8)]
-    cells = [NETWORKS[paper["model"]], title, f"{ours['baseline_accuracy']:.3f}", *ratios, *speeds]
+    cells = [NETWORKS[paper["model"]], DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios, *speeds]
     return f"| {' | '.join(cells)} |\n"
 
 
 def main() -> None:
-    table = HEADER + "".join(row(paper) for paper in published_rows("bounds") if paper["bound"] == "0.9")
+    table = HEADER + "".join(row(paper) for paper in published("bounds") if paper["bound"] == "0.9")
     readme = ROOT / "README.md"
     readme.write_text(re.sub(r"\| Network \| Data .*\n(\|.*\n)+", table, readme.read_text("utf-8")), "utf-8")
 
