@@ -1,13 +1,15 @@
 """What could any masking rule reach? Validation accuracy for every choice of the units that M = 0.4 masks.
 
 python benchmarks/every_mask.py WEIGHTS DATA_ROOT OUT.json        (ResNet-18 on CIFAR-10, the paper preset)
+
+Run it again to resume.
 """
 
 import json
 import sys
-from collections.abc import Iterator
 from copy import deepcopy
-from itertools import islice
+from functools import cache
+from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
 
@@ -30,19 +32,6 @@ BATCH, VALIDATION_IMAGES = 250, 2000
 
 def outputs(unit: nn.Module, inputs: list[Tensor]) -> list[Tensor]:
     return [torch.cat([unit(batch) for batch in x.split(BATCH)]) for x in inputs]
-
-
-def masks(blocks: dict[str, nn.Module], inputs: list[Tensor], count: int) -> Iterator[tuple[list[str], list[Tensor]]]:
-    """Each choice of `count` blocks, or one fewer, with the last block's outputs. Choices share their beginnings."""
-    if not blocks:
-        yield [], inputs
-        return
-    (name, block), *others = blocks.items()
-    if count:
-        for names, results in masks(dict(others), outputs(block, inputs), count - 1):
-            yield [name, *names], results
-    if count <= len(blocks):
-        yield from masks(dict(others), outputs(tabularize(block, inputs[0], PLAIN), inputs), count)
 
 
 def refitted(classifier: nn.Linear, features: Tensor, logits: Tensor) -> nn.Module:
@@ -68,18 +57,26 @@ def main(weights: str, root: str, out: str) -> None:
     )
     stem = nn.Sequential(fuse_conv_bn_eval(network.conv1, network.bn1), network.relu, network.maxpool)
     blocks = {name: block for name, block in network.named_modules() if name.count(".") == 1}
-    count, logits = round(PAPER.m * (len(blocks) + 1)), network(calibration)
-    accuracies = {}
-    for names, results in masks(
-        blocks, outputs(tabularize(stem, calibration, PLAIN), [calibration, validation]), count
-    ):
-        fitted, scored = (network.avgpool(x).flatten(1) for x in results)
-        mask = " ".join([*names, "fc"][:count])
-        classifier = refitted(network.fc, fitted, logits) if len(names) == count else network.fc
-        accuracies[mask] = int((classifier(scored).argmax(1) == labels).sum()) / len(labels)
-        print(f"{accuracies[mask]:.4f} {mask}", flush=True)
+    units, logits = [*blocks, "fc"], network(calibration)
+
+    @cache  # Masks share their beginnings.
+    def after(masked: tuple[bool, ...]) -> list[Tensor]:
+        """Both sets of images, after the stem and the first blocks."""
+        if not masked:
+            return outputs(tabularize(stem, calibration, PLAIN), [calibration, validation])
+        block, inputs = blocks[units[len(masked) - 1]], after(masked[:-1])
+        return outputs(block if masked[-1] else tabularize(block, inputs[0], PLAIN), inputs)
+
+    accuracies = json.loads(Path(out).read_text())["accuracy"] if Path(out).exists() else {}
     result = description() | {"config": PAPER.to_dict(), "validation_images": len(labels), "accuracy": accuracies}
-    write_text(Path(out), json.dumps(result, indent=1) + "\n")
+    for mask in combinations(units, round(PAPER.m * len(units))):
+        if (name := " ".join(mask)) in accuracies:
+            continue
+        fitted, scored = (network.avgpool(x).flatten(1) for x in after(tuple(block in mask for block in blocks)))
+        classifier = network.fc if "fc" in mask else refitted(network.fc, fitted, logits)
+        accuracies[name] = int((classifier(scored).argmax(1) == labels).sum()) / len(labels)
+        print(f"{accuracies[name]:.4f} {name}", flush=True)
+        write_text(Path(out), json.dumps(result, indent=1) + "\n")
 
 
 if __name__ == "__main__":
