@@ -18,6 +18,7 @@ SHORT_NAMES = {"cifar10": "c10", "cifar100": "c100", "mnist": "mnist"}
 CENTRE = {"encoder": "kmeans", "s": 8, "k": 8192, "m": 0.4}
 AXES = {"m": (0, 0.2, 0.4, 0.6, 0.8), "s": (1, 2, 4, 8, 16), "k": (1024, 2048, 4096, 8192, 16384)}
 FIGURE_CELL, MISSING = "resnet18_c10", "not run"
+RESULTS = ROOT / "results" / "paper"
 
 
 def published(name: str) -> list[dict[str, str]]:
@@ -25,13 +26,30 @@ def published(name: str) -> list[dict[str, str]]:
     return [row | {"cell": f"{row['model']}_{SHORT_NAMES[row['dataset']]}"} for row in rows]
 
 
+def read_points(folder: str) -> list[Result]:
+    return [json.loads(path.read_text()) for path in sorted((RESULTS / folder).glob("*.json"))]
+
+
+def masked(result: Result) -> str:
+    """The exact blocks, or layers, by short names: layer2.0 is 2.0."""
+    names = [layer["name"].removeprefix("layer") for layer in result["layers"] if layer["exact"]]
+    if result["config"]["mask_unit"] == "block":
+        names = [name.partition(".conv")[0].partition(".downsample")[0] for name in names]
+    return ", ".join(dict.fromkeys(names))
+
+
+def options(variant: Result, preset: Result) -> str:
+    """The flags that turn the one into the other."""
+    changes = {key: value for key, value in variant["config"].items() if preset["config"].get(key, value) != value}
+    return " ".join(f"--tabconv.{key} {str(value).lower()}" for key, value in changes.items())
+
+
 class Cell:
     """One network on one data set: our points beside the published ones."""
 
     def __init__(self, baseline: dict[str, str]) -> None:
         self.name, self.published_baseline = baseline["cell"], baseline["accuracy"]
-        paths = sorted((ROOT / "results" / "paper" / self.name).glob("*.json"))
-        self.results: list[Result] = [json.loads(path.read_text()) for path in paths]
+        self.results = read_points(self.name)
 
     @property
     def baseline(self) -> str:
@@ -100,7 +118,10 @@ def main() -> None:
         draw(sweep).savefig(ROOT / "docs" / "figures" / f"paper_{name}.png", dpi=110, metadata={"Software": None})
     template = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     page = template.from_string(Path(__file__).with_suffix(".md.jinja").read_text("utf-8"))
-    text = page.render(cells=cells.values(), main=cells[FIGURE_CELL], axes=AXES, bounds=BOUNDS)
+    text = page.render(
+        cells=cells.values(), main=cells[FIGURE_CELL], variants=read_points("variants"), axes=AXES, bounds=BOUNDS,
+        masked=masked, options=options,
+    )  # fmt: skip
     (ROOT / "docs" / "paper.md").write_text(text, "utf-8")
 
 
