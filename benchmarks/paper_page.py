@@ -30,8 +30,10 @@ def read_points(folder: str) -> list[Result]:
     return [json.loads(path.read_text()) for path in sorted((RESULTS / folder).glob("*.json"))]
 
 
-def masked(result: Result) -> str:
+def masked(result: Result | None) -> str:
     """The exact blocks, or layers, by short names: layer2.0 is 2.0."""
+    if result is None:
+        return MISSING
     names = [layer["name"].removeprefix("layer") for layer in result["layers"] if layer["exact"]]
     if result["config"]["mask_unit"] == "block":
         names = [name.partition(".conv")[0].partition(".downsample")[0] for name in names]
