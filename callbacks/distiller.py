@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
-from tabconv_pl.convert.distillation import distillation_loss, tables_of
+from tabconv_pl.convert.distillation import distillation_loss, learning_layers, tables_of
 from tabconv_pl.convert.relative_adam import RelativeAdam
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 WARM_UP = 0.1  # of the steps
+STEADY_RATE = 5  # times the learning rate: a layer whose output is held steady bears longer steps
 
 
 class Distiller(LightningModule):
@@ -27,11 +28,14 @@ class Distiller(LightningModule):
         super().__init__()
         self.student, self.settings, self.steps = student, settings, steps
         self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
+        self._steady = {layer: layer.steady for layer in learning_layers(student) if layer.steady}
         self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
 
     def train(self, mode: bool = True) -> "Distiller":
         super().train(mode)
         self.student.eval()  # dropout and batch norm act as they will in the table model
+        for output in self._steady.values():
+            output.train(mode)
         return self
 
     def training_step(self, raw: Any) -> Tensor:
@@ -45,6 +49,8 @@ class Distiller(LightningModule):
         return loss
 
     def on_validation_epoch_start(self) -> None:
+        for output in self._steady.values():
+            output.agree()
         self._others["tables"] = tables_of(self.student)
         self._hits = self._predictions = 0
 
@@ -70,7 +76,13 @@ class Distiller(LightningModule):
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = RelativeAdam(self.parameters(), self.settings.learning_rate)
+        rate = self.settings.learning_rate
+        steady = {tensor: None for layer in self._steady for tensor in layer.parameters()}
+        groups: list[dict[str, Any]] = [
+            {"params": [tensor for tensor in self.parameters() if tensor not in steady]},
+            {"params": list(steady), "lr": STEADY_RATE * rate},
+        ]
+        optimizer = RelativeAdam([group for group in groups if group["params"]], rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

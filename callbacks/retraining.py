@@ -15,7 +15,7 @@ from torch import nn
 from tabconv_pl import ranks
 from tabconv_pl.config import Retraining
 from tabconv_pl.convert.conversion import Converted
-from tabconv_pl.convert.distillation import make_student, tables_of
+from tabconv_pl.convert.distillation import hold_steady, make_student, tables_of
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint
 
@@ -41,13 +41,16 @@ class Retrainer:
         """The table model with the best validation score, which may be the one that was given."""
         tables, training = converted.tables, training.shard()
         student, batches = make_student(*converted), self._batches_in_epoch(training.length)
-        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
         # A checkpoint continues only the retraining of the very same tables, on the same schedule.
         config = {key: value for key, value in blueprint_of(tables).config.items() if key not in NOT_IN_NAME}
         shortened = [] if batches == training.length else [batches]
         name = ranks.agreed(fingerprint(student, self.settings, config, ranks.count(), *shortened))
         checkpoint = self.checkpoints and self.checkpoints / f"retraining-{name}.ckpt"
-        resume = checkpoint if ranks.agreed(checkpoint and checkpoint.exists()) else None
+        if not _exists(checkpoint):  # one under that name was begun without steady outputs, and goes on so
+            hold_steady(student)
+            checkpoint = checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-steady")
+        resume = checkpoint if _exists(checkpoint) else None
+        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs).train()
         trainer = self._trainer(checkpoint, batches)
         if not resume:
             trainer.validate(module, validation, verbose=False)
@@ -89,6 +92,10 @@ class Retrainer:
             log_every_n_steps=outer.log_every_n_steps, limit_train_batches=batches, num_sanity_val_steps=0,
             inference_mode=False, default_root_dir=self.checkpoints,
         )  # fmt: skip
+
+
+def _exists(checkpoint: Path | None) -> bool:
+    return ranks.agreed(checkpoint is not None and checkpoint.exists())
 
 
 class _Forwarding(Logger):

@@ -195,7 +195,7 @@ class Retraining:
 
     Attributes:
         epochs: How many. The result with the best validation score is kept, even if that is the first.
-        learning_rate: Adam's peak rate, as a share of each tensor's root mean square.
+        learning_rate: Adam's peak rate, as a share of each tensor's root mean square. Table layers take five times it.
         use_labels: Learn from and score by labels too, where the data has them.
     """
 

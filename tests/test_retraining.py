@@ -1,4 +1,5 @@
 import csv
+import shutil
 from pathlib import Path
 
 import pytest
@@ -6,14 +7,15 @@ import torch
 from lightning.pytorch import seed_everything
 from lightning.pytorch.loggers import CSVLogger
 from networks import Residual, fine, images
-from tabconv_pl.callbacks import Retraining, TabConv, distiller
+from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
 from test_callback import Theirs, loader, trainer_with
 
 from tabconv_pl import TabConvError, load
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.conversion import Conversion
-from tabconv_pl.convert.distillation import distillation_loss, make_student, tables_of
+from tabconv_pl.convert.distillation import distillation_loss, hold_steady, learning_layers, make_student, tables_of
 from tabconv_pl.convert.relative_adam import RelativeAdam
+from tabconv_pl.convert.steady import SteadyOutput
 
 COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
 
@@ -24,12 +26,31 @@ def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, l
     config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
     tables, fits = Conversion(Calibration(Residual(), images(64), config), config, keep_fits=True).result(config)
     student = make_student(tables, fits)
+    hold_steady(student)
     torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
     optimizer = torch.optim.SGD(student.parameters(), 0.1)
     student(x).square().mean().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in student.parameters())
     optimizer.step()
+    for layer in learning_layers(student):
+        layer.steady.moments.uniform_(0.5, 1.5)
     torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
+
+
+def test_a_steady_output_starts_as_the_identity_and_then_undoes_a_drift():
+    steady, x = SteadyOutput(3, torch.device("cpu")), torch.randn(64, 3) * torch.tensor([0.01, 1, 50]) + 2
+    for _ in range(10):
+        torch.testing.assert_close(steady(x), x, rtol=0, atol=1e-3)
+    for _ in range(200):
+        torch.testing.assert_close(steady(3 * x - 1), x, rtol=0, atol=1e-3)
+    torch.testing.assert_close(steady.eval()(3 * x[:1] - 1), x[:1], rtol=0, atol=1e-3)
+
+
+def test_a_steady_output_learns_nothing_from_a_tiny_batch_and_survives_a_dead_channel():
+    steady, x = SteadyOutput(2, torch.device("cpu")), torch.randn(64, 2) * torch.tensor([0, 1])
+    assert torch.equal(steady(x[:1]), x[:1])
+    torch.testing.assert_close(steady(x), x)
+    torch.testing.assert_close(steady.eval()(x), x)
 
 
 def test_the_loss_by_hand():
@@ -48,9 +69,9 @@ def test_a_first_step_moves_each_tensor_by_the_rate_times_its_size():
     torch.testing.assert_close(torch.cat(tensors), torch.tensor([0.018, -0.022, 4.5, -5.5, -0.001, -0.001]))
 
 
-def fit(out=None, logger=False, **retraining):
+def fit(out=None, logger=False, **settings):
     seed_everything(0, verbose=False)
-    module, callback = Theirs(), TabConv(COARSE, "body", out, Retraining(**retraining))
+    module, callback = Theirs(), TabConv(COARSE, "body", out, Retraining(**settings))
     trainer_with(callback, logger).fit(module, loader(1024), loader(512, seed=1))
     return module, callback.report
 
@@ -90,6 +111,20 @@ def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
     resumed, _ = fit(tmp_path, epochs=3, learning_rate=2e-2)
     assert epochs == [0, 1, 1, 2]
     assert torch.equal(resumed(images()), fit(epochs=3, learning_rate=2e-2)[0](images()))
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using `ckpt_path`")
+def test_a_checkpoint_without_steady_outputs_goes_on_without_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(retraining, "fingerprint", lambda *_: "old")  # its digits depend on the processor
+    checkpoint = tmp_path / "checkpoints/retraining-old.ckpt"
+    checkpoint.parent.mkdir()
+    shutil.copy(Path(__file__).parent / "fixtures/retraining_v1.ckpt", checkpoint)
+    before = torch.load(checkpoint, weights_only=True)
+    _, report = fit(tmp_path, epochs=2, learning_rate=2e-2)
+    after = torch.load(checkpoint, weights_only=True)
+    assert (before["global_step"], after["global_step"]) == (32, 64)
+    assert before["state_dict"].keys() == after["state_dict"].keys()
+    assert report.config["retrained_epochs"] > 0
 
 
 def test_retraining_needs_validation_data_and_says_so_before_training():

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tabconv_pl.convert.fitting import Fit
+from tabconv_pl.convert.steady import SteadyOutput
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.blueprint import table_layers
 from tabconv_pl.network.logits import class_scores, divergence
@@ -26,6 +27,7 @@ class LearningLayer(nn.Module):
         weight = fit.matrix.permute(2, 1, 0).reshape(table.outputs, self.layout.channels, *self.layout.window.kernel)
         channels_last = weight.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
         self.weight, self.bias = nn.Parameter(channels_last), nn.Parameter(fit.bias.clone())
+        self.steady: SteadyOutput | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         layout, window = self.layout, self.layout.window
@@ -34,18 +36,24 @@ class LearningLayer(nn.Module):
         subvectors = layout.split(rows.detach())
         decoded = codebook.decode(codebook.coder(subvectors.flatten(0, 1)))
         rows = layout.join(decoded.view(subvectors.shape)) + (rows - rows.detach())
+        axis = window.channel_axis(x)
         if layout.name == "pixel":
-            axis = window.channel_axis(x)
             out = window.convolve(rows.view(x.movedim(axis, -1).shape).movedim(-1, axis), self.weight, self.bias)
-            out = out.contiguous() if x.is_contiguous() else out
         else:
             out = window.image(functional.linear(rows, self.weight.flatten(1), self.bias), x)
+        if self.steady:
+            out = self.steady(out.movedim(axis, -1)).movedim(-1, axis)
+        out = out.contiguous() if x.is_contiguous() else out
         return out.clamp(min=0) if self.relu else out  # unlike relu, it survives a later in-place operation
 
+    @torch.no_grad()
     def tabulate(self) -> TableLayer:
         codebook = self.start.moved_to(self.prototypes.detach().clone())
-        matrix = self.layout.matrix(self.weight.detach())
-        layer = TableLayer.tabulate(self.layout, codebook, matrix, self.bias.detach(), self.entries)
+        matrix, bias = self.layout.matrix(self.weight.detach()), self.bias.detach()
+        if self.steady:
+            factor, offset = self.steady.folded()
+            matrix, bias = matrix * factor, bias * factor + offset
+        layer = TableLayer.tabulate(self.layout, codebook, matrix, bias, self.entries)
         layer.relu = self.relu
         return layer
 
@@ -62,11 +70,20 @@ def make_student(tables: nn.Module, fits: dict[str, Fit]) -> nn.Module:
     return student.requires_grad_().eval()
 
 
+def learning_layers(student: nn.Module) -> list[LearningLayer]:
+    return [module for module in student.modules() if isinstance(module, LearningLayer)]
+
+
+@plain_tensors()
+def hold_steady(student: nn.Module) -> None:
+    for layer in learning_layers(student):
+        layer.steady = SteadyOutput(len(layer.bias), layer.bias.device).eval()
+
+
 @plain_tensors()
 def tables_of(student: nn.Module) -> nn.Module:
     """The table model that the student now stands for."""
-    layers = {id(module): module.tabulate() for module in student.modules() if isinstance(module, LearningLayer)}
-    return deepcopy(student, layers)
+    return deepcopy(student, {id(layer): layer.tabulate() for layer in learning_layers(student)})
 
 
 def distillation_loss(logits: Tensor, teacher_logits: Tensor, labels: Tensor | None) -> Tensor:
