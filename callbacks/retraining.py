@@ -54,6 +54,8 @@ class Retrainer:
         trainer = self._trainer(checkpoint, batches)
         if not resume:
             trainer.validate(module, validation, verbose=False)
+            if trainer.is_global_zero:
+                log.info("Before retraining, the validation score is %.4f.", module.best["score"])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*in eval mode at the start of training")  # on purpose
             trainer.fit(module, training, validation, ckpt_path=resume, weights_only=True)
