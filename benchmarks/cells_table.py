@@ -12,6 +12,7 @@ from tabconv_pl.benchmark.contest import ENGINE, FLOAT32, INT8
 
 NETWORKS = {"resnet18": "ResNet-18", "resnet34": "ResNet-34", "nin": "NiN"}
 DATA = {"cifar10": "CIFAR-10", "cifar100": "CIFAR-100", "mnist": "MNIST"}
+ZEN_4 = "AMD EPYC (family 25, model 17)"
 HEADER = (
     "| Network | Data | Original's accuracy | Accuracy kept | Operations | Bytes "
     "| Speed over ONNX Runtime float32 | over int8 |\n|---|---|---|---|---|---|---|---|\n"
@@ -26,7 +27,8 @@ def row(paper: dict[str, str]) -> str:
         f"**{ours[key.lower()]:.{digits}f}** ({f'{float(paper[key]):.{digits}f}' if paper[key] else '–'})"
         for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 2))
     ]
-    speeds = [f"{times[peer] / times[ENGINE]:.1f}×" for peer in (FLOAT32, INT8)]
+    mark = "" if benchmark["processor"] == ZEN_4 else "†"
+    speeds = [f"{times[peer] / times[ENGINE]:.1f}×{mark}" for peer in (FLOAT32, INT8)]
     cells = [NETWORKS[paper["model"]], DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios, *speeds]
     return f"| {' | '.join(cells)} |\n"
 

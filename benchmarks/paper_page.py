@@ -122,7 +122,7 @@ def main() -> None:
     page = template.from_string(Path(__file__).with_suffix(".md.jinja").read_text("utf-8"))
     text = page.render(
         cells=cells.values(), main=cells[FIGURE_CELL], variants=read_points("variants"), axes=AXES, bounds=BOUNDS,
-        masked=masked, options=options,
+        from_scratch=read_points("from_scratch"), masked=masked, options=options,
     )  # fmt: skip
     (ROOT / "docs" / "paper.md").write_text(text, "utf-8")
 

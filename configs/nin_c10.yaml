@@ -4,4 +4,4 @@ model:
 data:
   name: cifar10
 trainer:
-  max_epochs: 4
+  max_epochs: 7

@@ -2,11 +2,11 @@
 tabconv:
   layers:
     '0': exact
-    '3': {v: 2, k: 16, entries: int8}
-    '6': {v: 2, k: 8, entries: int8}
-    '11': {v: 4, k: 32, entries: int8}
-    '14': {v: 2, k: 16, entries: int8}
-    '17': {v: 2, k: 8, entries: narrow}
+    '3': {v: 2, k: 8, entries: int8}
+    '6': {v: 2, k: 8, entries: narrow}
+    '11': {v: 4, k: 16, entries: int8}
+    '14': {v: 2, k: 8, entries: narrow}
+    '17': {v: 4, k: 16, entries: int8}
     '22': {v: 4, k: 16, entries: int8}
-    '25': {v: 2, k: 8, entries: narrow}
+    '25': {v: 2, k: 16, entries: int8}
     '28': exact
