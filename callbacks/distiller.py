@@ -11,6 +11,7 @@ from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
 from tabconv_pl.convert.distillation import distillation_loss, learning_layers, tables_of
 from tabconv_pl.convert.relative_adam import RelativeAdam
+from tabconv_pl.convert.steady import SteadyOutput
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
@@ -28,13 +29,12 @@ class Distiller(LightningModule):
         super().__init__()
         self.student, self.settings, self.steps = student, settings, steps
         self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
-        self._steady = {layer: layer.steady for layer in learning_layers(student) if layer.steady}
         self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
 
     def train(self, mode: bool = True) -> "Distiller":
         super().train(mode)
         self.student.eval()  # dropout and batch norm act as they will in the table model
-        for output in self._steady.values():
+        for output in self._steady_outputs():
             output.train(mode)
         return self
 
@@ -49,7 +49,7 @@ class Distiller(LightningModule):
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        for output in self._steady.values():
+        for output in self._steady_outputs():
             output.agree()
         self._others["tables"] = tables_of(self.student)
         self._hits = self._predictions = 0
@@ -77,10 +77,10 @@ class Distiller(LightningModule):
 
     def configure_optimizers(self) -> Any:
         rate = self.settings.learning_rate
-        steady = {tensor: None for layer in self._steady for tensor in layer.parameters()}
+        steady = {tensor for layer in learning_layers(self.student) if layer.steady for tensor in layer.parameters()}
         groups: list[dict[str, Any]] = [
             {"params": [tensor for tensor in self.parameters() if tensor not in steady]},
-            {"params": list(steady), "lr": STEADY_RATE * rate},
+            {"params": [tensor for tensor in self.parameters() if tensor in steady], "lr": STEADY_RATE * rate},
         ]
         optimizer = RelativeAdam([group for group in groups if group["params"]], rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
@@ -91,6 +91,9 @@ class Distiller(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["best"]
+
+    def _steady_outputs(self) -> list[SteadyOutput]:
+        return [layer.steady for layer in learning_layers(self.student) if layer.steady]
 
     def _rate_factor(self, step: int) -> float:
         """Up and then down to zero, in straight lines; flat if the data does not tell its length."""

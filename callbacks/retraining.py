@@ -50,7 +50,8 @@ class Retrainer:
             hold_steady(student)
             checkpoint = checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-steady")
         resume = checkpoint if _exists(checkpoint) else None
-        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs).train()
+        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
+        module.train()  # Lightning leaves the modes as they are, and the steady outputs start in eval mode
         trainer = self._trainer(checkpoint, batches)
         if not resume:
             trainer.validate(module, validation, verbose=False)

@@ -22,18 +22,21 @@ COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
 
 @pytest.mark.parametrize("encoder", ["kmeans", "lsh", "tree"])
 @pytest.mark.parametrize("layout", ["pixel", "im2col"])
-def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout):
+@pytest.mark.parametrize("steady", [False, True])
+def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout, steady):
     config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
     tables, fits = Conversion(Calibration(Residual(), images(64), config), config, keep_fits=True).result(config)
     student = make_student(tables, fits)
-    hold_steady(student)
+    if steady:
+        hold_steady(student)
     torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
     optimizer = torch.optim.SGD(student.parameters(), 0.1)
     student(x).square().mean().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in student.parameters())
     optimizer.step()
-    for layer in learning_layers(student):
-        layer.steady.moments.uniform_(0.5, 1.5)
+    if steady:
+        for layer in learning_layers(student):
+            layer.steady.moments.uniform_(0.5, 1.5)
     torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
 
 
