@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import Logger, WandbLogger
 
 from tabconv_pl import Report
-from tabconv_pl.config import DEFAULT_V
+from tabconv_pl.config import DEFAULT_K, DEFAULT_V
 
 from . import wandb_run
 
@@ -62,8 +62,9 @@ class RunLog:
 
 def axes_of(config: dict[str, Any]) -> dict[str, Any]:
     """The settings that runs are compared by, under the paper's names."""
-    length = None if config["s"] else config["v"] or DEFAULT_V
-    return {"S": config["s"], "V": length, "K": config["k"], "M": config["m"], "encoder": str(config["encoder"])}
+    given = config["s"] or config["v"] or config["k"]  # otherwise each layer may have its own
+    length, k = (None if config["s"] else config["v"] or DEFAULT_V, config["k"] or DEFAULT_K) if given else (None, None)
+    return {"S": config["s"], "V": length, "K": k, "M": config["m"], "encoder": str(config["encoder"])}
 
 
 @contextmanager

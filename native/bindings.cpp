@@ -2,8 +2,8 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
-#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
 #include <initializer_list>
@@ -20,6 +20,7 @@ template <typename... Traits>
 using Array = nb::ndarray<Traits..., nb::c_contig, nb::device::cpu>;
 using Subvectors = Array<const float, nb::ndim<3>>;
 using Codes = Array<Code, nb::ndim<2>>;
+using BufferFields = std::vector<std::tuple<Size, Size, Size>>;
 
 template <typename A>
 Size dim(const A& array, int axis) {
@@ -55,6 +56,14 @@ void nearest_wide(const std::string& backend, int threads, const Subvectors& val
   run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, k * v, threads);
 }
 
+void grid(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+          const Array<const float, nb::ndim<2>>& packed, const Array<const uint8_t>& cells, Size bits) {
+  const Grid job{checked_rows(values, codes), packed.data(), cells.data(), bits};
+  const Size s = job.rows.s, v = job.rows.v;
+  require(has_shape(packed, {2, s * v}) && is_grid(cells.size(), s, v, bits), "the grid does not match the rows");
+  run_tiled(kernels_named(backend).grid, job, dim(values, 0), blocks_of(s, block_subspaces(v)), 16 * kOutputBlock, threads);
+}
+
 void signs(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
            const Array<const float, nb::ndim<3>>& packed, Size bits) {
   const Signs job{checked_rows(values, codes), packed.data(), bits};
@@ -87,12 +96,13 @@ class StepReader {
     get("positions", step.positions), get("taps", step.taps), get("outputs", step.outputs);
     get("planar_input", step.planar_input), get("planar_output", step.planar_output);
     get("k", step.k), get("group", step.group), get("run", step.run), get("low", step.low), get("high", step.high);
-    get("input", spec.input), get("residual", spec.residual), get("output", spec.output);
+    get("first_code", step.first_code), get("input", spec.input), get("residual", spec.residual), get("output", spec.output);
     spec.sources = span<int32_t>(from.attr("sources")), spec.floors = span<int32_t>(from.attr("floors"));
     spec.scale = span<float>(from.attr("scale")), spec.bias = span<float>(from.attr("bias"));
     spec.weights = span<uint8_t>(from.attr("weights"));
     for (nb::handle encoding : from.attr("encodings"))
-      spec.encodings.push_back({nb::cast<int>(encoding[0]), span<float>(encoding[1]), span<int32_t>(encoding[2])});
+      spec.encodings.push_back({nb::cast<int>(encoding[0]), span<float>(encoding[1]), span<int32_t>(encoding[2]),
+                                span<uint8_t>(encoding[3]), nb::cast<Size>(encoding[4])});
     return spec;
   }
 
@@ -110,8 +120,7 @@ class StepReader {
 
 class PythonProgram {
  public:
-  PythonProgram(const std::string& backend, const std::vector<std::pair<Size, Size>>& buffers, int inputs, int outputs,
-                nb::list steps)
+  PythonProgram(const std::string& backend, const BufferFields& buffers, int inputs, int outputs, nb::list steps)
       : program_(kernels_named(backend), as_buffers(buffers), inputs, outputs, as_steps(steps)) {}
 
   // Each array is one dense block of memory, with its axes in whichever order the program was built for.
@@ -133,9 +142,9 @@ class PythonProgram {
   }
 
  private:
-  static std::vector<Buffer> as_buffers(const std::vector<std::pair<Size, Size>>& pairs) {
+  static std::vector<Buffer> as_buffers(const BufferFields& fields) {
     std::vector<Buffer> buffers;
-    for (const auto& [values, k] : pairs) buffers.push_back({values, k});
+    for (const auto& [values, k, listed] : fields) buffers.push_back({values, k, listed});
     return buffers;
   }
 
@@ -164,9 +173,11 @@ NB_MODULE(_native, module) {
   module.attr("OUTPUT_BLOCK") = kOutputBlock;
   module.attr("WIDE_LENGTH") = kWideLength;
   module.attr("MAX_ENCODINGS") = kMaxEncodings;
+  module.attr("SPARSE_FLOOR") = kSparseFloor;
   module.def("backends", backends);
   module.def("nearest_narrow", nearest_narrow, without_gil);
   module.def("nearest_wide", nearest_wide, without_gil);
+  module.def("grid", grid, without_gil);
   module.def("signs", signs, without_gil);
   module.def("descend", descend, without_gil);
   nb::enum_<Operation>(module, "Operation")
@@ -175,9 +186,11 @@ NB_MODULE(_native, module) {
       .value("AVERAGE_POOL", Operation::kAveragePool)
       .value("DENSE", Operation::kDense)
       .value("LOOKUP_INT8", Operation::kLookupInt8)
-      .value("LOOKUP_FLOAT", Operation::kLookupFloat);
+      .value("LOOKUP_FLOAT", Operation::kLookupFloat)
+      .value("LOOKUP_SPARSE", Operation::kLookupSparse)
+      .value("LIST", Operation::kList);
   nb::class_<PythonProgram>(module, "Program")
-      .def(nb::init<const std::string&, const std::vector<std::pair<Size, Size>>&, int, int, nb::list>())
+      .def(nb::init<const std::string&, const BufferFields&, int, int, nb::list>())
       .def("run", &PythonProgram::run, nb::arg("arrays"), nb::arg("images"), nb::arg("threads"),
            nb::arg("seconds") = nb::none());
 }

@@ -1,6 +1,7 @@
 // All kernels at the vector width of the including file.
 #pragma once
 
+#include "grid.h"
 #include "hashing.h"
 #include "nearest.h"
 #include "step.h"
@@ -10,7 +11,7 @@ namespace tabconv {
 namespace {
 
 constexpr Kernels kernel_set(const char* name) {
-  return {name, nearest_narrow, nearest_wide, signs, descend, run_step};
+  return {name, nearest_narrow, nearest_wide, grid, signs, descend, run_step};
 }
 
 }  // namespace

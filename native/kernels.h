@@ -16,11 +16,15 @@ constexpr int kMaxEncodings = 4;   // the most table layers that one step encode
 constexpr int kWideLength = 32767;  // of a rounded vector in nearest_wide
 constexpr int kMaxBits = 15;
 constexpr Size kMaxK = 1 << kMaxBits;
+constexpr int kMaxCellBits = 12;    // in the index of a grid's cell
+constexpr int kSparseFloor = -128;  // what was subtracted from every entry of a sparse table
 
 static constexpr Size blocks_of(Size count, Size block) { return (count + block - 1) / block; }
 
+static constexpr Size block_subspaces(Size v) { return kOutputBlock / v; }
+
 // Subspaces in a panel of narrow prototypes. A panel never spans two blocks of a step's outputs.
-static constexpr Size panel_subspaces(Size v) { return kOutputBlock / v < kPanel ? kOutputBlock / v : kPanel; }
+static constexpr Size panel_subspaces(Size v) { return block_subspaces(v) < kPanel ? block_subspaces(v) : kPanel; }
 
 struct Range {
   Size begin, end;
@@ -50,6 +54,16 @@ struct Wide {
   Size panels;
 };
 
+// Each value times its scale, plus its offset, is cut to a whole number of so many bits. Those of a subvector, the
+// first one highest, are the index of the cell that holds its code.
+struct Grid {
+  Rows rows;
+  const float* packed;   // [2, s × v]: the scales and the offsets, in the order that the values lie in memory
+  const uint8_t* cells;  // [s, 2^(bits × v)]
+  Size bits;
+  const int32_t* order = nullptr;  // as in Nearest
+};
+
 // Bit b of the code says whether offset + normal · subvector is positive for hyperplane b.
 struct Signs {
   Rows rows;
@@ -65,10 +79,21 @@ struct Tree {
   Size depth;
 };
 
-enum class Operation { kCopy, kMaxPool, kAveragePool, kDense, kLookupInt8, kLookupFloat };
+// What a step encodes its output with: the fields of a Grid if it has cells, else those of a Nearest.
+struct Encoding {
+  Rows rows;  // `values` is not used
+  const float* packed;
+  Size k;
+  const int32_t* order;
+  const uint8_t* cells;
+  Size bits;
+};
+
+enum class Operation { kCopy, kMaxPool, kAveragePool, kDense, kLookupInt8, kLookupFloat, kLookupSparse, kList };
 
 // One layer. For each image and output position it combines the input pixels that `sources` names, adds the
 // residual, clamps, and then stores the result, encodes it for the table layers that read it, or both.
+// A list step only turns codes into the lists that a sparse lookup reads, as sparse.h describes.
 struct Step {
   Operation operation;
   const void* input;       // floats [images, pixels, channels]; for a lookup, codes [images, pixels, s = channels]
@@ -77,27 +102,29 @@ struct Step {
   bool planar_input, planar_output;  // [images, channels, pixels]; only a copy reads that
 
   // average: [positions]; dense: [outputs / panel, taps, run, panel]; float table: [taps, s, k, outputs];
-  // int8 table: [outputs / block, taps, s, k, block], as lookup.h describes
+  // int8 and sparse table: [outputs / block, taps, s, k, block], as lookup.h describes
   const void* weights;
   const int32_t* floors;  // int8: [outputs / block, taps, block], what was subtracted from each tap's entries
   const float *scale, *bias;  // padded to whole blocks
   Size k;
   Size group;  // int8: the entries of so many consecutive subspaces sum to 255 at most
+  Size first_code;  // float table: lower codes add no row
   Size run;    // dense: each tap reads so many consecutive values, which may span several pixels
 
   const float* residual;  // [images, positions, outputs], or null
   float low, high;
-  float* output;  // or null
+  void* output;  // floats, or a list step's lists; or null
   int encoding_count;
-  Nearest encodings[kMaxEncodings];  // `values` is not used
+  Encoding encodings[kMaxEncodings];
 };
 
-// Each call does one tile of rows (or of images × positions) for one part: a panel of subspaces,
-// a subspace or a block of outputs.
+// Each call does one tile of rows (or of images × positions) for one part: a panel or a block of
+// subspaces, a subspace or a block of outputs.
 struct Kernels {
   const char* name;
   void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_panel);
   void (*nearest_wide)(const Wide&, Range rows, Size subspace);
+  void (*grid)(const Grid&, Range rows, Size subspace_block);
   void (*signs)(const Signs&, Range rows, Size subspace);
   void (*descend)(const Tree&, Range rows, Size subspace);
   void (*step)(const Step&, Range positions, Size output_block);

@@ -186,7 +186,8 @@ void lookup_float(const Step& step, Tile& tile) {
         const Code* codes = tile.under<Code>(step, p, tap);
         const float* table = static_cast<const float*>(step.weights) + tap * s * step.k * step.outputs + tile.first;
         for (Size i = 0; codes && i < s; ++i)
-          for (Size o = 0; o < width; ++o) sums[o] += table[(i * step.k + codes[i]) * step.outputs + o];
+          if (codes[i] >= step.first_code)
+            for (Size o = 0; o < width; ++o) sums[o] += table[(i * step.k + codes[i]) * step.outputs + o];
       }
       for (Size o = 0; o < width; ++o) tile.values[p][o] = sums[o] + step.bias[tile.first + o];
     });

@@ -13,19 +13,20 @@ constexpr Size kMaxTerms = INT32_MAX / 512;  // an entry and its floor each move
 constexpr Size kWorkspaceTarget = 16 << 20;  // a pass takes no more images than fill so many bytes
 constexpr Size kCacheLine = 64;
 
-Size bytes_of(const Buffer& buffer) { return buffer.values * Size(buffer.k ? sizeof(Code) : sizeof(float)); }
+Size bytes_of(const Buffer& buffer) { return buffer.values * Size(buffer.k && !buffer.listed ? sizeof(Code) : 4); }
 
 template <typename T>
 bool all_within(Span<T> values, Size least, Size limit) {
-  std::remove_const_t<T> low = 0, high = -1;
+  if (values.size == 0) return true;
+  std::remove_const_t<T> low = values.data[0], high = low;
   for (Size i = 0; i < values.size; ++i) low = std::min(low, values.data[i]), high = std::max(high, values.data[i]);
   return low >= least && high < limit;
 }
 
 // Roughly the arithmetic for one position of one block of outputs.
 Size cost_of(const Step& step) {
-  const bool lookup = step.operation == Operation::kLookupInt8 || step.operation == Operation::kLookupFloat;
-  const Size per_tap = lookup ? step.channels : step.operation == Operation::kDense ? 4 * step.run : 4;
+  if (step.operation == Operation::kList) return 16 * step.channels;
+  const Size per_tap = step.k ? step.channels : step.operation == Operation::kDense ? 4 * step.run : 4;
   return std::min<Size>(step.outputs, kOutputBlock) * (step.taps * per_tap + step.encoding_count * 128);
 }
 
@@ -43,11 +44,16 @@ void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
+bool is_grid(Size cells, Size s, Size v, Size bits) {
+  return v > 0 && v <= kMaxCellBits && bits > 0 && bits <= kMaxCellBits / v && cells == s << bits * v;
+}
+
 Program::Program(const Kernels& kernels, std::vector<Buffer> buffers, int inputs, int outputs, std::vector<StepSpec> steps)
     : kernels_(kernels), buffers_(std::move(buffers)), inputs_(inputs), external_(inputs + outputs), steps_(std::move(steps)) {
   require(inputs >= 0 && outputs >= 0 && external_ <= Size(buffers_.size()), "too few buffers");
   for (const Buffer& buffer : buffers_)
     require(buffer.values > 0 && buffer.values <= INT32_MAX && buffer.k >= 0 && buffer.k <= kMaxK, "impossible buffer");
+  for (int index = 0; index < external_; ++index) require(!buffers_[index].listed, "lists cannot be the caller's");
   std::vector<bool> written(buffers_.size());
   std::fill_n(written.begin(), inputs, true);
   for (StepSpec& spec : steps_) check(spec, written);
@@ -55,22 +61,35 @@ Program::Program(const Kernels& kernels, std::vector<Buffer> buffers, int inputs
   plan_workspace();
 }
 
+void Program::use(int index, Buffer expected, bool writing, std::vector<bool>& written) const {
+  require(index >= 0 && index < Size(buffers_.size()) && written[index] != writing, "a buffer is used out of turn");
+  const auto& [values, k, listed] = buffers_[index];
+  require(values == expected.values && k == expected.k && listed == expected.listed, "a buffer does not match its step");
+  written[index] = true;
+}
+
 void Program::check(StepSpec& spec, std::vector<bool>& written) const {
   Step& step = spec.step;
-  const auto use = [&](int index, Size values, Size k, bool writing) {
-    require(index >= 0 && index < Size(buffers_.size()) && written[index] != writing, "a buffer is used out of turn");
-    require(buffers_[index].values == values && buffers_[index].k == k, "a buffer does not match its step");
-    written[index] = true;
-  };
   for (Size size : {step.pixels, step.channels, step.positions, step.taps, step.outputs})
     require(size > 0 && size <= INT32_MAX, "a size is impossible");
   const Size padded = blocks_of(step.outputs, kOutputBlock) * kOutputBlock, terms = step.taps * step.channels;
-  const bool dense = step.operation == Operation::kDense, int8 = step.operation == Operation::kLookupInt8;
+  const Buffer plain{step.pixels * step.channels, step.k}, lists{step.pixels * (1 + step.channels), step.k, step.channels};
+  const Buffer result{step.positions * step.outputs, 0};
+  if (step.operation == Operation::kList) {
+    require(step.k > 0 && step.k <= INT32_MAX / step.channels && step.positions == step.pixels && step.outputs == 1 &&
+                spec.residual == kNone && spec.encodings.empty(),
+            "a list step is impossible");
+    use(spec.input, plain, false, written), use(spec.output, lists, true, written);
+    step.encoding_count = 0;
+    return;
+  }
+  const bool dense = step.operation == Operation::kDense, sparse = step.operation == Operation::kLookupSparse;
+  const bool int8 = sparse || step.operation == Operation::kLookupInt8;
   const bool lookup = int8 || step.operation == Operation::kLookupFloat;
   require(lookup == (step.k > 0), "only a lookup has a k");
-  use(spec.input, step.pixels * step.channels, step.k, false);
-  if (spec.residual != kNone) use(spec.residual, step.positions * step.outputs, 0, false);
-  if (spec.output != kNone) use(spec.output, step.positions * step.outputs, 0, true);
+  use(spec.input, sparse ? lists : plain, false, written);
+  if (spec.residual != kNone) use(spec.residual, result, false, written);
+  if (spec.output != kNone) use(spec.output, result, true, written);
 
   const Size span = dense ? blocks_of(step.run, step.channels) : 1;
   require(spec.sources.size == step.positions * step.taps && span > 0 &&
@@ -83,25 +102,30 @@ void Program::check(StepSpec& spec, std::vector<bool>& written) const {
   if (lookup) weight_bytes = 1. * terms * step.k * (int8 ? padded : 4 * step.outputs);
   require(spec.weights.size == weight_bytes, "the weights do not match the step");
   if (int8) {
-    require(spec.scale.size == padded && spec.floors.size == padded * step.taps, "the scales do not match the table");
+    require(spec.scale.size == padded && (sparse || spec.floors.size == padded * step.taps), "the scales do not match the table");
     require(step.group > 0 && 8 % step.group == 0 && step.channels % step.group == 0, "the group is impossible");
     require(terms <= kMaxTerms, "the sum would overflow 32 bits");
   }
   step.sources = spec.sources.data, step.weights = spec.weights.data, step.floors = spec.floors.data;
   step.scale = spec.scale.data, step.bias = spec.bias.data;
+  check_encodings(spec, written);
+}
 
+void Program::check_encodings(StepSpec& spec, std::vector<bool>& written) const {
+  Step& step = spec.step;
   require(spec.encodings.size() <= kMaxEncodings, "too many encodings");
   step.encoding_count = 0;
-  for (const auto& [index, packed, order] : spec.encodings) {
+  for (const auto& [index, packed, order, cells, bits] : spec.encodings) {
     require(index >= 0 && index < Size(buffers_.size()), "no such buffer");
     const Size s = buffers_[index].values / step.positions, k = buffers_[index].k, v = s ? step.outputs / s : 0;
     require(k > 0 && v > 0 && v <= kMaxNarrowV && s * v == step.outputs &&
                 (kOutputBlock % v == 0 || step.outputs <= kOutputBlock) &&
-                packed.size == blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel,
+                packed.size == (cells.data ? 2 * s * v : blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel),
             "an encoding does not match its step");
+    require(!cells.data || (is_grid(cells.size, s, v, bits) && all_within(cells, 0, k)), "a cell's code is outside the table");
     require(!order.data || (order.size == step.outputs && all_within(order, 0, kOutputBlock)), "an order leaves its block");
-    use(index, step.positions * s, k, true);
-    step.encodings[step.encoding_count++] = {{nullptr, nullptr, s, v}, packed.data, k, order.data};
+    use(index, {step.positions * s, k}, true, written);
+    step.encodings[step.encoding_count++] = {{nullptr, nullptr, s, v}, packed.data, k, order.data, cells.data, bits};
   }
 }
 
@@ -164,7 +188,7 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
       Step& step = steps.emplace_back(spec.step);
       step.input = address(spec.input);
       step.residual = static_cast<float*>(address(spec.residual));
-      step.output = static_cast<float*>(address(spec.output));
+      step.output = address(spec.output);
       for (int i = 0; i < step.encoding_count; ++i)
         step.encodings[i].rows.codes = static_cast<Code*>(address(spec.encodings[i].buffer));
       const Size rows = std::min(chunk, images - first) * step.positions;

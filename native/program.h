@@ -19,6 +19,7 @@ constexpr int kNone = -1;
 // What one image takes of a buffer. Codes are below `k`; a buffer of floats has k = 0.
 struct Buffer {
   Size values, k;
+  Size listed = 0;  // if it holds lists: the subspaces that each is made from
 };
 
 // A step as its author gives it. The arrays must outlive the program.
@@ -27,6 +28,8 @@ struct StepSpec {
     int buffer;
     Span<const float> packed;
     Span<const int32_t> order;  // may be empty
+    Span<const uint8_t> cells;  // empty unless it is a grid
+    Size bits = 0;
   };
 
   Step step{};  // only the sizes, flags and limits are read
@@ -51,6 +54,8 @@ class Program {
 
  private:
   void check(StepSpec& spec, std::vector<bool>& written) const;
+  void check_encodings(StepSpec& spec, std::vector<bool>& written) const;
+  void use(int index, Buffer expected, bool writing, std::vector<bool>& written) const;
   void plan_workspace();
   Size images_in_a_pass(Size images, int threads) const;
 
@@ -63,5 +68,8 @@ class Program {
 };
 
 void require(bool condition, const char* message);
+
+// Whether so many cells make a grid of this shape.
+bool is_grid(Size cells, Size s, Size v, Size bits);
 
 }  // namespace tabconv

@@ -46,7 +46,8 @@ inline void store(void* to, Vector vector) {
 }
 
 // Or GCC loads it again for each use.
-inline Floats in_register(Floats vector) {
+template <typename Vector>
+inline Vector in_register(Vector vector) {
 #if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
   asm("" : "+v"(vector));
 #endif

@@ -8,12 +8,13 @@ from typing import Any
 from tabconv_pl import overrides, plugins
 from tabconv_pl.encoders import ENCODERS, Encoder
 from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.layers.entries import ENTRIES
 from tabconv_pl.layers.layout import LAYOUTS
-from tabconv_pl.layers.table import ENTRIES
 from tabconv_pl.scoring import MASK_UNITS, SCORERS, Scorer
 
 MAX_K = 32768  # codes are 16-bit
-DEFAULT_V = 2
+DEFAULT_V, DEFAULT_K = 2, 16
+AUTO = "auto"
 OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -22,6 +23,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "small": {"max_r_f": 0.22, "max_r_s": 0.6},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
+        "encoder": "kmeans",
         "refit": False, "refit_last_layer": True, "mask_unit": "block", "scoring_images": 0,
         "weigh_channels": False, "balance_channels": False, "exact_ends": False, "exact_if_cheaper": False,
     },
@@ -51,23 +53,25 @@ class TabConvConfig(_Checked):
     Attributes:
         layout: What is split into subspaces: the channels of one input pixel (pixel) or a whole patch (im2col).
         s: S, the number of subspaces. Give this or `v`.
-        v: V, the most values in a subspace. It is 2 if neither this nor `s` is given.
-        k: K, the prototypes in each subspace, from 2 to 32768.
+        v: V, the most values in a subspace. By default 2.
+        k: K, the prototypes in each subspace, from 2 to 32768. By default 16. But with none of S, V and K given,
+            the sparse encoder in the pixel layout has V and K chosen for each layer.
         m: M, the masking rate from 0 to 1: the share of table layers that go back to being exact.
         mask_unit: What is masked as a whole: a layer, or a residual block.
         scorer: The rule that ranks them: drop, or a class path.
-        encoder: kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
-        entries: The type of a table entry: int8, float32, or narrow: int8 with coarser steps that add faster.
+        encoder: sparse, kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
+        entries: compact (int8, saved as 8-bit prototypes and weights), int8, narrow (coarser int8) or float32.
         layers: For a layer's name or a pattern: exact, or its own layout, s, v, k, encoder or entries.
         max_r_f: Choose each layer's V and K, or exact, for the least harm within this share of the operations.
         max_r_s: The same within this multiple of the bytes. Give either limit or both.
         refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
+            auto does so for coarse tables, and for fine ones only matches each output's gain and bias.
         refit_last_layer: Do so for the last layer even without `refit`, as the paper's own code does.
         weigh_channels: Let the encoder know how much each input value moves the network's prediction.
         balance_channels: Put channels that matter into subspaces with channels that do not.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
-        calibration_images: Fit on at most this many images.
+        calibration_images: Fit on at most this many images. By default from 400 large ones to 8,192 small ones.
         scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
             images, as the paper does, though large tables know those by heart.
         cache: Hold the calibration activations in memory, not in temporary files.
@@ -77,22 +81,22 @@ class TabConvConfig(_Checked):
     layout: str = "pixel"
     s: int | None = None
     v: int | None = None
-    k: int = 16
+    k: int | None = None
     m: float = 0.0
     mask_unit: str = "layer"
     scorer: str | dict[str, Any] | Scorer = "drop"
-    encoder: str | dict[str, Any] | Encoder = "kmeans"
-    entries: str = "int8"
+    encoder: str | dict[str, Any] | Encoder = "sparse"
+    entries: str = "compact"
     layers: dict[str, Any] | None = None
     max_r_f: float | None = None
     max_r_s: float | None = None
-    refit: bool = True
+    refit: bool | str = AUTO
     refit_last_layer: bool = False
     weigh_channels: bool = True
     balance_channels: bool = True
     exact_ends: bool = True
     exact_if_cheaper: bool = True
-    calibration_images: int = 8192
+    calibration_images: int | None = None
     scoring_images: int = 256
     cache: bool = False
     seed: int = 0
@@ -102,11 +106,15 @@ class TabConvConfig(_Checked):
         self._set("entries", choose("entry type", self.entries, ENTRIES))
         if self.s is not None and self.v is not None:
             raise TabConvError(f"S={self.s} and V={self.v} each fix the other. Give only one of them.")
-        for name in ("s", "v"):
+        for name in ("s", "v", "calibration_images"):
             if getattr(self, name) is not None:
                 self._require_number(name, int, 1)
-        self._require_number("k", int, 2, MAX_K)
-        self._require_number("calibration_images", int, 1)
+        if self.k is not None:
+            self._require_number("k", int, 2, MAX_K)
+        if not isinstance(self.refit, bool):
+            if str(self.refit).strip().lower() != AUTO:
+                raise TabConvError(f"refit={self.refit!r} is impossible. Use true or false, or auto.")
+            self._set("refit", AUTO)
         self._require_number("scoring_images", int, 0)
         self._require_number("m", float, 0, 1)
         self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
@@ -115,7 +123,7 @@ class TabConvConfig(_Checked):
         for field in fields(self):
             if field.type is bool and not isinstance(getattr(self, field.name), bool):
                 raise TabConvError(f"{field.name}={getattr(self, field.name)!r} is impossible. Use true or false.")
-        self.make_encoder().check(self.k)
+        self.make_encoder().check(self.prototypes)
         for name in ("max_r_f", "max_r_s"):
             if getattr(self, name) is not None:
                 self._require_number(name, float, 0.001)
@@ -139,6 +147,16 @@ class TabConvConfig(_Checked):
     def subspace_length(self) -> int:
         """V, where S does not decide it."""
         return self.v or DEFAULT_V
+
+    @property
+    def prototypes(self) -> int:
+        """K, where it is not chosen for each layer."""
+        return self.k or DEFAULT_K
+
+    @property
+    def chooses_shapes(self) -> bool:
+        """Whether V and K are left to us, and K can grow at no cost in operations."""
+        return self.layout == "pixel" and not (self.s or self.v or self.k) and self.make_encoder().free_zero
 
     def make_scorer(self) -> Scorer:
         return plugins.instantiate(self.scorer, Scorer, SCORERS, "scorer")  # type: ignore[type-abstract]

@@ -120,4 +120,5 @@ class Sweep:
 def _name(preset: str, config: TabConvConfig) -> str:
     encoder = config.encoder if isinstance(config.encoder, str) else type(config.make_encoder()).__name__
     split = f"s{config.s}" if config.s else f"v{config.subspace_length}"
-    return re.sub(r"[^\w.]+", "-", f"{preset}_{encoder}_{split}_k{config.k}_m{config.m:g}".lower())
+    shape = "chosen" if config.chooses_shapes else f"{split}_k{config.prototypes}"
+    return re.sub(r"[^\w.]+", "-", f"{preset}_{encoder}_{shape}_m{config.m:g}".lower())

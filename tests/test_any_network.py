@@ -6,7 +6,7 @@ from networks import Residual, conv, error, fine, images, norm
 from torch import nn
 from torch.nn import functional
 
-from tabconv_pl import evaluate, load, save, tabularize
+from tabconv_pl import TabConvConfig, evaluate, load, save, tabularize
 from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.network.blueprint import blueprint_of, table_layers
 
@@ -108,7 +108,7 @@ def test_a_layer_that_stays_exact_says_why(reason, tmp_path):
 
 def test_a_layer_stays_exact_where_tables_cost_more():
     model = nn.Sequential(conv(3), nn.Conv2d(8, 8, 1), conv(), conv())
-    assert blueprint_of(tabularize(model, images())).notes == {
+    assert blueprint_of(tabularize(model, images(), TabConvConfig(encoder="kmeans"))).notes == {
         "0": "first layer",
         "1": "tables would cost more",
         "3": "last layer",

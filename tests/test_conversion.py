@@ -31,8 +31,9 @@ def test_the_default_is_the_fast_preset(model):
     tables = tabularize(model, images())
     layers = table_layers(tables)
     assert list(layers) == ["conv1", "conv2", "down.0"]
-    assert {(x.layout.name, x.layout.v, x.k, x.table.dtype) for x in layers.values()} == {("pixel", 2, 16, torch.int8)}
-    assert error(tables(images(seed=1)), model(images(seed=1))) < 0.35
+    kinds = {(x.layout.name, type(x.coder).__name__, x.free_zero, x.table.dtype) for x in layers.values()}
+    assert kinds == {("pixel", "GridLookup", True, torch.int8)}
+    assert error(tables(images(seed=1)), model(images(seed=1))) < 0.25
 
 
 def test_finer_tables_come_closer(model):

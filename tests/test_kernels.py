@@ -59,10 +59,13 @@ def test_lookup_by_hand(backend):
 @given(
     images=st.integers(0, 40), pixels=st.integers(1, 20), positions=st.integers(1, 20), taps=st.integers(1, 9),
     s=st.integers(1, 70), k=st.sampled_from([1, 2, 5, 16, 64, 300]), outputs=st.integers(1, 140),
-    spread=st.sampled_from([20, 60, 256]), int8=st.booleans(), relu=st.booleans(),
+    spread=st.sampled_from([20, 60, 256]), int8=st.booleans(), relu=st.booleans(), free_zero=st.booleans(),
 )  # fmt: skip
-def test_lookup_matches_the_reference(backend, relu, **shape):
+def test_lookup_matches_the_reference(backend, relu, free_zero, **shape):
     case = lookup_case(**shape) | {"relu": relu}
+    if free_zero:
+        case["table"][:, :, 0] = 0
+        case["codes"] *= torch.rand(case["codes"].shape) < 0.6
     tolerance = 0 if shape["int8"] else 1e-3
     torch.testing.assert_close(kernels().lookup(**case), REFERENCE.lookup(**case), rtol=0, atol=tolerance)
 
@@ -78,12 +81,27 @@ def test_rows_are_added_as_bytes_only_where_that_is_exact(backend, spread, group
 
 @pytest.mark.parametrize("entry", [-128, 127])
 @pytest.mark.parametrize("images", [1, 40])
-def test_long_sums_of_extreme_entries_do_not_overflow(backend, entry, images):
+@pytest.mark.parametrize("free_zero", [False, True])
+def test_long_sums_of_extreme_entries_do_not_overflow(backend, entry, images, free_zero):
     case = lookup_case(images, pixels=1, positions=1, taps=9, s=1031, k=2, outputs=64)
-    case["table"].fill_(-1 - entry)[:, :, 1] = entry
+    case["table"].fill_(0 if free_zero else -1 - entry)[:, :, 1] = entry
     case["codes"].fill_(1)
     case |= {"sources": torch.zeros(1, 9, dtype=torch.int32), "scale": torch.ones(64), "bias": None}
     assert kernels().lookup(**case).unique().tolist() == [entry * 9 * 1031]
+
+
+def test_a_grid_by_hand(backend):
+    cells = torch.arange(100, 116, dtype=torch.uint8)[None]  # two bits for each of two values
+    rows = torch.tensor([[0, 0], [1.1, -0.9], [-7, 0.4], [torch.inf, torch.nan]])[:, None]
+    codes = kernels().grid(rows, torch.tensor([[2.0, 1.0]]), torch.tensor([[0.5, 2.5]]), cells)
+    assert (codes[:, 0] - 100).tolist() == [4 * 0 + 2, 4 * 2 + 1, 4 * 0 + 2, 4 * 3 + 0]
+
+
+@given(rows=st.integers(0, 300), s=st.integers(1, 140), v=st.integers(1, 4), bits=st.integers(1, 3))
+def test_a_grid_matches_the_reference(backend, rows, s, v, bits):
+    cells = torch.randint(256, (s, 1 << bits * v), dtype=torch.uint8)
+    arguments = (torch.randn(rows, s, v), 4 * torch.rand(s, v), 4 * torch.rand(s, v), cells)
+    assert torch.equal(kernels().grid(*arguments), REFERENCE.grid(*arguments))
 
 
 @given(rows=st.integers(1, 300), s=st.integers(1, 40), k=st.integers(1, 300), v=st.integers(1, 40))

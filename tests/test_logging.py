@@ -51,7 +51,7 @@ class OfflineRun:
 def logged(tmp_path_factory):
     folder = tmp_path_factory.mktemp("logs")
     loggers = [WandbLogger(save_dir=folder, offline=True), CSVLogger(folder, "csv"), TensorBoardLogger(folder, "board")]
-    callback = TabConv(TabConvConfig(m=0.4), "body", folder / "out", Retraining(epochs=2))
+    callback = TabConv(TabConvConfig(k=16, m=0.4), "body", folder / "out", Retraining(epochs=2))
     trainer_with(callback, loggers).fit(Theirs(), loader(), loader(64, seed=1))
     wandb.finish()
     return OfflineRun(next(folder.glob("wandb/offline-run-*/*.wandb"))), callback.report, loggers
@@ -124,4 +124,4 @@ def test_sweep_points_are_grouped_runs(tmp_path):
     assert len(runs) == 3
     assert len({run.run.run_group for run in runs} - {""}) == 1
     assert points[0].summary["R_F"] < points[1].summary["R_F"] == 1
-    assert "fast_kmeans_v2_k16_m1" in (tmp_path / "report.html").read_text()
+    assert "fast_sparse_chosen_m1" in (tmp_path / "report.html").read_text()

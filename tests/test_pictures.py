@@ -99,6 +99,16 @@ def fill(root, counts):
             picture(index, (20 + index, 14)).save(root / folder / f"{index}.{'PNG' if index % 2 else 'png'}")
 
 
+def test_only_the_pictures_that_are_scored_need_classes(tmp_path):
+    fill(tmp_path, {"train": 4, "val/cat": 1, "val/dog": 2, "test/dog": 1, "test/eel": 1})
+    splits, classes = read_folder(tmp_path, None)
+    assert (classes, splits["train"].labels, sorted(splits["test"].labels.tolist())) == (
+        ["cat", "dog", "eel"],
+        None,
+        [1, 2],
+    )
+
+
 def test_class_folders_are_split_in_proportion_and_litter_is_ignored(tmp_path):
     fill(tmp_path, {"cat": 40, "dog/puppies": 20, ".ipynb_checkpoints": 1, "__MACOSX/cat": 1, "cat/.thumbs": 1})
     for name in ("cat/Thumbs.db", "cat/.DS_Store", "cat/._0.png", "notes.txt"):

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 import torch
 from networks import Residual, conv, images
+from safetensors.torch import load_file
 from torch import nn
 
-from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, tabularize
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save, tabularize
 from tabconv_pl.report import costs, text
 from tabconv_pl.report.files import write_report
 from tabconv_pl.report.terminal import print_report
@@ -23,7 +24,8 @@ def pair():
 
 def test_costs_by_hand():
     model = nn.Sequential(nn.Conv2d(3, 8, 1), conv(8, 10, stride=2), nn.Flatten(), nn.Linear(160, 2, bias=False))
-    report = evaluate(model, tabularize(model, images(), TabConvConfig(exact_if_cheaper=False)), images(3))
+    config = TabConvConfig(encoder="kmeans", entries="int8", exact_if_cheaper=False)
+    report = evaluate(model, tabularize(model, images(), config), images(3))
     first, last = 64 * 8 * 6, 2 * 319
     encoding = 64 * 4 * (16 * 4 + 15)  # pixels × S × (K scores of 2V operations, and K − 1 comparisons)
     sums = 16 * 10 * (35 + 2)  # positions × outputs × (9 × 4 entries, the scale and the bias)
@@ -34,6 +36,30 @@ def test_costs_by_hand():
     paper = 16 * (36 * 4 + 10 * 5.169925)  # S = 36, log₂K = 4
     assert report.r_f_paper == pytest.approx((64 * 24 + paper + 320) / (64 * 24 + 16 * 720 + 320))
     assert report.r_s_paper == (4 * 32 + 16 * 36 * 4 + 10 * 36 * 16 + 4 * 320) / (4 * (32 + 730 + 320))
+    assert (report.r_f_worst, report.layers[1].density) == (report.r_f, 1)
+
+
+def test_only_the_rows_that_are_added_count():
+    model = nn.Sequential(nn.Conv1d(4, 10, 3, padding=1))
+    tables = tabularize(model, torch.rand(64, 4, 4), TabConvConfig(k=16, exact_ends=False, balance_channels=False))
+    x = torch.zeros(2, 4, 4)
+    x[0, :2, 0], x[0, :, 2] = 0.9, 0.9  # one subvector at the edge, which two taps read, and two that three read
+    report = evaluate(model, tables, x)
+    density = (2 + 2 * 3) / (2 * 10 * 2)  # of images × taps inside the image × S
+    encoding = 4 * 2 * 11  # pixels × S × (4V + 2(V − 1) + 1)
+    assert report.layers[0].density == density
+    assert report.r_f == (encoding + 40 * (3 * 2 * density - 1 + 2)) / (40 * 24)
+    assert report.r_f_worst == (encoding + 40 * (3 * 2 - 1 + 2)) / (40 * 24)
+
+
+def test_kl_and_the_files_size_are_the_real_ones(pair, tmp_path):
+    model, tables = pair
+    report, x = evaluate(model, tables, images(seed=1)), images(seed=1)
+    expected = nn.functional.kl_div(tables(x).log_softmax(1), model(x).softmax(1), reduction="batchmean")
+    assert report.kl == pytest.approx(expected.item(), rel=0.01)
+    save(tables, tmp_path / "model.safetensors")
+    ours, theirs = load_file(tmp_path / "model.safetensors"), model.state_dict()
+    assert report.r_file == sum(x.nbytes for x in ours.values()) / sum(x.nbytes for x in theirs.values())
 
 
 def test_the_papers_example():
@@ -94,7 +120,8 @@ def test_a_released_report_opens_whole():
     content = json.loads((Path(__file__).parent / "fixtures" / "report_v1.json").read_text())
     again = Report.from_dict(content).to_dict()
     assert content.keys() - again.keys() == {"split", "conversion_seconds", "processor", "threads"}
-    assert all(again[key] == content[key] for key in content.keys() & again.keys())
+    assert all(again[key] == content[key] for key in content.keys() & again.keys() - {"layers"})
+    assert all(old.items() <= new.items() for old, new in zip(content["layers"], again["layers"], strict=True))
     with pytest.raises(TabConvError, match="Upgrade"):
         Report.from_dict(content | {"format_version": 99})
 

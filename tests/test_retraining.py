@@ -17,10 +17,10 @@ from tabconv_pl.convert.distillation import distillation_loss, hold_steady, lear
 from tabconv_pl.convert.relative_adam import RelativeAdam
 from tabconv_pl.convert.steady import SteadyOutput
 
-COARSE = fine(v=4, k=4, refit=False, exact_ends=True, entries="int8")
+COARSE = fine(encoder="kmeans", v=4, k=4, refit=False, exact_ends=True, entries="int8")
 
 
-@pytest.mark.parametrize("encoder", ["kmeans", "lsh", "tree"])
+@pytest.mark.parametrize("encoder", ["sparse", "kmeans", "lsh", "tree"])
 @pytest.mark.parametrize("layout", ["pixel", "im2col"])
 @pytest.mark.parametrize("steady", [False, True])
 def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout, steady):

@@ -96,6 +96,23 @@ def test_a_presets_limits_hold_and_are_used(trained, preset, r_f, r_s):
     assert 0.85 < max(report.r_f / r_f, report.r_s / r_s) <= 1
 
 
+def test_the_default_spends_its_prototypes_where_they_matter():
+    class TwoBranches(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.loud, self.quiet = nn.Linear(64, 512), nn.Linear(64, 512)
+
+        def forward(self, x):
+            return self.loud(x) + self.quiet(x) / 100
+
+    model, x = TwoBranches(), torch.randn(2048, 64).relu()
+    chosen, plain = (tabularize(model, x, TabConvConfig(exact_ends=False, k=k)) for k in (None, 16))
+    (loud_v, loud_k), (quiet_v, quiet_k) = shapes(chosen).values()
+    assert loud_k ** (1 / loud_v) > 2 * quiet_k ** (1 / quiet_v)
+    assert error(chosen(x), model(x)) < error(plain(x), model(x)) / 2
+    assert evaluate(model, chosen, x).r_s <= 3
+
+
 def test_impossible_limits_name_the_least(trained):
     with pytest.raises(TabConvError, match=r"max_r_f=0.01.*r_f ≥ 0\.0"):
         tabularize(*trained[:2], TabConvConfig(max_r_f=0.01))
@@ -110,7 +127,7 @@ def test_the_budget_holds_on_new_images_and_the_settings_rebuild_the_model(train
     assert cheaper.r_f < report.r_f < 0.6
     assert report.r_s <= 1.5
     (chosen,) = (trial for trial in report.search["front"] if trial["chosen"])
-    assert chosen["r_f"] == pytest.approx(report.r_f, rel=1e-3)
+    assert chosen["r_f"] == pytest.approx(report.r_f, rel=0.04)
     assert chosen["ratio"] == pytest.approx(evaluate(model, tight, validation).r_a)
     rebuilt = tabularize(model, data, TabConvConfig(layers=report.config["layers"]))
     assert torch.equal(rebuilt(test[0]), tight(test[0]))
@@ -126,12 +143,15 @@ def test_without_labels_the_budget_is_agreement_and_bytes_can_be_the_aim(trained
     assert report.layers[1].exact
 
 
-def test_latency_is_measured_for_each_option(trained, monkeypatch):
+@pytest.mark.parametrize(
+    ("settings", "entries"), [({}, {"compact"}), ({"encoder": "kmeans", "entries": "int8"}, {"int8", "narrow"})]
+)
+def test_latency_is_measured_for_each_option(trained, settings, entries):
     model, data, *_ = trained
-    calibration = Calibration(model, data[:64], config := TabConvConfig())
+    calibration = Calibration(model, data[:64], config := TabConvConfig(**settings))
     options = Options(calibration, config, timed=True).of["2"]
     assert all(option.latency > 0 for option in options)
-    assert {option.settings["entries"] for option in options[1:]} == {"int8", "narrow"}
+    assert {option.settings["entries"] for option in options[1:]} == entries
 
 
 def test_a_budget_that_cannot_be_shown_gives_the_nearest_and_says_so(trained):

@@ -8,9 +8,9 @@ import torch
 from networks import Residual, conv, images
 from safetensors.torch import load_file, save_file
 
-from tabconv_pl import TabConvError, load, save, tabularize
+from tabconv_pl import TabConvConfig, TabConvError, load, save, tabularize
 from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.storage import model_file
+from tabconv_pl.storage import derived, model_file
 from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.storage.weights import read_safetensors
 
@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.fixture
 def tables():
-    return tabularize(Residual(), images())
+    return tabularize(Residual(), images(), TabConvConfig(layers={"conv2": {"encoder": "kmeans", "entries": "int8"}}))
 
 
 @pytest.fixture
@@ -34,6 +34,28 @@ def test_a_file_loads_into_any_instance_of_the_architecture(tables, saved):
     save(loaded, saved)
     assert torch.equal(load(str(saved), other)(images()), tables(images()))
     assert type(other.conv1) is torch.nn.Conv2d
+
+
+def test_tables_are_left_out_and_rebuilt_to_the_bit_on_every_back_end(saved, tables, backend):
+    assert {"conv1.table", "conv1.coder.cells"}.isdisjoint(load_file(saved))
+    loaded, network = load(saved, Residual()), Residual()
+    load_into(network, saved)
+    for rebuilt in (loaded, network):
+        torch.testing.assert_close(rebuilt.state_dict(), tables.state_dict(), rtol=0, atol=0)
+
+
+def test_entries_that_were_changed_one_by_one_are_stored_whole(tables, saved):
+    tables.conv1.table[0, 0, 1, 0] ^= 1
+    tables.conv1.coder.cells[0, -1] = 0
+    save(tables, saved)
+    assert {"conv1.table", "conv1.coder.cells"} <= load_file(saved).keys()
+    torch.testing.assert_close(load(saved, Residual()).state_dict(), tables.state_dict(), rtol=0, atol=0)
+
+
+def test_a_table_too_large_for_memory_is_not_rebuilt(saved, monkeypatch):
+    monkeypatch.setattr(derived, "available_memory", lambda: 1000)
+    with pytest.raises(TabConvError, match=r"Rebuilding a table.*lower K"):
+        load(saved, Residual())
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("model_*.safetensors")), ids=lambda path: path.stem)
@@ -76,17 +98,27 @@ def tensor(name, function):
         (setting("layers", "conv1", "layout", "s", to=0), "do not fit"),
         (setting("layers", "conv1", "coder", to="os.system"), "not built in"),
         (setting("blueprint", "folds", to={"conv1": "fc"}), "another architecture"),
-        (tensor("conv1.table", lambda x: x[:, :, :8]), "do not fit"),
+        (tensor("conv2.table", lambda x: x[:, :, :8]), "do not fit"),
+        (tensor("conv1.factors.prototypes", lambda x: x[:, :3]), "do not fit"),
+        (tensor("conv1.factors.prototypes", lambda x: x[:, :0]), "do not fit"),
+        (tensor("conv1.factors.weights", lambda x: x[0]), "do not fit"),
+        (tensor("conv1.factors.weights", lambda x: x.float()), "do not fit"),
+        (tensor("conv1.factors.weights", lambda x: x ^ 1), "checksum"),
+        (tensor("conv1.factors.multipliers", lambda x: x * torch.nan), "NaN"),
+        (tensor("conv1.coder.bits", lambda x: x + 30), "do not fit"),
+        (tensor("conv1.coder.centres", lambda x: x[0]), "do not fit"),
+        (tensor("conv1.coder.metric", lambda x: x * torch.nan), "NaN"),
+        (lambda tensors, description: tensors.pop("conv1.factors.weights"), "incomplete"),
         (setting("layers", "conv1", "layout", "order", to=[0] * 8), "do not fit"),
         (setting("layers", "conv1", "layout", "order", to=[*range(7), 99]), "do not fit"),
         (setting("blueprint", "removed_relus", to=[3]), "unreadable"),
         (setting("layers", "conv1", "relu", to=False), "checksum"),
-        (tensor("conv1.table", lambda x: x ^ 1), "checksum"),
+        (tensor("conv2.table", lambda x: x ^ 1), "checksum"),
         (tensor("fc.weight", lambda x: -x), "checksum"),
-        (tensor("conv1.table", lambda x: x.float()), "do not fit"),
+        (tensor("conv2.table", lambda x: x.float()), "do not fit"),
         (tensor("conv1.scale", lambda x: x[:3]), "do not fit"),
         (tensor("conv1.scale", lambda x: x * torch.nan), "NaN"),
-        (tensor("conv1.coder.directions", lambda x: x[..., :1]), "do not fit"),
+        (tensor("conv2.coder.directions", lambda x: x[..., :1]), "do not fit"),
         (lambda tensors, description: tensors.pop("conv1.coder.offsets"), "incomplete"),
         (lambda tensors, description: tensors.pop("conv1.bias"), "do not fit"),
         (lambda tensors, description: tensors.pop("fc.bias"), r"fc\.bias is missing"),

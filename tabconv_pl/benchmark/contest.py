@@ -15,7 +15,7 @@ from tabconv_pl.benchmark.profile import peak_giga_lookups_per_second, step_prof
 from tabconv_pl.benchmark.timing import Contender, Timing, torch_threads
 from tabconv_pl.engine.compiled import compile, compile_for
 from tabconv_pl.machine import description
-from tabconv_pl.network.logits import as_classes, predicted_classes
+from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.progress import track
 
@@ -49,7 +49,7 @@ def benchmark(
         contenders: dict[str, Contender] = {ENGINE: engine, EAGER: original, FLOAT32: float32}
         if engine.backend == "avx512":
             contenders[AVX2] = compile_for("avx2", tables, images[:1].contiguous())
-        on_validation, _ = _accuracies({FLOAT32: float32} | int8, validation, VALIDATION_IMAGES)
+        on_validation, *_ = _scores({FLOAT32: float32} | int8, validation, VALIDATION_IMAGES)
         least = min(keeps * on_validation[FLOAT32], max(on_validation[name] for name in int8))
         int8 = {name: session for name, session in int8.items() if on_validation[name] >= least}
         timed = contenders | ({ONE_THREAD: _on_one_thread(engine)} if timing.threads > 1 else {})
@@ -64,9 +64,10 @@ def benchmark(
                 {"batch": size, "int8_setting": best, "microseconds": times, "profile": step_profile(engine, inputs)}
             )
         chosen = {name: int8[name] for name in (each["int8_setting"] for each in rounds)}
-        accuracy, test_images = _accuracies(contenders | chosen, test, None)
+        accuracy, kl, test_images = _scores(contenders | chosen, test, None)
         for each in rounds:
-            each["accuracy"] = {name: accuracy[name] for name in contenders} | {INT8: accuracy[each["int8_setting"]]}
+            for key, scores in (("accuracy", accuracy), ("kl", kl)):
+                each[key] = {name: scores[name] for name in contenders} | {INT8: scores[each["int8_setting"]]}
         return description() | {
             "backend": engine.backend, "in_pytorch": engine.in_pytorch, "test_images": test_images,
             "versions": {package: version(package) for package in ("torch", "onnxruntime")},
@@ -75,15 +76,19 @@ def benchmark(
         }  # fmt: skip
 
 
-def _accuracies(contenders: dict[str, Contender], data: Data, limit: int | None) -> tuple[dict[str, float], int]:
-    hits, count = dict.fromkeys(contenders, 0), 0
+def _scores(
+    contenders: dict[str, Contender], data: Data, limit: int | None
+) -> tuple[dict[str, float], dict[str, float], int]:
+    """Each one's accuracy and its mean KL divergence from float32, and the number of predictions."""
+    hits, kl, count = dict.fromkeys(contenders, 0), dict.fromkeys(contenders, 0.0), 0
     for inputs, labels in track(batches(data, CPU, limit), "Scoring batches"):
         logits = {name: first_tensor(contender(inputs.contiguous())) for name, contender in contenders.items()}
         right = predicted_classes(logits[FLOAT32]) if labels is None else as_classes(labels, logits[FLOAT32])
         for name, own in logits.items():
             hits[name] += int((predicted_classes(own) == right).sum())
+            kl[name] += float(divergence(own, logits[FLOAT32]).sum())
         count += right.numel()
-    return {name: value / count for name, value in hits.items()}, count
+    return {name: hits[name] / count for name in hits}, {name: kl[name] / count for name in kl}, count
 
 
 def _cut(images: Tensor, size: int) -> list[Tensor]:

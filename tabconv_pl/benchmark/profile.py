@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.engine import Engine
-from tabconv_pl.layers.table import BYTE_SUM_GROUPS
+from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 
 
 def step_profile(engine: Engine, batches: list[Tensor]) -> list[dict[str, Any]]:

@@ -15,11 +15,12 @@ def print_benchmark(result: dict[str, Any]) -> None:
     for each in result["rounds"]:
         ours = each["microseconds"][ENGINE]["median"]
         rows = [
-            (name, f"{each['accuracy'].get(name, each['accuracy'][ENGINE]):.4f}", f"{time['median']:,.0f}",
-             f"{time['low']:,.0f}–{time['high']:,.0f}", f"{time['median'] / ours:.2f}×")
+            (name, *(f"{abs(each[key].get(name, each[key][ENGINE])):.4f}" for key in ("accuracy", "kl")),
+             f"{time['median']:,.0f}", f"{time['low']:,.0f}–{time['high']:,.0f}",
+             f"{time['median'] / ours:.2f}×")
             for name, time in each["microseconds"].items()
         ]  # fmt: skip
-        print_table((f"Batch {each['batch']}", "Accuracy", "µs/image", "Quartiles", "Our speed-up"), rows)
+        print_table((f"Batch {each['batch']}", "Accuracy", "KL", "µs/image", "Quartiles", "Our speed-up"), rows)
         print(f"The fastest int8 setting that keeps its accuracy: {each['int8_setting']}")
     print(f"\n{result['processor']}, {result['threads']} threads, {result['backend']} back end")
 

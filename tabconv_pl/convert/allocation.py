@@ -1,5 +1,6 @@
 """Pick one option for each layer: a knapsack with several limits, solved as an integer program."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,13 @@ from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.options import Option, Options
 from tabconv_pl.errors import TabConvError
+
+log = logging.getLogger(__name__)
+
+SOLVER_SLACK = 1e-4
+# What the default preset may spend. The second limit on bytes applies where the first would cost more than this KL.
+DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
+BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what V=2, K=16 needs, for networks in which that is more
 
 
 @dataclass(frozen=True)
@@ -23,11 +31,28 @@ class Allocation:
 
 
 def within_limits(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
-    """With `max_r_f` or `max_r_s`, the config that has the least harmful per-layer settings within them."""
+    """The config with the least harmful per-layer settings within `max_r_f` and `max_r_s`, or our own limits."""
     if config.max_r_f is None and config.max_r_s is None:
-        return config
+        return _with_chosen_shapes(calibration, config) if config.chooses_shapes else config
     layers = least_harmful(Options(calibration, config), r_f=config.max_r_f, r_s=config.max_r_s).layers
     return replace(config, layers=layers, max_r_f=None, max_r_s=None)
+
+
+def _with_chosen_shapes(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
+    options = Options(calibration, config, as_planned=True)
+    if not options.of:
+        return config
+    plain = {key: sum(getattr(own[0], key) for own in options.of.values()) for key in BEYOND_PLAIN}
+    least_r_f = options.fixed_r_f + BEYOND_PLAIN["r_f"] * plain["r_f"] + SOLVER_SLACK
+    least_r_s = options.fixed_r_s + BEYOND_PLAIN["r_s"] * plain["r_s"] + SOLVER_SLACK
+    for r_s in DEFAULT_R_S:
+        allocation = least_harmful(options, r_f=max(DEFAULT_R_F, least_r_f), r_s=max(r_s, least_r_s))
+        if allocation.damage <= HARMLESS:
+            break
+    log.debug(
+        "V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", allocation.r_f, allocation.r_s, allocation.damage
+    )
+    return replace(config, layers=(config.layers or {}) | allocation.layers)
 
 
 def least_harmful(options: Options, **limits: float | None) -> Allocation:

@@ -5,13 +5,17 @@ import logging
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate, chain
+from math import prod
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
 from tabconv_pl.batches import Batch, Data, batches, first_tensor
 from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert import outliers
+from tabconv_pl.convert.matching import Moments, output_moments
 from tabconv_pl.convert.plan import make_plan
 from tabconv_pl.convert.sensitivity import sensitivities
 from tabconv_pl.convert.spool import Spool
@@ -22,8 +26,10 @@ from tabconv_pl.progress import track
 
 log = logging.getLogger(__name__)
 
+ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 8192 * 32 * 32, 400, 8192
 EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
 MEASURING_BATCHES = 8
+MATCHING_SHARE = 1 / 3  # of the batches; both networks see the same ones, so few are needed
 REUSED_SCORING_IMAGES = 256  # of the calibration images, where masking has no others
 
 
@@ -47,27 +53,32 @@ class Calibration:
 
     @plain_tensors()
     def __init__(self, model: nn.Module, data: Data, config: TabConvConfig) -> None:
-        wanted = config.calibration_images + config.scoring_images * (config.m > 0)
-        stream = batches(data, device_of(unwrapped(model)), wanted)
+        set_aside = config.scoring_images * (config.m > 0)
+        stream = batches(data, device_of(unwrapped(model)), (config.calibration_images or MOST_IMAGES) + set_aside)
         first = next(stream)
         self.survey: Survey = survey_of(model, first.part(0, EXAMPLE_IMAGES).inputs)
         make_plan(self.survey, config)  # fails before the images are read
         self.seed = config.seed
         self._seen: set[bytes] = set()
         self.images, self._set_aside = Spool(config.cache), Spool(config.cache)
-        sizes = self._read(chain([first], stream), config.calibration_images)
+        sizes = self._read(chain([first], stream), config.calibration_images or _enough_images(first), set_aside)
         if len(sizes) < ranks.count():
             raise TabConvError(
                 f"{ranks.count()} processes cannot share {len(sizes)} calibration batches. "
                 "Use more images, a smaller batch size or fewer devices."
             )
         self.shares = list(ranks.own(Share(number, size / sum(sizes)) for number, size in enumerate(sizes)))
+        self._matching_count = max(MEASURING_BATCHES, MATCHING_SHARE * len(sizes))
         self._scoring_count = 1 + sum(total < REUSED_SCORING_IMAGES for total in accumulate(sizes))
 
     def first_batches(self) -> Iterator[tuple[int, Any]]:
         """This rank's part of the few batches that measurements use, with their numbers."""
         numbers = (share.number for share in self.shares if share.number < MEASURING_BATCHES)
         return ((number, self.images[index]) for index, number in enumerate(numbers))
+
+    def for_matching(self, spool: Spool) -> Iterator[Any]:
+        """The batches of a spool on which outputs are matched to the original's."""
+        return (spool[index] for index, share in enumerate(self.shares) if share.number < self._matching_count)
 
     def scoring_batches(self) -> Iterable[Any]:
         """This rank's part of the images that masking scores the layers on."""
@@ -85,6 +96,10 @@ class Calibration:
         return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
 
     @cached_property
+    def output_moments(self) -> dict[str, Moments]:
+        return output_moments(self.survey.original, self.survey.convertible, self.for_matching(self.images))
+
+    @cached_property
     def sensitivities(self) -> dict[str, Tensor]:
         layers = self.survey.convertible
         measured = sensitivities(self.survey.original, layers, self.first_batches(), self.seed)
@@ -95,18 +110,45 @@ class Calibration:
             )  # fmt: skip
         return measured
 
-    def _read(self, stream: Iterator[Batch], wanted: int) -> list[int]:
+    def _read(self, stream: Iterator[Batch], wanted: int, set_aside: int) -> list[int]:
         """Keep this rank's batches. Returns the sizes of all ranks' calibration batches."""
         sizes: list[int] = []
-        for number, batch in enumerate(track(stream, "Reading batches")):
+        magnitudes: list[float] = []
+        for number, batch in enumerate(track(_first_images(stream, wanted + set_aside), "Reading batches")):
             missing = wanted - sum(sizes)
             fitted, scored = batch.part(0, missing), batch.part(missing, None)
-            sizes += [fitted.size] * (fitted.size > 0)
+            if fitted.size:
+                sizes.append(fitted.size)
+                magnitudes += outliers.magnitudes(fitted.inputs).tolist()
             self._seen.update(_digests(fitted))
             for spool, part in ((self.images, fitted), (self._set_aside, scored)):
                 if part.size and ranks.owns(number):
                     spool.append(part.inputs)
+        self._tame(outliers.taming_factors(torch.tensor(magnitudes, dtype=torch.float64)), sizes)
         return sizes
+
+    def _tame(self, factors: Tensor, sizes: list[int]) -> None:
+        if numbers := (factors != 1).nonzero()[:, 0].tolist():
+            log.warning(
+                "%d of the calibration images, first number %d, have values far larger than all others, and were "
+                "scaled down. Check how they are loaded and normalised.", len(numbers), numbers[0],
+            )  # fmt: skip
+            self.images = Spool(
+                self.images.in_memory, map(outliers.scaled, self.images, ranks.own(factors.split(sizes)))
+            )
+
+
+def _enough_images(batch: Batch) -> int:
+    """A large picture gives every layer many rows."""
+    pixels = prod(first_tensor(batch.inputs).shape[2:])
+    return min(max(ENOUGH_PIXELS // max(pixels, 1), FEWEST_IMAGES), MOST_IMAGES)
+
+
+def _first_images(stream: Iterator[Batch], count: int) -> Iterator[Batch]:
+    for batch in stream:
+        yield batch.part(0, count)
+        if (count := count - batch.size) <= 0:
+            return
 
 
 def _digests(batch: Batch) -> list[bytes]:

@@ -1,6 +1,8 @@
 """Estimate the KL divergence that a table would add, without fitting it."""
 
-from typing import Any
+from functools import cache
+from math import log
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,44 +14,82 @@ from tabconv_pl.convert.sensitivity import Slope
 from tabconv_pl.encoders import Codebook, KMeans
 from tabconv_pl.encoders.buckets import bucket_sums
 from tabconv_pl.layers import Layout, Window
-from tabconv_pl.layers.table import BYTE_SUM_GROUPS, int8_step
+from tabconv_pl.layers.entries import int8_table
 
 FIT_ROWS_PER_PROTOTYPE = 32
 ITERATIONS = 5  # within a few percent of k-means' final error
 COHERENCE_ROWS = 4096
 UNMEASURED_HARM = 0.05  # what losing a layer's whole input is taken to cost where no gradient tells
+FITTED_K, SMALL_K = (16, 64), 4  # with a free zero, these two stand for every K but the small
+
+
+class Estimate(NamedTuple):
+    damage: float  # the KL divergence that the table is expected to add
+    density: float  # the share of its lookups that add a row
 
 
 class DamageModel:
     """Quantises the block of a layer's channels that matters most, and lets it stand for them all."""
 
-    def __init__(self, layer: Any, rows: Tensor, sensitivity: Tensor | None, slope: Slope | None) -> None:
+    def __init__(
+        self,
+        layer: Any,
+        rows: Tensor,
+        sensitivity: Tensor | None,
+        slope: Slope | None,
+        config: TabConvConfig,
+        seed: int,
+    ) -> None:
+        self.config, self.seed, self.encoder = config, seed, config.make_encoder()
+        self._fitted, self._measured = cache(self._fit), cache(self._measure)
         matrix, variance = Layout.of(layer, "pixel").matrix(layer.weight.detach()), rows.var(0, correction=0)
         metric = matrix.square().sum((0, 2)) if sensitivity is None else sensitivity
         self.harm = UNMEASURED_HARM if sensitivity is None else float(metric @ variance)
         harms = torch.stack([block.sum() for block in (metric * variance).split(channels.BLOCK)])
         start = channels.BLOCK * int(harms.argmax())
         block = slice(start, start + channels.BLOCK)
-        self.fit_rows, self.test_rows = rows[: len(rows) // 2, block], rows[len(rows) // 2 :, block]
+        self.fit_rows, self.test_rows = rows[:, block].clone().tensor_split([len(rows) // 2])
         self.metric, self.variance = channels.normalised(metric[block]), variance[block]
         self.matrix = matrix[:, block, : channels.BLOCK]
+        self.zeros = [1 - float(x.count_nonzero()) / x.numel() for x in (rows, rows[:, block])]
         self.slope = None
         if slope is not None and (pixels := slope.inputs.shape[1]) > 1:
             inputs, gradient = (x[: max(COHERENCE_ROWS // pixels, 4), :, block] for x in slope)
             # Every image counts alike, or a few uncertain ones would decide.
-            self.slope = Slope(inputs, normalize(gradient.flatten(1)).view(gradient.shape))
+            self.slope = Slope(inputs.clone(), normalize(gradient.flatten(1)).view(gradient.shape))
 
-    def damages(self, v: int, k: int, widths: list[str], config: TabConvConfig, seed: int) -> list[float]:
-        """For each entry type."""
+    def estimate(self, v: int, k: int, entries: str) -> Estimate:
+        if self.encoder.free_zero and k > SMALL_K:  # FAISS is slow, and each figure follows a power of K
+            low, high = (self._measured(v, fitted, entries).clamp(min=1e-20) for fitted in FITTED_K)
+            figures = low * (high / low) ** log(k / FITTED_K[0], FITTED_K[1] / FITTED_K[0])
+        else:
+            figures = self._measured(v, k, entries)
+        missed, rounding, density = figures.tolist()
+        return Estimate(self.harm * (missed + rounding), min(density, 1.0))
+
+    def _measure(self, v: int, k: int, entries: str) -> Tensor:
+        """What encoding and what rounding the entries lose, as shares of the layer's harm, and the density."""
+        layout, codebook, missed = self._fitted(v, k)
+        figures = [missed, self._rounding(layout, codebook, entries), self._density(codebook, v)]
+        return torch.tensor(figures, dtype=torch.float64)
+
+    def _fit(self, v: int, k: int) -> tuple[Layout, Codebook, float]:
         layout = Layout("pixel", Window(), len(self.metric), len(self.metric) // v)
-        if config.balance_channels:
+        if self.config.balance_channels:
             layout = channels.balanced(layout, self.metric * self.variance)
-        sample = self.fit_rows[:: max(len(self.fit_rows) // (FIT_ROWS_PER_PROTOTYPE * max(k, 16)), 1)]
-        encoder = KMeans(ITERATIONS) if config.make_encoder() == KMeans() else config.make_encoder()
-        codebook = encoder.fit(layout.split(sample), k, layout.split(self.metric), seed)
+        every = 1 if self.encoder.free_zero else len(self.fit_rows) // (FIT_ROWS_PER_PROTOTYPE * max(k, 16))
+        encoder = KMeans(ITERATIONS) if self.encoder == KMeans() else self.encoder
+        sample = layout.split(self.fit_rows[:: max(every, 1)])
+        codebook = encoder.fit(sample, k, layout.split(self.metric), self.seed).counted_on(layout.split(self.test_rows))
         errors = _errors(layout, codebook, self.test_rows).square().mean(0)
         missed = _share(self.metric @ errors, self.metric @ self.variance) * self._coherence(layout, codebook)
-        return [self.harm * (missed + self._rounding(layout, codebook, entries)) for entries in widths]
+        return layout, codebook, missed
+
+    def _density(self, codebook: Codebook, v: int) -> float:
+        if not self.encoder.free_zero or codebook.use is None:
+            return 1.0
+        in_layer, in_block = (1 - zeros**v for zeros in self.zeros)
+        return float(codebook.use[:, 1:].sum(1).mean()) * in_layer / in_block if in_block else in_layer
 
     def _coherence(self, layout: Layout, codebook: Codebook) -> float:
         """Like pixels get like errors, and pooling adds those up: how much worse that is than independent errors."""
@@ -62,10 +102,11 @@ class DamageModel:
         """The error of rounded entries, as a share of the variance of the output."""
         if entries == "float32":
             return 0.0
-        table = codebook.tabulate(layout.split(self.matrix.mT).movedim(1, -1))
-        step, rows = int8_step(table, BYTE_SUM_GROUPS[entries]), layout.split(self.test_rows[:512])
+        weights = layout.split(self.matrix.mT).movedim(1, -1)
+        table, rows = codebook.tabulate(weights), layout.split(self.test_rows[:512])
+        rounded, step, _ = int8_table(codebook, weights, entries)
         use = bucket_sums(rows, codebook.coder(rows), table.shape[2])[1] / len(rows)
-        noise = (((table / step).round() * step - table).square() * use).sum()
+        noise = ((rounded * step - table).square() * use).sum()
         return _share(noise, self.matrix.square().sum((0, 2)) @ self.variance)
 
 

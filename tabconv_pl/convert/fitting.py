@@ -5,25 +5,26 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.batches import all_finite
 from tabconv_pl.convert import channels
 from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.plan import Recipe
+from tabconv_pl.convert.matching import Moments, matched
+from tabconv_pl.convert.plan import Recipe, Refit
 from tabconv_pl.convert.refit import Regression
 from tabconv_pl.convert.replay import replay
-from tabconv_pl.convert.sampling import RowSample, pick, seed_for
-from tabconv_pl.convert.spool import Spool
+from tabconv_pl.convert.sampling import RowSample, pick, require_finite, seed_for
+from tabconv_pl.convert.spool import Spool, require_room
 from tabconv_pl.encoders import Codebook
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import TableLayer
+from tabconv_pl.layers.entries import COMPACT
 from tabconv_pl.network.modules import replace, twin
 from tabconv_pl.progress import track
 
 SAMPLE_ROWS_PER_PROTOTYPE = 256
 MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES = 32768, 1 << 25  # whichever allows more, and at least two rows a prototype
+FREE_ZERO_SAMPLE_ROWS = 16384  # at the least: in late layers nine values in ten are zero
 REFIT_ROWS_PER_INPUT = 64  # with so many, the regression's own noise is under 2% of the error that it leaves
 MIN_REFIT_ROWS = 32768
-MAX_ACTIVATION = 1e15  # beyond this, sums of squares overflow float32
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,23 @@ def fit_tables(
 ) -> tuple[nn.Module, dict[str, Fit]]:
     """A twin of the original in which these layers are tables. Those in `ready` are taken as they are."""
     original = calibration.survey.original
+    tables, fits = twin(original), {}
+    converted, exact = replay(tables, calibration.images, list(recipes)), None
+    if any(recipe.refit is Refit.REGRESSION for recipe in recipes.values()):
+        exact = replay(original, calibration.images, list(recipes))
+    require_room(converted.room + (exact.room if exact else 0), calibration.images.in_memory)
     weighed = any(recipe.config.weigh_channels and recipe.layout.name == "pixel" for recipe in recipes.values())
     sensitivities = calibration.sensitivities if weighed else {}
-    tables, fits = twin(original), {}
-    converted, exact = (replay(network, calibration.images, list(recipes)) for network in (tables, original))
     for name, layer in ready.items():
         replace(tables, name, layer)
     for name in track([name for name in recipes if name not in ready], "Fitting tables"):
         fitter = _Fitter(name, recipes[name], calibration, converted.inputs(name))
         codebook = fitter.learn_codebook(sensitivities.get(name))
-        matrix, bias = fitter.refit(codebook, exact.outputs(name)) if recipes[name].refit else fitter.weights
-        entries = recipes[name].config.entries
+        (matrix, bias), entries = fitter.weights, recipes[name].config.entries
+        if exact and recipes[name].refit is Refit.REGRESSION:
+            matrix, bias = fitter.refit(codebook, exact.outputs(name))
+        elif recipes[name].refit is Refit.GAIN_AND_BIAS:
+            matrix, bias = fitter.match(codebook)
         replace(tables, name, TableLayer.tabulate(fitter.layout, codebook, matrix, bias, entries))
         if keep_fits:
             fits[name] = Fit(codebook, matrix, bias, entries)
@@ -61,7 +68,7 @@ def fit_tables(
 class _Fitter:
     def __init__(self, name: str, recipe: Recipe, calibration: Calibration, inputs: Spool) -> None:
         self.name, self.layout, self.config = name, recipe.layout, recipe.config
-        self.inputs, self.shares = inputs, calibration.shares
+        self.inputs, self.calibration, self.shares = inputs, calibration, calibration.shares
         layer = calibration.survey.layer(name)
         matrix = self.layout.matrix(layer.weight.detach())
         self.weights = matrix, matrix.new_zeros(matrix.shape[2]) if layer.bias is None else layer.bias.detach()
@@ -72,14 +79,14 @@ class _Fitter:
 
     def learn_codebook(self, sensitivity: Tensor | None) -> Codebook:
         """This also settles the order of the layout's channels."""
-        k, sample, metric = self.config.k, self._sample(), self._metric(sensitivity)
+        k, sample, metric = self.config.prototypes, self._sample(), self._metric(sensitivity)
         if self.config.balance_channels:
             self.layout = channels.balanced(self.layout, metric * sample.var(0, correction=0))
         sample, encoder = self.layout.split(sample), self.config.make_encoder()
         codebook = encoder.fit(sample, k, self.layout.split(metric).clamp(min=metric.min()), self.seed)
         if problem := codebook.problem(sample[:1024], k):
             raise TabConvError(f"{type(encoder).__name__}.fit gave {self.name} {problem}. Correct the encoder.")
-        return codebook
+        return codebook.counted_on(sample) if self.config.entries == COMPACT or codebook.free_zero else codebook
 
     def refit(self, codebook: Codebook, targets: Spool) -> tuple[Tensor, Tensor]:
         layout, window = self.layout, self.layout.window
@@ -88,7 +95,7 @@ class _Fitter:
         for x, y, share in zip(self.inputs, targets, self.shares, strict=True):
             if x is None or y is None:
                 continue
-            self._require_finite(y)
+            require_finite(y, self.name)
             rows, y, sources = layout.rows(x), window.pixels(y), layout.sources(window.size_of(x)).to(x.device)
             if y.shape[:2] != (len(rows), len(sources)):  # the two networks took different branches
                 continue
@@ -100,14 +107,25 @@ class _Fitter:
             regression.add(rows, torch.where(sources[positions] < 0, -1, places), y[:, positions])
         return regression.solve()
 
+    def match(self, codebook: Codebook) -> tuple[Tensor, Tensor]:
+        """It measures the real table, so the bias also takes up what rounding the weights and entries adds."""
+        table = TableLayer.tabulate(self.layout, codebook, *self.weights, self.config.entries)
+        moments = Moments(self.calibration.survey.layer(self.name))
+        for x in self.calibration.for_matching(self.inputs):
+            if x is not None:
+                moments.add(table(x))
+        return matched(*self.weights, moments, self.calibration.output_moments[self.name])
+
     def _sample(self) -> Tensor:
-        k = self.config.k
+        k = self.config.prototypes
         most = max(MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES // self.layout.width, 2 * k)
-        wanted = min(SAMPLE_ROWS_PER_PROTOTYPE * k, most)
+        wanted = min(
+            max(SAMPLE_ROWS_PER_PROTOTYPE * k, FREE_ZERO_SAMPLE_ROWS * self.config.make_encoder().free_zero), most
+        )
         sample = RowSample(wanted + len(self.shares), self.layout.width, self.weights[0].device, self.seed)
         for x, share in zip(self.inputs, self.shares, strict=True):
             if x is not None:
-                self._require_finite(x)
+                require_finite(x, self.name)
                 sample.add(self.layout.rows(x).flatten(0, 1), wanted * share.fraction, share.number)
         if not len(rows := sample.rows()):
             raise TabConvError(f"No calibration image reaches {self.name} in the table model. Pass more images.")
@@ -120,10 +138,3 @@ class _Fitter:
         if sensitivity is None or self.layout.name != "pixel":
             return channels.normalised(channels.weight_metric(matrix, self.layout.sources(self.input_size)))
         return channels.normalised(sensitivity)
-
-    def _require_finite(self, activations: Tensor) -> None:
-        if not all_finite(activations, MAX_ACTIVATION):
-            raise TabConvError(
-                f"The activations at {self.name} hold NaN, infinity or values beyond {MAX_ACTIVATION:.0e}. "
-                "Check the weights and the scale of the inputs."
-            )

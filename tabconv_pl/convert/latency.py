@@ -1,4 +1,4 @@
-"""Time one layer in the engine before its table is fitted: the time depends on the shape alone."""
+"""Time one layer in the engine before its table is fitted: the time depends on its shape and its zeros."""
 
 import time
 from math import prod
@@ -9,20 +9,22 @@ from torch import nn
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.plan import layout_for
 from tabconv_pl.convert.survey import Survey
-from tabconv_pl.encoders import NearestPrototype
+from tabconv_pl.encoders import Coder, NearestPrototype
+from tabconv_pl.encoders.grid import Grid, bits_for
 from tabconv_pl.engine import compile_layer
 from tabconv_pl.layers import TableLayer
-from tabconv_pl.layers.table import BYTE_SUM_GROUPS
+from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import twin
 
 CALLS = 7
 
 
-def seconds_of(survey: Survey, name: str, config: TabConvConfig | None) -> float:
+def seconds_of(survey: Survey, name: str, config: TabConvConfig | None, density: float = 1.0) -> float:
     """For the survey's batch, on the CPU: as a table with these settings, or without any as the exact layer."""
-    layer = twin(survey.layer(name), share_tensors=False).cpu() if config is None else _any_table(survey, name, config)
+    exact = survey.layer(name)
+    layer = twin(exact, share_tensors=False).cpu() if config is None else _any_table(survey, name, config, density)
     shape = survey.found.usage[name].input_shape
-    if isinstance(survey.layer(name), nn.Linear):
+    if isinstance(exact, nn.Linear):
         shape = (prod(shape[:-1]), shape[-1])
     # Channels-last, as inside the engine; and new inputs for each call, so that other table rows are read.
     random = torch.Generator().manual_seed(0)
@@ -35,12 +37,17 @@ def seconds_of(survey: Survey, name: str, config: TabConvConfig | None) -> float
     return min(times[1:])  # whatever else the machine does can only add
 
 
-def _any_table(survey: Survey, name: str, config: TabConvConfig) -> TableLayer:
-    layout, outputs = layout_for(survey, name, config), len(survey.layer(name).weight)
-    prototypes = torch.randn(layout.s, config.k, layout.v, generator=torch.Generator().manual_seed(0))
-    coder = NearestPrototype.of(prototypes, torch.ones(layout.s, layout.v))
-    table, scale = torch.zeros(layout.taps, layout.s, config.k, outputs), None
+def _any_table(survey: Survey, name: str, config: TabConvConfig, density: float) -> TableLayer:
+    layout, outputs, k = layout_for(survey, name, config), len(survey.layer(name).weight), config.prototypes
+    random, free_zero = torch.Generator().manual_seed(0), config.make_encoder().free_zero
+    prototypes, metric = torch.randn(layout.s, k, layout.v, generator=random), torch.ones(layout.s, layout.v)
+    coder: Coder = NearestPrototype.of(prototypes, metric)
+    if free_zero and (bits := bits_for(k, layout.v)):
+        grid = coder = Grid(metric * 2**bits / 4, metric * 2**bits / 2, bits).coder(prototypes, metric, torch.zeros(()))
+        grid.cells.random_(1, k, generator=random).mul_(torch.rand(grid.cells.shape, generator=random) < density)
+    table, scale = torch.zeros(layout.taps, layout.s, k, outputs), None
     if config.entries != "float32":
         table, scale = table.to(torch.int8), torch.ones(outputs)
-        table[:, :, 0] = 255 // BYTE_SUM_GROUPS[config.entries]  # the entries' range picks the kernel
+    # The entries' range, and whether row 0 is zero, pick the kernel.
+    table[:, :, -1 if free_zero else 0] = 255 // BYTE_SUM_GROUPS.get(config.entries, 3)
     return TableLayer(layout, coder, table, scale, torch.zeros(outputs)).eval()

@@ -9,22 +9,30 @@ from torch import Tensor, nn
 
 from tabconv_pl import overrides, ranks
 from tabconv_pl.batches import run
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config import DEFAULT_K, DEFAULT_V, TabConvConfig
 from tabconv_pl.convert import channels
 from tabconv_pl.convert.calibration import MEASURING_BATCHES, Calibration
-from tabconv_pl.convert.damage import DamageModel
+from tabconv_pl.convert.damage import DamageModel, Estimate
 from tabconv_pl.convert.latency import seconds_of
 from tabconv_pl.convert.plan import bytes_of, layout_for, make_plan, operations_of
-from tabconv_pl.convert.sampling import RowSample, seed_for
+from tabconv_pl.convert.sampling import RowSample, require_finite, seed_for
 from tabconv_pl.convert.sensitivity import slopes
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout
+from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import plain_tensors
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 
 SHAPES = [(v, k) for v in (1, 2, 3, 4, 8, 16) for k in (4, 8, 16, 32, 64)]
+# Where encoding is a lookup, a larger K costs only bytes.
+FINE_SHAPES = [(1, k) for k in (8, 12, 16, 20, 24, 32, 48, 64)]
+FINE_SHAPES += [(2, k) for k in (12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256)]
+PLAIN = {"v": DEFAULT_V, "k": DEFAULT_K}
 SAMPLE_ROWS = 6144  # half to fit on, half to measure on
+DENSITY_MARGIN = 1.02  # other images have other zeros, and `max_r_f` is to hold on them too
+LARGEST_R_S = 8  # of one table
+UNMEASURED = Estimate(damage=0.0, density=1.0)
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Option:
     damage: float  # the KL divergence that it is expected to add
     r_f: float
     r_s: float
+    density: float = 1.0
     latency: float = 0.0
 
     @property
@@ -48,23 +57,30 @@ def require_choosable(config: TabConvConfig) -> None:
 
 
 class Options:
-    """`of` has each convertible layer's options. The layers in `config.layers` have only the one that it gives them."""
+    """`of` has each convertible layer's options. The layers in `config.layers` have only the one that it gives them.
+
+    With `as_planned`, the config still decides which layers are tables, and those have only fine tables to choose from.
+    """
 
     @plain_tensors()
-    def __init__(self, calibration: Calibration, config: TabConvConfig, timed: bool = False) -> None:
-        require_choosable(config)
-        self.calibration, self.config, self.timed = calibration, config, timed
+    def __init__(
+        self, calibration: Calibration, config: TabConvConfig, timed: bool = False, as_planned: bool = False
+    ) -> None:
+        if not as_planned:
+            require_choosable(config)
+        self.calibration, self.config, self.timed, self.as_planned = calibration, config, timed, as_planned
         survey = self.survey = calibration.survey
         dense = {name: costs.dense_operations(survey.layer(name), survey.found.usage[name]) for name in survey.running}
         self._dense_r_f = {name: operations / sum(dense.values()) for name, operations in dense.items()}
         self._operations = sum(dense.values())
         pinned = overrides.assigned(config.layers or {}, survey.found.layers)
-        self._pinned_recipes = make_plan(survey, config).recipes
-        self._sensitivities, samples = calibration.sensitivities, self._samples()
-        self._slopes = slopes(survey.original, survey.convertible, calibration.images[0], config.seed)
+        self._planned = make_plan(survey, config).recipes
+        self._layers = list(self._planned) if as_planned else survey.convertible
+        samples, self._sensitivities = self._samples(), calibration.sensitivities
+        self._slopes = slopes(survey.original, self._layers, calibration.images[0], config.seed)
         self.of = {
             name: [self._pinned(name, pinned[name])] if name in pinned else self._measured(name, samples.pop(name))
-            for name in track(survey.convertible, "Trying V and K")
+            for name in track(self._layers, "Trying V and K")
         }
         if timed:
             self._time()
@@ -78,28 +94,49 @@ class Options:
         r_s = costs.stored_bytes(self.survey.layer(name)) / self.survey.bytes
         return Option(overrides.EXACT, 0.0, self._dense_r_f[name], r_s)
 
-    def _table(self, name: str, settings: dict[str, Any], damage: float = 0.0) -> Option:
+    def _table(self, name: str, settings: dict[str, Any], estimate: Estimate = UNMEASURED) -> Option:
         config = self.config.changed(settings)
         shape = (self.survey, name, layout_for(self.survey, name, config), config)
-        return Option(settings, damage, operations_of(*shape) / self._operations, bytes_of(*shape) / self.survey.bytes)
+        operations = operations_of(*shape, density=min(DENSITY_MARGIN * estimate.density, 1))
+        r_f, r_s = operations / self._operations, bytes_of(*shape) / self.survey.bytes
+        return Option(settings, estimate.damage, r_f, r_s, estimate.density)
 
     def _pinned(self, name: str, settings: dict[str, Any]) -> Option:
-        if name not in self._pinned_recipes:
+        if name not in self._planned:
             return self._exact(name)
         return self._table(name, {key: value for key, value in settings.items() if key != overrides.EXACT})
 
     def _measured(self, name: str, rows: Tensor) -> list[Option]:
-        exact, width, seed = self._exact(name), rows.shape[1], seed_for(self.config.seed, name)
-        model = DamageModel(self.survey.layer(name), rows, self._sensitivities.get(name), self._slopes.pop(name, None))
-        widths = [*dict.fromkeys([self.config.entries, *["int8", "narrow"] * self.timed])]  # they differ only in time
-        options = [exact]
-        for v, k in SHAPES:
+        """The first option is always there: exact, or `as_planned` the plain table."""
+        exact, shapes = self._exact(name), self._shapes(name, rows)
+        options = [self._table(name, PLAIN) if self.as_planned else exact]
+        if not shapes:
+            return options
+        clues = self._sensitivities.get(name), self._slopes.pop(name, None)
+        model = DamageModel(self.survey.layer(name), rows, *clues, self.config, seed_for(self.config.seed, name))
+        # Byte sums make some entries quicker than others, but not in a table whose zeros are skipped.
+        timed = self.timed and not model.encoder.free_zero
+        for v, k in shapes:
+            for entries in dict.fromkeys([self.config.entries, *(BYTE_SUM_GROUPS if timed else ())]):
+                settings = {"v": v, "k": k} | ({} if self.as_planned else {"entries": entries})
+                options.append(self._table(name, settings, model.estimate(v, k, entries)))
+        if self.as_planned:  # unless it was measured, the plain table counts as the worst
+            options[0] = next((x for x in options[1:] if x.settings == PLAIN), None) or replace(
+                options[0], damage=max(x.damage for x in options)
+            )
+        return options
+
+    def _shapes(self, name: str, rows: Tensor) -> list[tuple[int, int]]:
+        """Those that the engine can fuse, that the sample can fit, and that save something."""
+        exact, width, shapes = self._exact(name), rows.shape[1], []
+        fine = FINE_SHAPES * self.config.make_encoder().free_zero
+        for v, k in dict.fromkeys(fine if self.as_planned else SHAPES + fine):
             fusable = width % v == 0 and (channels.BLOCK % v == 0 or width == v)
             option = self._table(name, {"v": v, "k": k})
-            if fusable and 4 * k <= len(rows) and (option.r_f < exact.r_f or option.r_s < exact.r_s):
-                for entries, damage in zip(widths, model.damages(v, k, widths, self.config, seed), strict=True):
-                    options.append(self._table(name, {"v": v, "k": k, "entries": entries}, damage))
-        return options
+            saves = option.r_f < exact.r_f or option.r_s < exact.r_s
+            if fusable and 4 * k <= len(rows) and saves and not (fine and option.r_s > LARGEST_R_S):
+                shapes.append((v, k))
+        return shapes
 
     def _samples(self) -> dict[str, Tensor]:
         """Rows of each layer's input in the original network."""
@@ -109,10 +146,11 @@ class Options:
         number = 0
 
         def take(name: str, layout: Layout, module: nn.Module, args: tuple[Tensor]) -> None:
+            require_finite(args[0], name)
             samples[name].add(layout.rows(args[0]).flatten(0, 1), SAMPLE_ROWS / batch_count, number)
 
         with ExitStack() as hooks:
-            for name in survey.convertible:
+            for name in self._layers:
                 layer, layout = survey.layer(name), Layout.of(survey.layer(name), "pixel")
                 seed = seed_for(self.config.seed, name)
                 samples[name] = RowSample(SAMPLE_ROWS + batch_count, layout.width, layer.weight.device, seed)
@@ -123,7 +161,7 @@ class Options:
 
     def _time(self) -> None:
         seconds = {
-            name: [seconds_of(self.survey, name, self._config_of(option)) for option in self.of[name]]
+            name: [seconds_of(self.survey, name, self._config_of(option), option.density) for option in self.of[name]]
             for name in track(list(self.of), "Timing V and K")
         }
         dense = sum(

@@ -1,17 +1,27 @@
 """Decide which layers become tables, and refuse what cannot work before anything is fitted."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from math import log2
 
 from tabconv_pl import overrides
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config import AUTO, TabConvConfig
 from tabconv_pl.convert.survey import Survey
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout
+from tabconv_pl.layers.entries import COMPACT
 from tabconv_pl.machine import available_memory
 from tabconv_pl.report import costs
 
 MAX_REFIT_INPUTS = 10_000  # the regression's matrix has this many rows and columns
+COARSE_V, COARSE_BITS = 4, 1.5  # with so long a subspace, or so few bits for a value, a table needs the regression
 SET_EXACT = "per-layer setting"
+
+
+class Refit(Enum):
+    NONE = auto()
+    GAIN_AND_BIAS = auto()
+    REGRESSION = auto()
 
 
 @dataclass(frozen=True)
@@ -20,7 +30,7 @@ class Recipe:
 
     layout: Layout
     config: TabConvConfig
-    refit: bool
+    refit: Refit
 
 
 @dataclass(frozen=True)
@@ -46,10 +56,13 @@ def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
         elif exact is None and config.exact_if_cheaper and (why := _costs_more(survey, name, layout, layer_config)):
             notes[name] = why
         else:
-            wanted = config.refit or (config.refit_last_layer and name == survey.running[-1])
-            recipes[name] = Recipe(layout, layer_config, wanted and layout.taps * layout.width <= MAX_REFIT_INPUTS)
-            if wanted and not recipes[name].refit:
-                notes[name] = "too wide to refit"
+            refit = Refit.GAIN_AND_BIAS if config.refit == AUTO else Refit.NONE
+            if _wants_regression(layout, layer_config) or (config.refit_last_layer and name == survey.running[-1]):
+                if layout.taps * layout.width <= MAX_REFIT_INPUTS:
+                    refit = Refit.REGRESSION
+                else:
+                    notes[name] = "too wide to refit"
+            recipes[name] = Recipe(layout, layer_config, refit)
     if narrow and not recipes and not any("cost more" in note for note in notes.values()):
         widest, symbol, least = max(narrow.values())
         raise TabConvError(
@@ -65,17 +78,23 @@ def layout_for(survey: Survey, name: str, config: TabConvConfig) -> Layout:
     return Layout.of(survey.layer(name), config.layout, config.s or -(-width // config.subspace_length))
 
 
-def operations_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> int:
-    """What the table layer will do for the survey's images."""
-    encoding = config.make_encoder().operations(config.k, layout.v)
-    return costs.table_operations(layout, survey.found.usage[name], encoding, config.entries != "float32", biased=True)
+def operations_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig, density: float = 1.0) -> int:
+    """What the table layer will do for the survey's images, if this share of its codes add a row."""
+    encoding, scaled = config.make_encoder().operations(config.prototypes, layout.v), config.entries != "float32"
+    return costs.table_operations(layout, survey.found.usage[name], encoding, scaled, biased=True, density=density)
 
 
 def bytes_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> int:
-    """The most that the table layer will store: entries, prototypes with their offsets, scale, bias and order."""
-    outputs, rows = len(survey.layer(name).weight), layout.s * config.k
-    entries = layout.taps * rows * outputs * (4 if config.entries == "float32" else 1)
-    return entries + 4 * (rows * (layout.v + 1) + 2 * outputs + layout.width)
+    """The most that the table layer will store: entries, their factors, the coder, scale, bias and order."""
+    outputs, k, s, v = len(survey.layer(name).weight), config.prototypes, layout.s, layout.v
+    entries = layout.taps * s * k * outputs * (4 if config.entries == "float32" else 1)
+    factors = (s * v * (k + layout.taps * outputs) + 4 * outputs) * (config.entries == COMPACT)
+    return entries + factors + s * config.make_encoder().coder_bytes(k, v) + 4 * (2 * outputs + layout.width)
+
+
+def _wants_regression(layout: Layout, config: TabConvConfig) -> bool:
+    coarse = layout.v >= COARSE_V or log2(config.prototypes) / layout.v <= COARSE_BITS
+    return coarse if config.refit == AUTO else bool(config.refit)
 
 
 def _costs_more(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> str | None:

@@ -11,6 +11,7 @@ from tabconv_pl.batches import arguments, run, tensors_in
 from tabconv_pl.convert.spool import Spool
 from tabconv_pl.network.fold import same_output
 from tabconv_pl.network.graph import trace
+from tabconv_pl.network.probe import probe
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +22,8 @@ class Replay(Protocol):
     A spool has one tensor for each batch, or None where the batch did not reach the layer.
     """
 
+    room: float  # the most bytes that its spools will hold at once
+
     def inputs(self, layer: str) -> Spool: ...
 
     def outputs(self, layer: str) -> Spool: ...
@@ -28,19 +31,23 @@ class Replay(Protocol):
 
 def replay(network: nn.Module, images: Spool, layers: list[str]) -> Replay:
     """The fastest way to replay this network that gives its real output."""
+    first = Spool(True, [images[0]])
+    batch_count = images.bytes / first.bytes
     if graph := trace(network):
-        trial = ResumingReplay(network, graph, Spool(True, [images[0]]))
+        trial = ResumingReplay(network, graph, first)
         if trial.reproduces(run(network, images[0]), layers):
-            return ResumingReplay(network, graph, images)
+            return ResumingReplay(network, graph, images, trial.room * batch_count)
     log.info("torch.fx cannot trace the network, so calibration reruns it from the input for each layer.")
-    return RestartingReplay(network, images)
+    usage = probe(network, images[0]).usage
+    largest = max((4 * usage[name].input_values for name in layers if name in usage), default=0)
+    return RestartingReplay(network, images, largest * batch_count)
 
 
 class ResumingReplay:
     """Keeps every batch paused at one node of the graph, so each layer runs once for each image."""
 
-    def __init__(self, network: nn.Module, graph: fx.Graph, images: Spool) -> None:
-        self.images = images
+    def __init__(self, network: nn.Module, graph: fx.Graph, images: Spool, room: float = 0) -> None:
+        self.images, self.room = images, room
         self.nodes: list[fx.Node] = list(graph.nodes)
         self.index = {node: index for index, node in enumerate(self.nodes)}
         self.calls = {node.target: node for node in self.nodes if node.op == "call_module"}
@@ -79,6 +86,7 @@ class ResumingReplay:
             for node, spool in fresh.items():
                 spool.append(values[node])
         self.interpreter.env = {}
+        self.room = max(self.room, sum(spool.bytes for spool in (*self.alive.values(), *fresh.values())))
         self.alive = {node: fresh[node] if node in fresh else self.alive[node] for node in needed}
         self.position = stop
         return self.alive[wanted]
@@ -113,8 +121,8 @@ class _Reached(BaseException):
 class RestartingReplay:
     """Runs the network from its input up to the layer: slower, but it needs no graph."""
 
-    def __init__(self, network: nn.Module, images: Spool) -> None:
-        self.network, self.images = network, images
+    def __init__(self, network: nn.Module, images: Spool, room: float) -> None:
+        self.network, self.images, self.room = network, images, room
 
     def inputs(self, layer: str) -> Spool:
         with self.network.get_submodule(layer).register_forward_pre_hook(self._stop, with_kwargs=True):

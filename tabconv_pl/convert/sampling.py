@@ -7,6 +7,18 @@ import torch
 from torch import Tensor
 
 from tabconv_pl import ranks
+from tabconv_pl.batches import all_finite
+from tabconv_pl.errors import TabConvError
+
+MAX_ACTIVATION = 1e15  # beyond this, sums of squares overflow float32
+
+
+def require_finite(activations: Tensor, layer: str) -> None:
+    if not all_finite(activations, MAX_ACTIVATION):
+        raise TabConvError(
+            f"The activations at {layer} hold NaN, infinity or values beyond {MAX_ACTIVATION:.0e}. "
+            "Check the weights and the scale of the inputs."
+        )
 
 
 def seed_for(*purpose: object) -> int:

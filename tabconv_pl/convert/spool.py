@@ -1,5 +1,6 @@
 """Batches kept in a temporary file, so that memory does not grow with the calibration set."""
 
+import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
@@ -10,7 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from tabconv_pl.batches import tensors_in
 from tabconv_pl.errors import TabConvError, first_line
+from tabconv_pl.machine import available_memory
+
+DISK_REMEDY = "Point TMPDIR at a larger disk, lower calibration_images, or set cache to hold them in memory."
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,19 @@ class _Stored:
     device: torch.device
 
 
+def require_room(size: float, in_memory: bool) -> None:
+    free = available_memory() if in_memory else shutil.disk_usage(tempfile.gettempdir()).free
+    if size > free:
+        place, remedy = (
+            ("memory", "Lower calibration_images, or unset cache.")
+            if in_memory
+            else (tempfile.gettempdir(), DISK_REMEDY)
+        )
+        raise TabConvError(
+            f"Calibration needs {size / 1e9:,.1f} GB, but {place} has {free / 1e9:,.1f} GB free. {remedy}"
+        )
+
+
 class Spool:
     """A list that grows at its end. Reading an item gives a fresh copy of its tensors, strides and all.
 
@@ -31,7 +49,7 @@ class Spool:
     def __init__(self, in_memory: bool, items: Iterable[Any] = ()) -> None:
         self.in_memory = in_memory
         self._items: list[Any] = []
-        self._size = 0
+        self.bytes = self._size = 0
         if not in_memory:
             self._file = tempfile.TemporaryFile(prefix="tabconv-")  # noqa: SIM115
             weakref.finalize(self, self._file.raw.close)
@@ -39,6 +57,7 @@ class Spool:
             self.append(item)
 
     def append(self, item: Any) -> None:
+        self.bytes += sum(tensor.nbytes for tensor in tensors_in(item))
         self._items.append(tree_map_only(Tensor, Tensor.clone if self.in_memory else self._write, item))
 
     def __len__(self) -> int:
@@ -62,8 +81,7 @@ class Spool:
             self._file.flush()
         except OSError as error:
             raise TabConvError(
-                f"Cannot keep calibration activations in {tempfile.gettempdir()} ({first_line(error)}). "
-                "Point TMPDIR at a larger disk, lower calibration_images, or set cache to hold them in memory."
+                f"Cannot keep calibration activations in {tempfile.gettempdir()} ({first_line(error)}). {DISK_REMEDY}"
             ) from error
         return stored
 

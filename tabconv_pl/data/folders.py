@@ -66,7 +66,9 @@ def read_folder(root: Path, validation_images: int | None) -> tuple[dict[str, Fi
             {"test": folders["test"]} if len(folders) > 1 else {}
         )
     listed = {split: _by_class(folder) for split, folder in folders.items()}
-    classes = sorted({name for name in listed["train"].values() if name is not None})
+    # Conversion needs no labels, so the pictures that it is judged on may be the only ones in class folders.
+    named = [{name for name in pictures.values() if name is not None} for pictures in listed.values()]
+    classes = sorted(named[list(listed).index("train")] or set().union(*named))
     splits = {split: _files(pictures, classes, folders[split]) for split, pictures in listed.items()}
     if "test" not in splits and "val" in splits:
         splits["test"] = splits.pop("val")

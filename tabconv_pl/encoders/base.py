@@ -1,7 +1,7 @@
 """The encoder protocol: an `Encoder` learns a `Codebook`, whose `Coder` is all that inference keeps."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -17,6 +17,7 @@ class Coder(nn.Module, ABC):
     """
 
     known: ClassVar[dict[str, type["Coder"]]] = {}
+    derived: ClassVar[tuple[str, ...]] = ()  # tensors that the constructor can compute, so a file leaves them out
 
     def __init_subclass__(cls) -> None:
         Coder.known[cls.__name__] = cls
@@ -54,6 +55,8 @@ class Codebook:
     coder: Coder
     prototypes: Tensor
     wide: bool = False
+    free_zero: ClassVar[bool] = False  # as in `Encoder`
+    use: Tensor | None = field(default=None, kw_only=True)  # [S, K], from `counted_on`
 
     def __post_init__(self) -> None:
         self.coder.eval()
@@ -71,6 +74,12 @@ class Codebook:
         if self.wide:
             return torch.stack([self.prototypes @ tap for tap in weights.flatten(1, 2)])
         return self.prototypes @ weights
+
+    def counted_on(self, rows: Tensor) -> "Codebook":
+        """The same codebook, knowing the share of these rows that each prototype stands for."""
+        s, k, _ = self.prototypes.shape
+        counts = flat_indices(self.coder(rows), k).flatten().bincount(minlength=s * k)
+        return replace(self, use=counts.view(s, k) / len(rows))
 
     def moved_to(self, prototypes: Tensor) -> "Codebook":
         """The codebook once retraining has moved its prototypes. By default the coder stays as it is."""
@@ -98,6 +107,8 @@ class Codebook:
 class Encoder(ABC):
     """Learns how to quantise subvectors. Subclass it and name the class in `TabConvConfig.encoder`."""
 
+    free_zero: ClassVar[bool] = False  # prototype 0 is always zero, and a sample is mostly zeros that teach nothing
+
     @abstractmethod
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         """Learn at most `k` prototypes in each subspace.
@@ -115,6 +126,10 @@ class Encoder(ABC):
     def operations(self, k: int, v: int) -> int:
         """What encoding a subvector will cost, to judge if a layer is worth converting. By default a full search."""
         return search_operations(k, v)
+
+    def coder_bytes(self, k: int, v: int) -> int:
+        """What the coder will hold for one subspace, to keep within a limit on bytes."""
+        return 4 * k * (v + 1)
 
 
 def search_operations(k: int, v: int) -> int:

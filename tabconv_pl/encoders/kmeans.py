@@ -1,5 +1,6 @@
 """k-means prototypes, matched by exhaustive search."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -73,26 +74,43 @@ class KMeans(Encoder):
         return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
 
 
-def _with_faiss(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:
-    subspaces = rows.transpose(0, 1).contiguous().cpu().numpy()
-    # One subspace to a thread. FAISS's own OpenMP threads slow small problems down and hang after a fork.
+def for_each_subspace(cluster: Callable[..., np.ndarray], *tensors: Tensor) -> Tensor:
+    """One subspace to a thread. FAISS's own OpenMP threads slow small problems down and hang after a fork."""
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        centroids = np.stack(list(pool.map(partial(_centroids, k=k, iterations=iterations, seed=seed), subspaces)))
-    return torch.from_numpy(centroids).to(rows.device)
+        centroids = np.stack(list(pool.map(cluster, *(tensor.contiguous().cpu().numpy() for tensor in tensors))))
+    return torch.from_numpy(centroids).to(tensors[0].device)
 
 
-def _centroids(points: np.ndarray, k: int, iterations: int, seed: int) -> np.ndarray:
+def faiss_kmeans(
+    points: np.ndarray,
+    k: int,
+    iterations: int,
+    seed: int,
+    starts: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    frozen: np.ndarray | None = None,
+) -> np.ndarray:
+    """From `starts`, or else from k-means++ as in `lloyd`. The `frozen` centroids come first and do not move."""
     import faiss
 
     faiss.omp_set_num_threads(1)  # for this thread only
-    distinct = distinct_rows(points, seed)
-    if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
-        return np.resize(distinct, (k, points.shape[1]))
     # The two limits keep FAISS from warning about a small sample and from thinning a large one.
     kmeans = faiss.Kmeans(
         points.shape[1], k, niter=iterations, seed=seed, min_points_per_centroid=1, max_points_per_centroid=len(points)
     )
-    if k <= NARROW_K:  # the same starts as in `lloyd`
+    kmeans.cp.frozen_centroids = frozen is not None
+    if starts is None:
         kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
-    kmeans.train(points, init_centroids=None if k <= NARROW_K else distinct[:k])
+    kmeans.train(points, weights, init_centroids=frozen if starts is None else starts)
     return np.asarray(kmeans.centroids)
+
+
+def _with_faiss(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:
+    return for_each_subspace(partial(_centroids, k=k, iterations=iterations, seed=seed), rows.transpose(0, 1))
+
+
+def _centroids(points: np.ndarray, k: int, iterations: int, seed: int) -> np.ndarray:
+    distinct = distinct_rows(points, seed)
+    if len(distinct) <= k:  # dead channels and small samples: every value can have its own prototype
+        return np.resize(distinct, (k, points.shape[1]))
+    return faiss_kmeans(points, k, iterations, seed, starts=None if k <= NARROW_K else distinct[:k])

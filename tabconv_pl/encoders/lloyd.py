@@ -26,6 +26,17 @@ def distinct_rows(points: np.ndarray, seed: int) -> np.ndarray:
     return points[random.permutation(np.unique(points.view(np.uint32) @ multipliers, return_index=True)[1])]
 
 
+def cluster_sums(planes: Tensor, codes: Tensor, k: int) -> Tensor:
+    """Planes [any, S, N], summed by their codes [N, S] into [any, S, K]."""
+    return planes.new_zeros(*planes.shape[:2], k).scatter_add_(2, codes.T.contiguous().long().expand_as(planes), planes)
+
+
+def means(planes: Tensor, codes: Tensor, centroids: Tensor) -> Tensor:
+    """Each code's mean, from V planes of values and one of weights. A code that nothing has keeps its centroid."""
+    sums = cluster_sums(planes, codes, centroids.shape[1]).permute(1, 2, 0)
+    return torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], centroids)
+
+
 def _centroids(rows: Tensor, k: int, iterations: int, random: torch.Generator) -> Tensor:
     kernels, (_, s, v) = kernels_for(rows.device, training=False), rows.shape
     if k <= NARROW_K:
@@ -38,9 +49,7 @@ def _centroids(rows: Tensor, k: int, iterations: int, random: torch.Generator) -
             return centroids
     planes = torch.cat([rows.permute(2, 1, 0), rows.new_ones(1, s, len(rows))]).contiguous()  # the last one counts
     for _ in range(iterations):
-        codes = kernels.nearest(rows, centroids, centroids.square().sum(2) / -2).T.contiguous().long()
-        sums = rows.new_zeros(v + 1, s, k).scatter_add_(2, codes.expand_as(planes), planes).permute(1, 2, 0)
-        centroids = torch.where(sums[..., v:] > 0, sums[..., :v] / sums[..., v:], centroids)
+        centroids = means(planes, kernels.nearest(rows, centroids, centroids.square().sum(2) / -2), centroids)
     return centroids
 
 

@@ -8,9 +8,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from tabconv_pl.encoders import NearestPrototype
+from tabconv_pl.encoders import GridLookup, NearestPrototype
 from tabconv_pl.runtime import packing
 from tabconv_pl.runtime.program import Builder, Value, can_fuse_encoding
+from tabconv_pl.runtime.reference import is_narrow
 
 if TYPE_CHECKING:
     from tabconv_pl.layers.table import TableLayer
@@ -21,13 +22,16 @@ SHAPES_KEPT = 16
 def can_fuse(layer: "TableLayer") -> bool:
     layout, coder = layer.layout, layer.coder
     encodes_pixels = layout.name == "pixel" or not layout.window.kernel
-    if not encodes_pixels or type(coder) is not NearestPrototype:
-        return False
-    return can_fuse_encoding(coder.directions, layout.channels, layout.order)
+    native = type(coder) is GridLookup or (type(coder) is NearestPrototype and is_narrow(coder.directions))
+    return encodes_pixels and native and can_fuse_encoding(layout.s, layout.v, layout.channels, layout.order)
 
 
 def add_steps(builder: Builder, layer: Any, x: Value, size: tuple[int, ...]) -> Value:
-    codes = builder.encode(x, layer.coder.directions, layer.coder.offsets, layer.layout.order)
+    coder, order = layer.coder, layer.layout.order
+    if isinstance(coder, GridLookup):
+        codes = builder.grid(x, coder.scales, coder.offsets, coder.cells, layer.k, order)
+    else:
+        codes = builder.nearest(x, coder.directions, coder.offsets, order)
     return builder.lookup(codes, layer.layout.sources(size), layer.table, layer.scale, layer.bias, layer.relu)
 
 

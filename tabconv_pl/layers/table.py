@@ -1,18 +1,15 @@
 """The layer that replaces a convolution or a linear layer."""
 
-from math import gcd
-
 import torch
 from torch import Tensor, nn
 
 from tabconv_pl.encoders import Codebook, Coder
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers.entries import int8_table
+from tabconv_pl.layers.factors import Factors
 from tabconv_pl.layers.layout import Layout
 from tabconv_pl.runtime import backend_for, kernels_for
-
-# The rows of so many subspaces can be added as bytes. Narrow entries are int8 with a coarser step.
-BYTE_SUM_GROUPS = {"int8": 4, "narrow": 8}
-ENTRIES = (*BYTE_SUM_GROUPS, "float32")
+from tabconv_pl.runtime.reference import has_free_zero
 
 
 class TableLayer(nn.Module):
@@ -25,6 +22,7 @@ class TableLayer(nn.Module):
         scale: [C_out], the value of one int8 step; None for a float table.
         bias: [C_out]; None if the table includes it.
         relu: Whether the ReLU that follows is applied in the same pass.
+        factors: What the table was made from, if a file may store that in its place.
     """
 
     table: Tensor
@@ -32,10 +30,17 @@ class TableLayer(nn.Module):
     bias: Tensor | None
 
     def __init__(
-        self, layout: Layout, coder: Coder, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool = False
+        self,
+        layout: Layout,
+        coder: Coder,
+        table: Tensor,
+        scale: Tensor | None,
+        bias: Tensor | None,
+        relu: bool = False,
+        factors: Factors | None = None,
     ) -> None:
         super().__init__()
-        self.layout, self.coder, self.relu = layout, coder, relu
+        self.layout, self.coder, self.relu, self.factors = layout, coder, relu, factors
         self.register_buffer("table", table.contiguous())
         self.register_buffer("scale", scale)
         self.register_buffer("bias", bias)
@@ -43,10 +48,11 @@ class TableLayer(nn.Module):
     @classmethod
     def tabulate(cls, layout: Layout, codebook: Codebook, matrix: Tensor, bias: Tensor, entries: str) -> "TableLayer":
         """Multiply the prototypes by the weights `matrix` [taps, width, C_out], once and for all."""
-        table = codebook.tabulate(layout.split(matrix.mT).movedim(1, -1))
+        weights = layout.split(matrix.mT).movedim(1, -1)
         if entries != "float32":
-            scale = int8_step(table, BYTE_SUM_GROUPS[entries])
-            return cls(layout, codebook.coder, table.div_(scale).round_().to(torch.int8), scale, bias.clone()).eval()
+            table, scale, factors = int8_table(codebook, weights, entries)
+            return cls(layout, codebook.coder, table, scale, bias.clone(), factors=factors).eval()
+        table = codebook.tabulate(weights)
         if layout.name == "im2col":  # every position reads the first subspace, so that can carry the bias
             table[0, 0] += bias
             return cls(layout, codebook.coder, table, None, None).eval()
@@ -64,6 +70,15 @@ class TableLayer(nn.Module):
     def entries(self) -> str:
         return "float32" if self.scale is None else "int8"
 
+    @property
+    def free_zero(self) -> bool:
+        return has_free_zero(self.table)
+
+    def codes_of(self, x: Tensor) -> Tensor:
+        """int16 [N, rows, S]."""
+        subvectors = self.layout.split(self.layout.rows(x.detach().float()))
+        return self.coder(subvectors.flatten(0, 1)).to(torch.int16).reshape(subvectors.shape[:3])
+
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         """The spatial size of an input, which must have this layer's channels."""
         layout = self.layout
@@ -79,10 +94,8 @@ class TableLayer(nn.Module):
             if (out := fused.run(self, x, backend)) is not None:
                 return out
         layout, sources = self.layout, self.layout.sources(self.size_of(x))
-        subvectors = layout.split(layout.rows(x.detach().float()))
-        codes = self.coder(subvectors.flatten(0, 1)).to(torch.int16).reshape(subvectors.shape[:3])
         kernels = kernels_for(x.device, self.training)
-        out = kernels.lookup(codes, sources, self.table, self.scale, self.bias, self.relu)
+        out = kernels.lookup(self.codes_of(x), sources, self.table, self.scale, self.bias, self.relu)
         return layout.window.image(out, x).to(x.dtype)
 
     def extra_repr(self) -> str:
@@ -91,18 +104,3 @@ class TableLayer(nn.Module):
             f"{layout.channels}, {self.outputs}, kernel={layout.window.kernel}, layout={layout.name}, "
             f"S={layout.s}, V={layout.v}, K={self.k}, entries={self.entries}, relu={self.relu}"
         )
-
-
-def int8_step(table: Tensor, group: int) -> Tensor:
-    """For each output, the finest step at which entries fit in a byte, and so does the spread of a group's sum.
-
-    The kernels then add a group's rows as bytes, which is nearly twice as fast. Most subspaces span a small part
-    of the largest one's range, so this costs little or no resolution.
-    """
-    low, high = table.amin(2), table.amax(2)
-    step = torch.maximum(high, -low).amax((0, 1)) / 127
-    group = gcd(group, table.shape[1])
-    if group >= BYTE_SUM_GROUPS["int8"]:
-        spread = (high - low).unflatten(1, (-1, group)).sum(2).amax((0, 1))
-        step = torch.maximum(step, spread / (255 - group))  # rounding widens each member by under a step
-    return torch.where(step > 0, step, 1)

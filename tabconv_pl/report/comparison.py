@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from math import isfinite
 from typing import Any
 
 import torch
@@ -11,20 +12,20 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import Batch, first_tensor, run, tensors_in
 from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.logits import as_classes, predicted_classes
+from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
 from tabconv_pl.report.results import Disagreement
 
 DISAGREEMENTS_KEPT = 8
 
 
 class Comparison:
-    """Accuracy, agreement and each layer's S_C. Each network runs on its own activations from the input on."""
+    """Accuracy, agreement, KL and each layer's S_C. Each network runs on its own activations from the input on."""
 
     def __init__(self, original: nn.Module, tables: nn.Module, layers: list[str], folds: dict[str, str]) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
         self.original, self.tables, self.folds = original, tables, folds
         self.disagreements: list[Disagreement] = []
-        self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement")}
+        self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
         self._similarities = {name: _Mean() for name in layers}
         self._expected: dict[str, Tensor] = {}
 
@@ -35,6 +36,7 @@ class Comparison:
         theirs, ours = map(predicted_classes, logits)
         labels = None if batch.labels is None else as_classes(batch.labels, logits[0])
         self._accuracies["agreement"].update(ours == theirs)
+        self._accuracies["kl"].update(divergence(logits[1].float(), logits[0].float()))
         if labels is not None:
             self._accuracies["baseline_accuracy"].update(theirs == labels)
             self._accuracies["accuracy"].update(ours == labels)
@@ -87,7 +89,7 @@ class _Mean:
 
     def value(self) -> float | None:
         total, count = map(sum, zip(*ranks.gathered([(self.total, self.count)]), strict=True))
-        return total / count if count else None
+        return total / count if count and isfinite(total) else None
 
 
 def _cosine_by_image(a: Tensor, b: Tensor) -> Tensor:

@@ -30,10 +30,13 @@ def dense_operations(layer: Any, usage: Usage, normalised: bool = False) -> int:
     )
 
 
-def table_operations(layout: Layout, usage: Usage, encoding: int, scaled: bool, biased: bool) -> int:
-    """`encoding` is the cost of one subvector."""
+def table_operations(
+    layout: Layout, usage: Usage, encoding: int, scaled: bool, biased: bool, density: float = 1.0
+) -> int:
+    """`encoding` is the cost of one subvector, and `density` the share of the lookups that add a row."""
     rows = usage.input_values // layout.channels if layout.name == "pixel" else positions(layout, usage)
-    return rows * layout.s * encoding + usage.output_values * (layout.taps * layout.s - 1 + scaled + biased)
+    additions = max(layout.taps * layout.s * density - 1, 0)
+    return rows * layout.s * encoding + round(usage.output_values * (additions + scaled + biased))
 
 
 def positions(layout: Layout, usage: Usage) -> int:

@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from tabconv_pl import ranks
 from tabconv_pl.batches import Data, batches
@@ -16,7 +16,10 @@ from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.results import LayerReport, Report
+from tabconv_pl.report.rows import RowCount
 from tabconv_pl.runtime import backend_for
+from tabconv_pl.storage.derived import stored_tensors
+from tabconv_pl.storage.weights import tensors_of
 
 
 @plain_tensors()
@@ -32,14 +35,14 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
     found = probe(original, first.part(0, 2).inputs)
     _require_same_architecture(original, tables, [*found.layers, *blueprint.folds.values()])
 
-    comparison = Comparison(original, tables, found.layers, blueprint.folds)
-    with evaluating(tables):
+    comparison, rows = Comparison(original, tables, found.layers, blueprint.folds), RowCount(tables)
+    with evaluating(tables), rows.counting():
         images = 0
         for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
             images += batch.size
             if ranks.owns(number):
                 comparison.update(batch)
-    scores, similarities = comparison.accuracies(), comparison.similarities()
+    scores, similarities, densities = comparison.accuracies(), comparison.similarities(), rows.densities()
     layers = [
         LayerReport(
             name=name,
@@ -52,15 +55,19 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
                 found.usage[name],
                 found.images,
                 name in blueprint.folds,
+                densities.get(name, 1.0),
             ),
         )
         for name in found.layers
     ]
+    dense = sum(layer.baseline_operations for layer in layers)
     return Report(
         **scores,
         r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
-        r_f=sum(layer.operations for layer in layers) / sum(layer.baseline_operations for layer in layers),
+        r_f=sum(layer.operations for layer in layers) / dense,
+        r_f_worst=sum(layer.worst_operations or layer.operations for layer in layers) / dense,
         r_s=costs.stored_bytes(tables) / costs.stored_bytes(original),
+        r_file=_bytes(stored_tensors(tables)) / _bytes(tensors_of(original)),
         **_paper_ratios(original, tables, found, blueprint.config),
         test_images=images,
         backend=backend_for(device),
@@ -77,22 +84,29 @@ def _require_same_architecture(original: nn.Module, tables: nn.Module, names: li
         raise TabConvError(f"Only one of the networks has {missing[0]}. Pass the model that the tables were made from.")
 
 
-def _layer_costs(before: nn.Module, after: nn.Module, usage: Usage, images: int, folded: bool) -> dict[str, Any]:
+def _bytes(tensors: dict[str, Tensor]) -> int:
+    return sum(tensor.nbytes for tensor in tensors.values())
+
+
+def _layer_costs(
+    before: nn.Module, after: nn.Module, usage: Usage, images: int, folded: bool, density: float
+) -> dict[str, Any]:
     dense = costs.dense_operations(before, usage, folded) // images
     fields = {"baseline_operations": dense, "baseline_bytes": costs.stored_bytes(before)}
     fields |= {"bytes": costs.stored_bytes(after)}
     if not isinstance(after, TableLayer):
         return fields | {"exact": True, "operations": costs.dense_operations(after, usage) // images}
-    layout, encoding = after.layout, after.coder.operations()
-    operations = costs.table_operations(layout, usage, encoding, after.scale is not None, after.bias is not None)
+    layout, parts = after.layout, (after.coder.operations(), after.scale is not None, after.bias is not None)
+    mean, worst = (costs.table_operations(layout, usage, *parts, share) // images for share in (density, 1))
     shape = {"layout": layout.name, "s": layout.s, "v": layout.v, "k": after.k, "entries": after.entries}
-    return fields | shape | {"exact": False, "operations": operations // images}
+    counts = {"density": density, "operations": mean, "worst_operations": worst}
+    return fields | shape | counts | {"exact": False, "coder": type(after.coder).__name__}
 
 
 def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any]) -> dict[str, Any]:
     """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
     operations, dense, size = 0.0, 0.0, float(costs.stored_bytes(tables))
-    uniform = not any(config.get(key) for key in ("layers", "max_r_f", "max_r_s"))
+    uniform = config["k"] and not any(config.get(key) for key in ("layers", "max_r_f", "max_r_s"))
     for name in found.layers:
         layer, usage = tables.get_submodule(name), found.usage[name]
         macs = costs.multiply_accumulates(original.get_submodule(name), usage) / found.images

@@ -12,6 +12,7 @@ from tabconv_pl.storage.atomic import write_text
 OUTPUT_FILES = MODEL_FILE, JSON_FILE, PAGE_FILE, LAYERS_FILE = (
     "model.safetensors", "report.json", "report.html", "layers.yaml"
 )  # fmt: skip
+SEARCH_KEYS = ("encoder", "refit", "layers")  # the layers' settings suit only this encoder
 LAYERS_HEADER = "# The settings that a search chose. Give this as a further --config to convert without searching.\n"
 
 
@@ -20,7 +21,9 @@ def write_report(report: Report, folder: Path, facts: dict[str, Any], origin: di
     from tabconv_pl.report.pages import run_page  # matplotlib takes a second to import
 
     if report.search:
-        settings = json.loads(json.dumps({"tabconv": {"layers": report.config["layers"]}}))  # no YAML anchors
+        settings = json.loads(
+            json.dumps({"tabconv": {key: report.config[key] for key in SEARCH_KEYS}})
+        )  # no YAML anchors
         write_text(
             folder / LAYERS_FILE, LAYERS_HEADER + yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
         )

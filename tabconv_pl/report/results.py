@@ -24,7 +24,10 @@ class LayerReport:
     v: int | None = None
     k: int | None = None
     entries: str | None = None
-    operations: int
+    coder: str | None = None
+    density: float | None = None  # the share of its lookups that add a row
+    operations: int  # the mean over the images
+    worst_operations: int | None = None  # if every lookup added a row
     baseline_operations: int
     bytes: int
     baseline_bytes: int
@@ -61,9 +64,12 @@ class Report:
     baseline_accuracy: float | None
     accuracy: float | None
     agreement: float  # how often the two networks predict the same class
+    kl: float | None = None  # the mean KL divergence from the original's predictions
     r_a: float | None
-    r_f: float
-    r_s: float
+    r_f: float  # the mean over the images
+    r_f_worst: float | None = None  # for an input without zeros
+    r_s: float  # in memory
+    r_file: float | None = None  # the tensors in the model file
     r_f_paper: float
     r_s_paper: float
     test_images: int
@@ -94,6 +100,7 @@ class Report:
         figures = {
             "accuracy": self.accuracy, "baseline_accuracy": self.baseline_accuracy, "agreement": self.agreement,
             "R_A": self.r_a, "R_F": self.r_f, "R_S": self.r_s, "R_F_paper": self.r_f_paper, "R_S_paper": self.r_s_paper,
+            "KL": self.kl, "R_F_worst": self.r_f_worst, "R_file": self.r_file,
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }  # fmt: skip

@@ -47,7 +47,8 @@ def verdict(report: Report) -> str:
         if report.r_a
         else f"Agrees on {report.agreement:.1%} of the predictions"
     )
-    return f"{kept} with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes."
+    file = f" ({report.r_file:.2f} on disk)" if report.r_file and report.r_file < 0.9 * report.r_s else ""
+    return f"{kept} with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes{file}."
 
 
 def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
@@ -62,8 +63,13 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
         f"{report.agreement:.4f}",
         f"({interval(report.agreement, count)}) on {count:,} {split} images",
     )
-    lines["R_F"] = (f"{report.r_f:.3f}", f"of the operations (by the paper's count {report.r_f_paper:.3f})")
-    lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes (by the paper's count {report.r_s_paper:.3f})")
+    if report.kl is not None:
+        lines["KL"] = (f"{max(report.kl, 0):.4f}", "from the original")
+    worst = f"{report.r_f_worst:.3f} at worst, " if report.r_f_worst and report.r_f_worst > report.r_f else ""
+    lines["R_F"] = (f"{report.r_f:.3f}", f"of the operations ({worst}by the paper's count {report.r_f_paper:.3f})")
+    lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes in memory (by the paper's count {report.r_s_paper:.3f})")
+    if report.r_file is not None:
+        lines["File"] = (f"{report.r_file:.3f}", "times the bytes on disk")
     if speed := report.speed:
         threads = f"{speed.threads} thread{'s' * (speed.threads > 1)}"
         meaning = f"over eager PyTorch ({speed.microseconds:,.0f} µs an image, batch {speed.batch}, {threads})"

@@ -9,7 +9,7 @@ from torch import Tensor
 import tabconv_pl._native as _native
 from tabconv_pl.runtime import packing
 from tabconv_pl.runtime.program import Builder, Value
-from tabconv_pl.runtime.reference import Kernels, is_narrow
+from tabconv_pl.runtime.reference import Kernels, grid_bits, is_narrow
 
 
 class NativeKernels(Kernels):
@@ -20,6 +20,10 @@ class NativeKernels(Kernels):
         if is_narrow(directions):
             return self._encode(_native.nearest_narrow, rows, packing.cached(packing.prototypes, directions, offsets))
         return self._encode(_native.nearest_wide, rows, packing.cached(packing.wide_prototypes, directions, offsets))
+
+    def grid(self, rows: Tensor, scales: Tensor, offsets: Tensor, cells: Tensor) -> Tensor:
+        bits = grid_bits(cells, rows.shape[2])
+        return self._encode(_native.grid, rows, packing.grid(scales, offsets), packing.array(cells), bits)
 
     def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
         return self._encode(

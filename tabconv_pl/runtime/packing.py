@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tabconv_pl._native import OUTPUT_BLOCK, PANEL, WIDE_LENGTH
+from tabconv_pl._native import OUTPUT_BLOCK, PANEL, SPARSE_FLOOR, WIDE_LENGTH
+from tabconv_pl.runtime.reference import has_free_zero
 
 HUGE_PAGE = 2 << 20
 
@@ -23,7 +24,7 @@ _packed = WeakIdKeyDictionary()
 
 class PackedTable(NamedTuple):
     entries: np.ndarray
-    floors: np.ndarray
+    floors: np.ndarray | None  # a sparse table has none
     group: int
 
 
@@ -64,6 +65,12 @@ def wide_prototypes(directions: Tensor, offsets: Tensor) -> np.ndarray:
     return array(joined.unflatten(1, (-1, PANEL)).movedim(2, -1))
 
 
+def grid(scales: Tensor, offsets: Tensor, order: tuple[int, ...] | None = None) -> np.ndarray:
+    """With an `order`, for values that have not yet been put in it."""
+    packed = array(torch.stack([scales, offsets]).flatten(1).float())
+    return packed if order is None else packed.take(np.argsort(order), 1)
+
+
 def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:
     planes = torch.cat([offsets[..., None], normals], 2).float().mT
     return array(pad(planes, (0, PANEL - planes.shape[2])))
@@ -71,6 +78,8 @@ def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:
 
 def int8_table(table: Tensor) -> PackedTable:
     table = whole_blocks(table)
+    if has_free_zero(table):
+        return PackedTable(_in_blocks(table.view(torch.uint8) + -SPARSE_FLOOR), None, 1)
     floors = table.amin(2, keepdim=True)
     raised = table.view(torch.uint8) - floors.view(torch.uint8)  # modulo 256, which is exact here
     heights = raised.amax(2).int()
@@ -79,11 +88,15 @@ def int8_table(table: Tensor) -> PackedTable:
         for group in (8, 4, 2, 1)
         if table.shape[1] % group == 0 and heights.unflatten(1, (-1, group)).sum(2).max() <= 255
     )
+    tap_floors = floors.sum((1, 2), dtype=torch.int32).unflatten(1, (-1, OUTPUT_BLOCK)).transpose(0, 1)
+    return PackedTable(_in_blocks(raised), array(tap_floors), group)
+
+
+def _in_blocks(raised: Tensor) -> np.ndarray:
     halves = raised.unflatten(3, (-1, 2, OUTPUT_BLOCK // 2)).movedim(3, 0)
     entries = _on_huge_pages(raised.numel())
     torch.stack(halves.unbind(4), -1, out=torch.from_numpy(entries).view(*halves.shape[:4], -1, 2))
-    tap_floors = floors.sum((1, 2), dtype=torch.int32).unflatten(1, (-1, OUTPUT_BLOCK)).transpose(0, 1)
-    return PackedTable(entries, array(tap_floors), group)
+    return entries
 
 
 def dense_weights(matrix: Tensor) -> np.ndarray:

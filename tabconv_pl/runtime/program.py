@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tabconv_pl._native import MAX_ENCODINGS, OUTPUT_BLOCK, Operation, Program
 from tabconv_pl.runtime import packing
-from tabconv_pl.runtime.reference import is_narrow
+from tabconv_pl.runtime.reference import grid_bits, has_free_zero
 
 NONE = -1
 
@@ -23,6 +23,17 @@ class Value:
     channels: int
     k: int = 0
     planar: bool = False  # [channels, pixels]
+    listed: int = 0  # if it holds lists of the codes that are not zero: how many codes each is made from
+
+
+class Encoding(NamedTuple):
+    """`StepSpec::Encoding` in `native/program.h`."""
+
+    codes: Any
+    packed: np.ndarray
+    order: np.ndarray | None
+    cells: np.ndarray | None = None
+    bits: int = 0
 
 
 @dataclass(eq=False)
@@ -47,24 +58,25 @@ class Step:
     bias: np.ndarray | None = None
     k: int = 0
     group: int = 1
+    first_code: int = 0
     run: int = 0
     residual: Any = None
     low: float = -inf
     high: float = inf
-    encodings: list[tuple[Any, np.ndarray, np.ndarray | None]] = field(default_factory=list)
+    encodings: list[Encoding] = field(default_factory=list)
 
     @property
     def lookups(self) -> int:
-        """Table entries added for one image."""
-        return int((self.sources >= 0).sum()) * self.channels * self.outputs if self.k else 0
+        """Table entries looked up for one image, those of skipped zeros included."""
+        looks_up = self.k and self.operation != Operation.LIST
+        return int((self.sources >= 0).sum()) * self.channels * self.outputs if looks_up else 0
 
 
-def can_fuse_encoding(directions: Tensor, channels: int, order: tuple[int, ...] | None) -> bool:
+def can_fuse_encoding(s: int, v: int, channels: int, order: tuple[int, ...] | None) -> bool:
     """Whether each subvector lies within one block of outputs."""
-    s, _, v = directions.shape
     whole = s * v == channels and (OUTPUT_BLOCK % v == 0 or channels <= OUTPUT_BLOCK)
     local = all(place // OUTPUT_BLOCK == channel // OUTPUT_BLOCK for place, channel in enumerate(order or ()))
-    return is_narrow(directions) and whole and local
+    return whole and local
 
 
 class Builder:
@@ -91,15 +103,16 @@ class Builder:
         weights = packing.dense_weights(matrix.flatten(0, 1))
         return self._step(Operation.DENSE, x, sources, outputs, weights=weights, run=run, bias=_padded(bias, outputs))
 
-    def encode(self, x: Value, directions: Tensor, offsets: Tensor, order: tuple[int, ...] | None) -> Value:
-        writer = self._writer(x)
-        if writer is None or len(writer.encodings) == MAX_ENCODINGS:
-            self.copy(x)
-            writer = self.steps[-1]
-        codes = Value(x.pixels, *offsets.shape)
-        places = None if order is None else np.array(order, np.int32) % OUTPUT_BLOCK
-        writer.encodings.append((codes, packing.cached(packing.prototypes, directions, offsets), places))
-        return codes
+    def nearest(self, x: Value, directions: Tensor, offsets: Tensor, order: tuple[int, ...] | None) -> Value:
+        packed = packing.cached(packing.prototypes, directions, offsets)
+        return self._encode(x, Encoding(Value(x.pixels, *offsets.shape), packed, _places(order)))
+
+    def grid(
+        self, x: Value, scales: Tensor, offsets: Tensor, cells: Tensor, k: int, order: tuple[int, ...] | None
+    ) -> Value:
+        (s, v), packed = scales.shape, packing.grid(scales, offsets, order)
+        codes = Value(x.pixels, s, k)
+        return self._encode(x, Encoding(codes, packed, _places(order), packing.array(cells), grid_bits(cells, v)))
 
     def lookup(
         self, codes: Value, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
@@ -107,9 +120,12 @@ class Builder:
         outputs = table.shape[3]
         common = {"k": codes.k, "bias": _padded(bias, outputs), "low": 0.0 if relu else -inf}
         if scale is None:
+            common["first_code"] = int(has_free_zero(table))
             return self._step(Operation.LOOKUP_FLOAT, codes, sources, outputs, packing.array(table.float()), **common)
         entries, floors, group = packing.cached(packing.int8_table, table)
         common |= {"floors": floors, "group": group, "scale": _padded(scale, outputs)}
+        if floors is None:
+            return self._step(Operation.LOOKUP_SPARSE, self._listed(codes), sources, outputs, entries, **common)
         return self._step(Operation.LOOKUP_INT8, codes, sources, outputs, entries, **common)
 
     def clamp(self, x: Value, low: float, high: float, last_use: bool) -> Value:
@@ -151,7 +167,7 @@ class Builder:
         """Outputs must be distinct results of steps."""
         numbers = {value: number for number, value in enumerate([*inputs, *outputs])}
         for step in self.steps:
-            for value in filter(None, (step.input, step.residual, *(codes for codes, *_ in step.encodings))):
+            for value in filter(None, (step.input, step.residual, *(each.codes for each in step.encodings))):
                 numbers.setdefault(_base(value), len(numbers))
         steps = [
             replace(
@@ -159,11 +175,11 @@ class Builder:
                 input=numbers[_base(step.input)],
                 residual=numbers.get(_base(step.residual), NONE),
                 output=numbers.get(step.output, NONE),  # a result that is only encoded is never stored
-                encodings=[(numbers[codes], packed, order) for codes, packed, order in step.encodings],
+                encodings=[each._replace(codes=numbers[each.codes]) for each in step.encodings],
             )
             for step in self.steps
         ]
-        buffers = [(value.pixels * value.channels, value.k) for value in numbers]
+        buffers = [(x.pixels * (x.channels + bool(x.listed)), x.k, x.listed) for x in numbers]
         return Program(backend, buffers, len(inputs), len(outputs), steps)
 
     def _step(
@@ -179,6 +195,18 @@ class Builder:
         )  # fmt: skip
         self.steps.append(step)
         return out
+
+    def _encode(self, x: Value, encoding: Encoding) -> Value:
+        writer = self._writer(x)
+        if writer is None or len(writer.encodings) == MAX_ENCODINGS:
+            writer = self._copying_step(x)
+        writer.encodings.append(encoding)
+        return encoding.codes
+
+    def _listed(self, codes: Value) -> Value:
+        self._step(Operation.LIST, codes, torch.arange(codes.pixels)[:, None], 1, k=codes.k)
+        lists = self.steps[-1].output = replace(codes, listed=codes.channels)
+        return lists
 
     def _copying_step(self, x: Value) -> Step:
         self.copy(x)
@@ -205,6 +233,10 @@ class _View(Value):
 
 def _base(value: Any) -> Any:
     return getattr(value, "base", value)
+
+
+def _places(order: tuple[int, ...] | None) -> np.ndarray | None:
+    return None if order is None else np.array(order, np.int32) % OUTPUT_BLOCK
 
 
 def _padded(vector: Tensor | None, outputs: int) -> np.ndarray:

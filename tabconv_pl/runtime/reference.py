@@ -1,6 +1,7 @@
 """The kernels in plain PyTorch: the definition of what a table layer computes, on any device."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -17,12 +18,35 @@ def is_narrow(directions: Tensor) -> bool:
     return v <= NARROW_V and k <= NARROW_K
 
 
+def grid_bits(cells: Tensor, v: int) -> int:
+    """The bits that each value has in the index of a cell."""
+    return (cells.shape[1].bit_length() - 1) // v
+
+
+def grid_cells(rows: Tensor, scales: Tensor, offsets: Tensor, bits: int) -> Tensor:
+    """int32 [N, S]: the whole parts of `rows · scales + offsets`, held to so many bits, as one number's digits."""
+    top = (1 << bits) - 1
+    places = rows * scales + offsets
+    levels = torch.where(places > 0, places.clamp(max=top), 0).int()  # NaN gives 0
+    return reduce(lambda cell, level: cell * (top + 1) + level, levels.unbind(2))
+
+
+def has_free_zero(table: Tensor) -> bool:
+    """Whether code 0 stands for a row of zeros in every subspace. The native kernels then skip it."""
+    return not table[:, :, 0].any()
+
+
 class Kernels:
     """Encoders take rows [N, S, V] and give int16 codes [N, S]."""
 
     def nearest(self, rows: Tensor, directions: Tensor, offsets: Tensor) -> Tensor:
         """The first k with the largest `offsets[s, k] + directions[s, k] · rows[n, s]`."""
         return torch.cat([scores.argmax(2).to(CODE) for scores in _scores(rows, directions, offsets)])
+
+    def grid(self, rows: Tensor, scales: Tensor, offsets: Tensor, cells: Tensor) -> Tensor:
+        """The code in `cells` [S, cells] of the cell that each subvector falls in; scales and offsets are [S, V]."""
+        firsts = torch.arange(len(cells), device=rows.device) * cells.shape[1]
+        return cells.flatten()[grid_cells(rows, scales, offsets, grid_bits(cells, rows.shape[2])) + firsts].to(CODE)
 
     def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
         """Bit b says whether `offsets[s, b] + normals[s, b] · rows[n, s]` is positive."""

@@ -2,7 +2,8 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,15 @@ from tabconv_pl.layers.layout import LAYOUTS
 from tabconv_pl.network.blueprint import Blueprint, blueprint_of, table_layers
 from tabconv_pl.network.modules import replace
 from tabconv_pl.network.probe import BATCH_NORMS
-from tabconv_pl.storage.weights import another_architecture
+from tabconv_pl.storage.derived import factors_in, missing_tensors
+from tabconv_pl.storage.weights import another_architecture, under
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "tabconv"  # of the description, in a file's metadata and in a checkpoint's state dict
 
 
 def describe(tables: nn.Module, tensors: Mapping[str, Tensor] | None = None) -> str:
-    """With the `tensors` that are saved beside it, the description has a checksum of them and of itself."""
+    """With all the `tensors` of the model, the description has a checksum of them and of itself."""
     layers = {
         name: {"layout": asdict(layer.layout), "coder": type(layer.coder).__name__, "relu": layer.relu}
         for name, layer in table_layers(tables).items()
@@ -67,8 +69,17 @@ class Description:
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise self._damaged(f"its description is unreadable: {first_line(error)}") from error
 
+    def completed(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The tensors of a model file, with those that it left out."""
+        whole = dict(tensors)
+        for name in self.layers:
+            with self._reading(name):
+                missing = missing_tensors(under(name, tensors), self._coder(name))
+            whole |= {f"{name}.{key}": tensor for key, tensor in missing.items()}
+        return whole
+
     def verify(self, tensors: Mapping[str, Tensor]) -> None:
-        """Check the tensors of a model file. Version 1 had no checksum."""
+        """Check the completed tensors of a model file. Version 1 had no checksum."""
         content = {key: value for key, value in self._content.items() if key != "checksum"}
         expected = self._content.get("checksum")
         if (expected is not None or content["format_version"] > 1) and expected != _checksum(content, tensors):
@@ -99,31 +110,37 @@ class Description:
 
     def _table_layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> TableLayer:
         dense = self._module(network, name, DenseLayer)
-        own = {key.removeprefix(f"{name}."): value for key, value in tensors.items() if key.startswith(f"{name}.")}
-        try:
+        own = under(name, tensors)
+        with self._reading(name):
             saved = self.layers[name]
             shape = {"order": None} | saved["layout"]  # version 1 had no order
             layout = Layout.of(dense, shape["name"], shape["s"], shape["order"] and tuple(shape["order"]))
             if json.loads(json.dumps(asdict(layout))) != shape or own["table"].shape[-1] != len(dense.weight):
                 raise another_architecture(self.origin, f"{name} has another shape")
-            coder = self._coder(saved["coder"], own)
-            layer = TableLayer(layout, coder, own["table"], own.get("scale"), own.get("bias"), bool(saved["relu"]))
-        except (KeyError, TypeError, IndexError) as error:
-            raise self._damaged(f"{name} is incomplete: {first_line(error)}") from error
+            coder, relu = self._coder(name)(**under("coder", own)), bool(saved["relu"])
+            layer = TableLayer(layout, coder, own["table"], own.get("scale"), own.get("bias"), relu, factors_in(own))
         if not all_finite(own):
             raise self._damaged(f"{name} holds NaN or infinity")
         if not _is_consistent(layer):
             raise self._damaged(f"the tensors of {name} do not fit each other")
         return layer.to(dense.weight.device).eval()
 
-    def _coder(self, kind: str, tensors: dict[str, Tensor]) -> Coder:
-        if kind not in Coder.known:
+    def _coder(self, layer: str) -> type[Coder]:
+        if (kind := self.layers[layer]["coder"]) not in Coder.known:
             raise TabConvError(
                 f"{self.origin} needs the coder {kind!r}, which is not built in. Import the module that defines it "
                 "before loading; a file never decides what is imported."
             )
-        prefix = "coder."
-        return Coder.known[kind](**{k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)})
+        return Coder.known[kind]
+
+    @contextmanager
+    def _reading(self, layer: str) -> Iterator[None]:
+        try:
+            yield
+        except (KeyError, TypeError, IndexError) as error:
+            raise self._damaged(f"{layer} is incomplete: {first_line(error)}") from error
+        except ValueError as error:
+            raise self._damaged(f"the tensors of {layer} do not fit each other") from error
 
     def _damaged(self, problem: str) -> TabConvError:
         return TabConvError(f"{self.origin} is damaged: {problem}. Copy it or convert the network again.")
@@ -144,6 +161,7 @@ def _is_consistent(layer: TableLayer) -> bool:
         and all(vector.shape == (layer.outputs,) and vector.dtype == torch.float32 for vector in vectors)
         and (layer.bias is None) == (layout.name == "im2col" and layer.scale is None)
         and layer.coder.fits(layout.s, layer.k, layout.v)
+        and (layer.factors is None or layer.factors.table_shape == table.shape)
     )
 
 

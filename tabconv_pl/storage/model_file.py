@@ -11,6 +11,7 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
 from tabconv_pl.network.modules import plain_tensors, unwrapped, working_copy
 from tabconv_pl.storage.atomic import atomic_path
+from tabconv_pl.storage.derived import stored_tensors
 from tabconv_pl.storage.description import KEY, Description, describe
 from tabconv_pl.storage.weights import (
     is_safetensors,
@@ -32,14 +33,15 @@ def save(tables: nn.Module, path: str | PathLike[str]) -> None:
     """Write a table model. If that fails, a file that was already there stays as it was."""
     tables = unwrapped(tables)
     blueprint_of(tables)
+    description = describe(tables, {name: tensor.cpu().contiguous() for name, tensor in tensors_of(tables).items()})
     tensors, storages = {}, set()
-    for name, tensor in tensors_of(tables).items():
+    for name, tensor in stored_tensors(tables).items():
         tensor = tensor.cpu().contiguous()
         storage = tensor.untyped_storage().data_ptr()
         tensors[name] = tensor.clone() if storage in storages else tensor  # safetensors refuses shared memory
         storages.add(storage)
     with atomic_path(Path(path)) as scratch:
-        save_file(tensors, scratch, {KEY: describe(tables, tensors)})
+        save_file(tensors, scratch, {KEY: description})
 
 
 @plain_tensors()
@@ -59,6 +61,7 @@ def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module
     if model is not None and is_table_model(model):
         raise TabConvError("load needs the original architecture, not a table model. Pass a fresh instance.")
     network = _named_network(description.blueprint.origin, path) if model is None else working_copy(model)
+    tensors = description.completed(tensors)
     description.reshape(network, tensors)
     load_weights(network, tensors, path)
     description.verify(tensors)
@@ -70,7 +73,8 @@ def load_into(network: nn.Module, path: Path) -> None:
     """Give a network the content of any weights file. A table model's file turns it into that table model."""
     tensors, texts = read_weights(path)
     if KEY in texts and is_safetensors(path):
-        Description(texts[KEY], path).verify(tensors)
+        description = Description(texts[KEY], path)
+        description.verify(tensors := description.completed(tensors))
     tensors = without_wrappers(tensors, tensors_of(network))
     for name, text in texts.items():
         if name.rpartition(".")[2] == KEY:

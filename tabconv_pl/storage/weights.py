@@ -110,6 +110,11 @@ def tensors_of(network: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in network.state_dict().items() if isinstance(value, Tensor)}
 
 
+def under(module: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A submodule's part of a state dict."""
+    return {name.removeprefix(f"{module}."): value for name, value in tensors.items() if name.startswith(f"{module}.")}
+
+
 def _nesting_key(content: Mapping[str, Any]) -> str | None:
     return next((key for key in NESTING_KEYS if isinstance(content.get(key), Mapping)), None)
 

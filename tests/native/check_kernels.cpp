@@ -24,7 +24,7 @@ class Check {
   uint64_t run() {
     for (int round = 0; round < 8; ++round) {
       encoders();
-      for (int operation = 0; operation < 6; ++operation) program(static_cast<Operation>(operation));
+      for (int operation = 0; operation < 7; ++operation) program(static_cast<Operation>(operation));
     }
     return hash_;
   }
@@ -74,21 +74,27 @@ class Check {
     encode(kernels_.signs, Signs{rows, planes.data(), bits}, s);
     const auto coordinates = filled<int32_t>(s * bits, 0, v - 1);
     encode(kernels_.descend, Tree{rows, coordinates.data(), thresholds.data(), bits}, s);
+    if (v > kMaxCellBits) return;
+    const Size cell_bits = between(1, kMaxCellBits / v);
+    const auto ranges = filled<float>(2 * s * v, -9, 9);
+    const auto cells = filled<uint8_t>(s << cell_bits * v, 0, 255);
+    encode(kernels_.grid, Grid{rows, ranges.data(), cells.data(), cell_bits}, blocks_of(s, block_subspaces(v)));
   }
 
-  // One step with everything fused after it, into the workspace, and a copy out of that.
+  // One step with everything fused after it, into the workspace, and a copy out of that. A sparse lookup is listed first.
   void program(Operation operation) {
-    const bool int8 = operation == Operation::kLookupInt8, lookup = int8 || operation == Operation::kLookupFloat;
+    const bool sparse = operation == Operation::kLookupSparse, int8 = sparse || operation == Operation::kLookupInt8;
+    const bool lookup = int8 || operation == Operation::kLookupFloat;
     const bool dense = operation == Operation::kDense, copy = operation == Operation::kCopy;
     const Size images = between(1, 14), v = 1 << between(0, dense || lookup ? 4 : 3), k = between(2, 20);
-    StepSpec first, last;
+    StepSpec list, first, last;
     Step& step = first.step;
     step.operation = operation, step.pixels = between(2, 9), step.positions = between(1, 14);
     step.taps = copy ? 1 : between(1, 9), step.group = 1 << between(0, 3), step.channels = 8 * between(1, 11);
     step.outputs = dense || lookup ? v * between(1, 100 / v) : step.channels;
     step.k = !lookup ? 0 : between(0, 1) ? 4 << between(0, 4) : between(1, 40);
     step.run = between(1, 2 * step.channels), step.planar_input = copy && between(0, 1);
-    step.low = -5000, step.high = 1e6;
+    step.low = -5000, step.high = 1e6, step.first_code = between(0, 1);
     const Size padded = blocks_of(step.outputs, kOutputBlock) * kOutputBlock, size = step.positions * step.outputs;
     const Size s = step.outputs / v, rows = step.taps * step.channels * step.k;
 
@@ -104,8 +110,11 @@ class Check {
     const auto order = filled<int32_t>(between(0, 1) * step.outputs, 0, (step.outputs - 1) % kOutputBlock);
     const auto floats = filled<float>(lookup ? 0 : images * step.pixels * step.channels, -3, 3);
     const auto codes = filled<Code>(lookup ? images * step.pixels * step.channels : 0, 0, step.k - 1);
-    first.input = 0, first.residual = 1, first.output = 4;
+    first.input = sparse ? 5 : 0, first.residual = 1, first.output = 4;
     first.encodings = {{3, span<const float>(prototypes), span<const int32_t>(order)}};
+    const auto ranges = filled<float>(2 * step.outputs, -1, 1);
+    const auto cells = filled<uint8_t>(v <= 4 && between(0, 1) ? s << 2 * v : 0, 0, k - 1);
+    if (!cells.empty()) first.encodings = {{3, span<const float>(ranges), span<const int32_t>(order), span<const uint8_t>(cells), 2}};
     first.sources = span<const int32_t>(sources), first.floors = span<const int32_t>(floors);
     first.scale = span<const float>(scale), first.bias = span<const float>(bias);
     first.weights = int8 ? span<const uint8_t>(entries) : span<const uint8_t>(weights);
@@ -116,10 +125,17 @@ class Check {
     last.step.pixels = last.step.positions = step.positions, last.step.channels = last.step.outputs = step.outputs;
     last.step.taps = 1, last.step.low = -INFINITY, last.step.high = INFINITY, last.step.planar_output = between(0, 1);
 
-    const vector<Buffer> buffers{{step.pixels * step.channels, step.k}, {size, 0}, {size, 0}, {step.positions * s, k}, {size, 0}};
+    vector<Buffer> buffers{{step.pixels * step.channels, step.k}, {size, 0}, {size, 0}, {step.positions * s, k}, {size, 0}};
+    vector<StepSpec> steps{first, last};
+    if (sparse) {
+      list.step = step, list.input = 0, list.output = 5;
+      list.step.operation = Operation::kList, list.step.positions = step.pixels, list.step.outputs = 1;
+      steps.insert(steps.begin(), list);
+      buffers.push_back({step.pixels * (1 + step.channels), step.k, step.channels});
+    }
     vector<float> out(images * size);
     vector<Code> out_codes(images * step.positions * s);
-    Program(kernels_, buffers, 2, 2, {first, last})
+    Program(kernels_, buffers, 2, 2, steps)
         .run({lookup ? span<uint8_t>(codes) : span<uint8_t>(floats), span<uint8_t>(residual), span<uint8_t>(out),
               span<uint8_t>(out_codes)},
              images, kThreads);

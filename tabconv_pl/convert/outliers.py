@@ -1,0 +1,35 @@
+"""A picture that missed its normalisation would spoil every range and mean that it enters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from tabconv_pl.batches import first_tensor
+from tabconv_pl.convert.sampling import MAX_ACTIVATION
+
+SUSPECTS = 0.05  # the share of the pictures that may be outliers
+GAP = 4  # times the magnitude of the next smaller picture
+
+
+def magnitudes(inputs: Any) -> Tensor:
+    """The root mean square of each picture."""
+    x = first_tensor(inputs)
+    return (x.reshape(len(x), -1).cpu().double() * x.is_floating_point()).square().mean(1).sqrt()
+
+
+def taming_factors(sizes: Tensor) -> Tensor:
+    """For pictures of these magnitudes: 1, or what brings a rare one that is far above the others to the median."""
+    ranked = sizes.sort(descending=True).values[: int(SUSPECTS * len(sizes)) + 1]
+    above_a_gap = ranked[:-1][(ranked[:-1] > GAP * ranked[1:]) & (ranked[1:] > 0)]
+    if not len(above_a_gap):
+        return torch.ones_like(sizes)
+    # What is larger still is no picture at all, and the conversion refuses it.
+    return torch.where((sizes >= above_a_gap[-1]) & (sizes < MAX_ACTIVATION), sizes.median() / sizes, 1)
+
+
+def scaled(inputs: Any, factors: Tensor) -> Any:
+    pictures = first_tensor(inputs)
+    result = pictures * factors.to(pictures).view(-1, *[1] * (pictures.ndim - 1))
+    return tree_map_only(Tensor, lambda x: result if x is pictures else x, inputs)

@@ -1,0 +1,41 @@
+"""Count the table rows that inputs really add: a zero code adds none."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from tabconv_pl import ranks
+from tabconv_pl.batches import tensors_in
+from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.blueprint import table_layers
+
+
+class RowCount:
+    """For the layers that have a free zero."""
+
+    def __init__(self, tables: nn.Module) -> None:
+        self._layers = {name: layer for name, layer in table_layers(tables).items() if layer.free_zero}
+        self._counts = {name: torch.zeros(2, dtype=torch.int64) for name in self._layers}  # rows and lookups
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        with ExitStack() as hooks:
+            for name, layer in self._layers.items():
+                hooks.enter_context(layer.register_forward_pre_hook(partial(self._add, name), with_kwargs=True))
+            yield
+
+    def densities(self) -> dict[str, float]:
+        """The share of each layer's lookups that added a row, over all ranks."""
+        totals = {name: torch.stack(ranks.gathered([counts])).sum(0).tolist() for name, counts in self._counts.items()}
+        return {name: rows / lookups for name, (rows, lookups) in totals.items() if lookups}
+
+    def _add(self, name: str, layer: TableLayer, *arguments: Any) -> None:
+        x = tensors_in(arguments)[0]
+        codes, sources = layer.codes_of(x), layer.layout.sources(layer.size_of(x))
+        read = sources[sources >= 0]  # a pixel counts as often as taps read it
+        rows = torch.from_numpy((codes.cpu().numpy() != 0).sum((0, 2)))[read].sum()
+        self._counts[name] += torch.tensor([rows, len(codes) * len(read) * layer.layout.s])
