@@ -1,4 +1,5 @@
 # The same for an MNIST cell.
+extends: kmeans.yaml
 search:
   min_accuracy_ratio: 0.99
   max_r_s: 2

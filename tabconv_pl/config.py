@@ -20,7 +20,7 @@ OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
     "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
-    "small": {"max_r_f": 0.22, "max_r_s": 0.6},
+    "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
         "encoder": "kmeans",

@@ -120,7 +120,7 @@ def test_impossible_limits_name_the_least(trained):
 
 def test_the_budget_holds_on_new_images_and_the_settings_rebuild_the_model(trained):
     model, data, validation, test = trained
-    tight, loose = (search(model, data, validation, ratio, trials=3) for ratio in (0.97, 0.8))
+    tight, loose = (search(model, data, validation, ratio) for ratio in (0.97, 0.8))
     report, cheaper = evaluate(model, tight, test), evaluate(model, loose, test)
     assert (report.search["met"], cheaper.search["met"]) == (True, True)
     assert (report.r_a >= 0.97, cheaper.r_a >= 0.8) == (True, True)

@@ -1,5 +1,7 @@
 # The settings that a search chose. Give this as a further --config to convert without searching.
 tabconv:
+  encoder: kmeans
+  refit: true
   layers:
     '0': exact
     '3': {v: 2, k: 8, entries: int8}

@@ -1,5 +1,7 @@
 # The settings that a search chose. Give this as a further --config to convert without searching.
 tabconv:
+  encoder: kmeans
+  refit: true
   layers:
     conv1: {v: 3, k: 16, entries: int8}
     layer1.0.conv1: {v: 2, k: 32, entries: int8}

@@ -49,7 +49,7 @@ class DamageModel:
         start = channels.BLOCK * int(harms.argmax())
         block = slice(start, start + channels.BLOCK)
         self.fit_rows, self.test_rows = rows[:, block].clone().tensor_split([len(rows) // 2])
-        self.metric, self.variance = channels.normalised(metric[block]), variance[block]
+        self.metric, self.variance = channels.normalised(metric[block], variance[block]), variance[block]
         self.matrix = matrix[:, block, : channels.BLOCK]
         self.zeros = [1 - float(x.count_nonzero()) / x.numel() for x in (rows, rows[:, block])]
         self.slope = None

@@ -79,9 +79,11 @@ class _Fitter:
 
     def learn_codebook(self, sensitivity: Tensor | None) -> Codebook:
         """This also settles the order of the layout's channels."""
-        k, sample, metric = self.config.prototypes, self._sample(), self._metric(sensitivity)
+        k, sample = self.config.prototypes, self._sample()
+        variance = sample.var(0, correction=0)
+        metric = channels.normalised(self._metric(sensitivity), variance)
         if self.config.balance_channels:
-            self.layout = channels.balanced(self.layout, metric * sample.var(0, correction=0))
+            self.layout = channels.balanced(self.layout, metric * variance)
         sample, encoder = self.layout.split(sample), self.config.make_encoder()
         codebook = encoder.fit(sample, k, self.layout.split(metric).clamp(min=metric.min()), self.seed)
         if problem := codebook.problem(sample[:1024], k):
@@ -136,5 +138,5 @@ class _Fitter:
         if not self.config.weigh_channels:
             return matrix.new_ones(self.layout.width)
         if sensitivity is None or self.layout.name != "pixel":
-            return channels.normalised(channels.weight_metric(matrix, self.layout.sources(self.input_size)))
-        return channels.normalised(sensitivity)
+            return channels.weight_metric(matrix, self.layout.sources(self.input_size))
+        return sensitivity

@@ -122,10 +122,10 @@ class Grid:
 
 
 def without_freaks(values: Tensor) -> Tensor:
-    """Values [S, V, N], with those that are both rare and far beyond all others pulled in."""
+    """Values [S, V, N], with those that are both rare and far beyond all others pulled in to the next largest."""
     sizes = values.abs().topk(int(RARE * values.shape[2]) + 1).values
     rare = (values.count_nonzero(2) * RARE_AMONG_NON_ZERO).long().clamp(max=sizes.shape[2] - 1)
-    limit = FARTHEST * sizes.gather(2, rare[..., None])
+    limit = (sizes * (sizes <= FARTHEST * sizes.gather(2, rare[..., None]))).amax(2, keepdim=True)
     return values.clamp(-limit, limit)
 
 

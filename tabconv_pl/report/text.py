@@ -67,9 +67,8 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
         lines["KL"] = (f"{max(report.kl, 0):.4f}", "from the original")
     worst = f"{report.r_f_worst:.3f} at worst, " if report.r_f_worst and report.r_f_worst > report.r_f else ""
     lines["R_F"] = (f"{report.r_f:.3f}", f"of the operations ({worst}by the paper's count {report.r_f_paper:.3f})")
-    lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes in memory (by the paper's count {report.r_s_paper:.3f})")
-    if report.r_file is not None:
-        lines["File"] = (f"{report.r_file:.3f}", "times the bytes on disk")
+    file = "" if report.r_file is None else f"{report.r_file:.3f} on disk, "
+    lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes ({file}by the paper's count {report.r_s_paper:.3f})")
     if speed := report.speed:
         threads = f"{speed.threads} thread{'s' * (speed.threads > 1)}"
         meaning = f"over eager PyTorch ({speed.microseconds:,.0f} µs an image, batch {speed.batch}, {threads})"
