@@ -1,12 +1,14 @@
 """The callback on a LightningModule that knows nothing of it."""
 
 import csv
+from pathlib import Path
 
 import pytest
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
 from networks import Residual, images
+from safetensors.torch import load_file
 from tabconv_pl.callbacks import TabConv
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -94,3 +96,10 @@ def test_a_failing_logger_loses_nothing(tmp_path):
     trainer_with(TabConv(out=tmp_path), Failing(tmp_path)).fit(module, loader())
     assert (tmp_path / "report.json").exists()
     assert isinstance(module.body.conv1, TableLayer)
+
+
+def test_a_released_checkpoint_of_a_table_model_still_loads():
+    fixtures, module = Path(__file__).parent / "fixtures", Theirs()
+    trainer_with(TabConv(network="body")).validate(module, loader(), fixtures / "tables_v2.ckpt", weights_only=True)
+    example = load_file(fixtures / "examples.safetensors")
+    torch.testing.assert_close(module.eval()(example["input"]), example["tables_v2"], rtol=0, atol=1e-4)

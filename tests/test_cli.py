@@ -237,3 +237,10 @@ def test_piped_output_is_plain_lines_of_80_columns(fitted):
 def test_class_names_stay_text_in_the_csv():
     write_predictions(Path("out.csv"), ["a", "b"], torch.eye(2), ["=1+1", 'a,"b"'])
     assert [row["class"] for row in csv.DictReader(Path("out.csv").read_text().splitlines())] == ["'=1+1", 'a,"b"']
+
+
+def test_a_released_config_runs_with_the_settings_that_it_names():
+    main(["fit", "--config", str(ROOT / "tests/fixtures/config_v1.yaml")])
+    tables = [layer for layer in report_in("old")["layers"] if not layer["exact"]]
+    assert {(x["v"], x["k"], x["entries"], x["coder"]) for x in tables} == {(2, 16, "int8", "NearestPrototype")}
+    assert report_in("old")["config"]["refit"] is True

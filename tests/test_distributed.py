@@ -64,7 +64,8 @@ def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     main(["tabularize", weights, *COMMON, *extras, "--out=retrained"])
     two, one = report_in("fitted"), report_in("retrained")
     assert two["baseline_accuracy"] == one["baseline_accuracy"] > 0.95
-    assert two["config"]["layers"] == one["config"]["layers"]
+    for key in ("r_f", "damage"):  # rounding may tip the solver between allocations that are as good
+        assert two["search"]["front"][0][key] == pytest.approx(one["search"]["front"][0][key], rel=0.01)
     assert two["accuracy"] == pytest.approx(one["accuracy"], abs=0.02)
 
     on_two_ranks("tabularize", weights, "--tabconv.m=0.3", "--tabconv.calibration_images=1000", "--out=two")
@@ -75,5 +76,5 @@ def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     assert [x["s_c"] for x in two["layers"]] == pytest.approx([x["s_c"] for x in one["layers"]], abs=1e-3)
     # The sums are added in another order, and later layers amplify that. The first table shows it undisturbed.
     first = next(layer["name"] for layer in one["layers"] if not layer["exact"])
-    ours, theirs = (load_file(f"{folder}/model.safetensors")[f"{first}.table"].float() for folder in ("two", "one"))
+    ours, theirs = (load_file(f"{folder}/model.safetensors")[f"{first}.factors.weights"].float() for folder in ("two", "one"))
     assert torch.cosine_similarity(ours.flatten(), theirs.flatten(), 0) > 0.999

@@ -51,7 +51,7 @@ def test_the_python_examples():
 def test_the_search_examples():
     model = nn.Sequential(nn.Linear(16, 256))
     names = after_running(
-        "docs/search.md", model=model, images=torch.rand(99, 16).round(), validation=torch.rand(999, 16).round()
+        "docs/search.md", model=model, images=torch.rand(999, 16).round(), validation=torch.rand(999, 16).round()
     )
     assert blueprint_of(names["tables"]).search["met"]
     config = TabConvConfig(**yaml.safe_load(blocks("yaml", "docs/search.md")[0])["tabconv"])

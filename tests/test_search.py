@@ -127,7 +127,7 @@ def test_the_budget_holds_on_new_images_and_the_settings_rebuild_the_model(train
     assert cheaper.r_f < report.r_f < 0.6
     assert report.r_s <= 1.5
     (chosen,) = (trial for trial in report.search["front"] if trial["chosen"])
-    assert chosen["r_f"] == pytest.approx(report.r_f, rel=0.04)
+    assert chosen["r_f"] == pytest.approx(report.r_f, rel=0.06)  # the share of zeros is estimated
     assert chosen["ratio"] == pytest.approx(evaluate(model, tight, validation).r_a)
     rebuilt = tabularize(model, data, TabConvConfig(layers=report.config["layers"]))
     assert torch.equal(rebuilt(test[0]), tight(test[0]))

@@ -59,7 +59,7 @@ def test_sweep_from_nothing_and_again(tmp_path, capsys):
     captured = capsys.readouterr()
     assert "1 of 2 points" in captured.err
     assert "R_A ≥ 0.9" in captured.out
-    result = json.loads((tmp_path / "points" / "fast_kmeans_v2_k16_m1.json").read_text())
+    result = json.loads((tmp_path / "points" / "fast_sparse_chosen_m1.json").read_text())
     assert (result["r_a"], result["r_f"], result["config"]["seed"]) == (1, 1, 0)
     assert result["processor"]
 

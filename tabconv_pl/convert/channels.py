@@ -33,7 +33,7 @@ def weight_metric(matrix: Tensor, sources: Tensor) -> Tensor:
 
 
 def normalised(metric: Tensor, variance: Tensor) -> Tensor:
-    """Positive, with a mean of about 1. The floor is lower for a channel so large that it would then outweigh others."""
+    """Positive, with a mean of about 1. The floor is lower for a channel so large that it would outweigh others."""
     metric = metric / metric.mean().clamp(min=1e-30)
     harmless = (metric * variance).mean() / variance / 100
     return metric.maximum(harmless.nan_to_num(1).clamp(1e-30, 1e-4))
