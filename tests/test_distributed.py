@@ -76,5 +76,7 @@ def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     assert [x["s_c"] for x in two["layers"]] == pytest.approx([x["s_c"] for x in one["layers"]], abs=1e-3)
     # The sums are added in another order, and later layers amplify that. The first table shows it undisturbed.
     first = next(layer["name"] for layer in one["layers"] if not layer["exact"])
-    ours, theirs = (load_file(f"{folder}/model.safetensors")[f"{first}.factors.weights"].float() for folder in ("two", "one"))
+    ours, theirs = (
+        load_file(f"{folder}/model.safetensors")[f"{first}.factors.weights"].float() for folder in ("two", "one")
+    )
     assert torch.cosine_similarity(ours.flatten(), theirs.flatten(), 0) > 0.999
