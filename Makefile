@@ -50,6 +50,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each set of extras. Byte-compiling all of PyTorch in advance would double the install time.
-$(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml CMakeLists.txt $(wildcard native/*) | $(BIN)/pip
+$(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml CMakeLists.txt $(wildcard native/* native/*/*) | $(BIN)/pip
 	$(BIN)/pip install --no-compile --editable ".[$*]"
+	test $* != dev || $(BIN)/pip install --no-compile --no-deps openvino  # without its telemetry package
 	touch $@

@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks, save
@@ -18,7 +19,7 @@ from tabconv_pl.convert.conversion import MASKED, Conversion
 from tabconv_pl.convert.options import require_choosable
 from tabconv_pl.convert.search import Searcher
 from tabconv_pl.machine import description
-from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in, table_layers
+from tabconv_pl.network.blueprint import blueprint_of, int8_layers, is_table_model, swap_in, table_layers
 from tabconv_pl.report.files import MODEL_FILE, remove_report, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
@@ -135,6 +136,9 @@ class TabConv(Callback):
             "conversion/table_layers": len(table_layers(converted.tables)),
         })  # fmt: skip
         if not keep_fits or validation is None:
+            return converted.tables
+        if int8_layers(converted.tables) and not converted.fits:
+            rank_zero_warn("Retraining is left out: no layer became a table, and int8 layers do not learn.")
             return converted.tables
         retrainer = Retrainer(self.retraining, trainer, run_log, checkpoints)
         return retrainer.run(converted, calibration.survey.original, loaders.training(), validation)

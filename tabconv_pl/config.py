@@ -19,6 +19,7 @@ OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
+    "fastest": {"int8": True, "tune_for_batch": 1},
     "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
     "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
     "paper": {
@@ -61,7 +62,7 @@ class TabConvConfig(_Checked):
         scorer: The rule that ranks them: drop, or a class path.
         encoder: sparse, kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
         entries: compact (int8, saved as 8-bit prototypes and weights), int8, narrow (coarser int8) or float32.
-        layers: For a layer's name or a pattern: exact, or its own layout, s, v, k, encoder or entries.
+        layers: For a layer's name or a pattern: exact, int8, or its own layout, s, v, k, encoder or entries.
         max_r_f: Choose each layer's V and K, or exact, for the least harm within this share of the operations.
         max_r_s: The same within this multiple of the bytes. Give either limit or both.
         refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
@@ -71,6 +72,8 @@ class TabConvConfig(_Checked):
         balance_channels: Put channels that matter into subspaces with channels that do not.
         exact_ends: Leave the first and the last layer exact.
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
+        int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
+        tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
         calibration_images: Fit on at most this many images. By default from 400 large ones to 8,192 small ones.
         scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
             images, as the paper does, though large tables know those by heart.
@@ -100,13 +103,15 @@ class TabConvConfig(_Checked):
     scoring_images: int = 256
     cache: bool = False
     seed: int = 0
+    int8: bool = False
+    tune_for_batch: int | None = None
 
     def __post_init__(self) -> None:
         self._set("layout", choose("layout", self.layout, LAYOUTS))
         self._set("entries", choose("entry type", self.entries, ENTRIES))
         if self.s is not None and self.v is not None:
             raise TabConvError(f"S={self.s} and V={self.v} each fix the other. Give only one of them.")
-        for name in ("s", "v", "calibration_images"):
+        for name in ("s", "v", "calibration_images", "tune_for_batch"):
             if getattr(self, name) is not None:
                 self._require_number(name, int, 1)
         if self.k is not None:
@@ -127,6 +132,11 @@ class TabConvConfig(_Checked):
         for name in ("max_r_f", "max_r_s"):
             if getattr(self, name) is not None:
                 self._require_number(name, float, 0.001)
+        if self.tune_for_batch and not self.chooses_shapes:
+            raise TabConvError(
+                "The preset fastest chooses each layer's form, for the pixel layout and the sparse encoder. "
+                "Leave out s, v, k, layout and encoder, or use the preset fast with int8: true."
+            )
         self._check_layers()
 
     @classmethod
@@ -141,7 +151,7 @@ class TabConvConfig(_Checked):
     def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
         """The config of a layer that has these settings of its own."""
         split: Any = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
-        return replace(self, **split | {"layers": None, **settings})
+        return replace(self, **split | {"layers": None, "tune_for_batch": None, **settings})
 
     @property
     def subspace_length(self) -> int:
@@ -176,8 +186,7 @@ class TabConvConfig(_Checked):
         self._set("layers", {str(key): value for key, value in self.layers.items()})  # YAML reads 0 as a number
         for key, value in self.layers.items():
             try:
-                settings = overrides.settings_in(value)
-                self.changed({name: item for name, item in settings.items() if name != overrides.EXACT})
+                self.changed(overrides.for_tables(overrides.settings_in(value)))
             except TabConvError as error:
                 raise TabConvError(f"In `layers`, for {key!r}: {error}") from None
 

@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_map_only
 
 from tabconv_pl.batches import arguments, first_tensor
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.blueprint import blueprint_of, table_layers
+from tabconv_pl.layers import Int8Layer, TableLayer
+from tabconv_pl.network.blueprint import blueprint_of, int8_layers, table_layers
 from tabconv_pl.network.modules import plain_tensors, replace, twin, unwrapped
 from tabconv_pl.network.probe import probe
 from tabconv_pl.report.costs import stored_bytes
@@ -38,6 +38,8 @@ def export_onnx(tables: nn.Module, example_input: Any, path: str | PathLike[str]
     network = twin(unwrapped(tables), share_tensors=False).cpu().eval()
     for name, layer in table_layers(network).items():
         replace(network, name, _Portable(layer))
+    for name, rounded in int8_layers(network).items():
+        replace(network, name, _PortableInt8(rounded))
     example = tree_map_only(Tensor, Tensor.cpu, example_input)
     probe(network, example)  # this also fills the caches of each layer's geometry, which tracing must not do
     with atomic_path(Path(path)) as scratch:
@@ -79,6 +81,17 @@ def quietly() -> Iterator[None]:
             yield
     finally:
         logging.disable(logging.NOTSET)
+
+
+class _PortableInt8(nn.Module):
+    """The whole numbers are multiplied as float32, since ONNX Runtime has no convolution in float64."""
+
+    def __init__(self, layer: Int8Layer) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layer.in_pytorch(x, torch.float32)
 
 
 class _Portable(nn.Module):

@@ -1,6 +1,8 @@
 """Facts about this computer."""
 
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -26,3 +28,13 @@ def available_memory() -> int:
     free, limit = psutil.virtual_memory().available, Path("/sys/fs/cgroup/memory.max")
     text = limit.read_text().strip() if limit.is_file() else ""  # a container may allow less than the machine has
     return min(free, int(text)) if text.isdigit() else free
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

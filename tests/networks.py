@@ -1,5 +1,8 @@
 """Small networks and data that many tests share."""
 
+import multiprocessing
+import os
+
 import torch
 from torch import nn
 
@@ -50,6 +53,13 @@ def fine(**changes):
     """Tables so fine that the result must be close to the dense network's."""
     settings = {"v": 1, "k": 128, "entries": "float32", "exact_if_cheaper": False, "exact_ends": False}
     return TabConvConfig(**settings | changes)
+
+
+def holds_after_a_fork(condition):
+    process = multiprocessing.get_context("fork").Process(target=lambda: os._exit(int(not condition())), daemon=True)
+    process.start()
+    process.join(60)
+    return process.exitcode == 0
 
 
 def error(actual, expected):

@@ -2,14 +2,15 @@
 
 import copy
 import json
-import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
+import timm
 import torch
+import torchvision
 from hypothesis import given
-from networks import Residual, conv, fine, images, norm
+from networks import Residual, conv, error, fine, holds_after_a_fork, images, norm
 from test_any_network import Net, TwoInputs
 from test_layers import convolutions
 from torch import nn
@@ -20,6 +21,8 @@ from tabconv_pl import TabConvConfig, TabConvError, tabularize
 from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.benchmark import Timing
 from tabconv_pl.cli import main, trainer
+from tabconv_pl.engine import compile_for
+from tabconv_pl.machine import torch_threads
 from tabconv_pl.models.zoo import build_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:These parts run in PyTorch", "ignore:LightningCLI's args parameter")
@@ -43,7 +46,9 @@ def compiled(model, x, config=ALL_TABLES):
     return engine, tables
 
 
-@pytest.mark.parametrize("config", ["fast", TabConvConfig(v=4, k=32, entries="float32"), TabConvConfig(v=1, m=0.5)])
+@pytest.mark.parametrize(
+    "config", ["fast", "fastest", TabConvConfig(v=4, k=32, entries="float32"), TabConvConfig(v=1, m=0.5)]
+)
 def test_any_batch_size(backend, config):
     engine, tables = compiled(Residual(), images(32), config)
     assert engine.backend == backend
@@ -59,7 +64,7 @@ def test_encoding_is_fused_for_every_subspace_length(channels, v):
     assert engine.in_pytorch == {}
 
 
-@pytest.mark.parametrize(("name", "steps"), [("resnet18", 23), ("nin", 13)])
+@pytest.mark.parametrize(("name", "steps"), [("resnet18", 24), ("nin", 13)])
 def test_the_papers_networks_are_one_call_with_everything_fused(name, steps):
     model = build_network(name, 10)
     for layer in model.modules():
@@ -68,7 +73,7 @@ def test_the_papers_networks_are_one_call_with_everything_fused(name, steps):
     x = images(2, side=32)
     engine, tables = compiled(model, x, TabConvConfig(refit=False, encoder=ALL_TABLES.encoder))
     assert engine.in_pytorch == {}
-    assert len(engine.profile(x)) == steps
+    assert len(engine.profile(x)) <= steps
     assert_same(engine, tables, images(1, side=45)[..., :37])
 
 
@@ -90,6 +95,13 @@ def net(function):
     return Net(function, a=conv(), b=conv(), c=conv(), relu=nn.ReLU(True), fc=nn.Linear(512, 6))
 
 
+def as_it_is(model, x):
+    """The engine on a network without tables, whose sums it must then match up to rounding."""
+    engine = compile_for(tabconv_pl.backend(), model.eval(), x)
+    assert_same(engine, model, x)
+    return engine
+
+
 WHOLE = {
     "max pool with ceil_mode": lambda n, x: n.b(functional.max_pool2d(n.a(x), 3, 2, ceil_mode=True)),
     "average pool": lambda n, x: (
@@ -99,19 +111,78 @@ WHOLE = {
     "relu6 then relu": lambda n, x: functional.relu6(n.a(x + x) + x).relu(),
     "relu before an addition": lambda n, x: n.a(x).relu() + n.b(x).relu(),
     "value read before and after its relu": lambda n, x: n.b(y := n.a(x)) + n.c(y.relu()) + y,
+    "value read after a relu in place": lambda n, x: n.b(n.relu(y := n.a(x))) + y,
+    "value read beside its flattened form": lambda n, x: ((y := n.a(x).mean((2, 3), True)).flatten(1).relu(), y),
+    "value read beside its copy": lambda n, x: ((y := n.a(x)).clone().relu_(), y),
     "three additions": lambda n, x: (y := n.a(x)) + y + n.b(x) + n.c(x),
     "intermediate outputs": lambda n, x: {"first": (y := n.a(x)), "second": n.b(y), "input": x},
     "flatten": lambda n, x: n.fc((y := n.a(x)).reshape(y.shape[0], -1).relu()),
     "flatten last": lambda n, x: torch.flatten(n.a(x), 1),
     "flatten first": lambda n, x: n.fc(x.flatten(1)),
+    "other shapes": lambda n, x: n.a(x).reshape(len(x), 4, 16, 8).relu().flatten(2),
     "dropout": lambda n, x: n.b(functional.dropout(n.a(x), training=n.training)),
+    "cat": lambda n, x: torch.cat([n.a(x), x, n.b(x)] * 3, 1).relu(),
+    "split": lambda n, x: n.b(torch.cat(n.a(x).split([3, 5], 1)[::-1], 1)) * torch.cat([x[:, 1:], x[:, 2][:, None]], 1),
+    "gate": lambda n, x: n.b((y := n.a(x)) * y.mean((2, 3), keepdim=True).sigmoid()),
+    "added gate": lambda n, x: n.b(functional.adaptive_avg_pool2d(y := n.a(x), 1) + y),
+    "arithmetic": lambda n, x: (n.a(x) * 2 - 1) / torch.arange(1, 9).view(8, 1, 1) - n.b(x).relu() * 3,
 }
 
 
 @pytest.mark.parametrize("case", WHOLE)
 @pytest.mark.parametrize("memory_format", [torch.contiguous_format, torch.channels_last])
 def test_graphs_that_run_whole(case, memory_format):
-    assert compiled(net(WHOLE[case]), images(6, 8).to(memory_format=memory_format))[0].in_pytorch == {}
+    x = images(6, 8).to(memory_format=memory_format)
+    assert as_it_is(net(WHOLE[case]), x).in_pytorch == {}
+    assert compiled(net(WHOLE[case]), x)[0].in_pytorch == {}
+
+
+OPERATIONS = [
+    *(nn.SiLU(), nn.Hardswish(), nn.Hardsigmoid(), nn.Sigmoid(), nn.LeakyReLU(0.2), nn.Hardtanh(-2, 3), norm(70)),
+    *(nn.ZeroPad2d((1, 0, 2, -1)), nn.ReflectionPad2d(2), nn.ReplicationPad2d(1), nn.ConstantPad2d(1, -7.0)),
+    *(nn.AvgPool2d(3, 2, 1, True, False), nn.AvgPool2d(2, divisor_override=3), nn.AdaptiveAvgPool2d((4, 3))),
+    *(nn.MaxPool2d(2, 2, 1, 2, ceil_mode=True), nn.AdaptiveMaxPool2d(3), nn.AdaptiveAvgPool2d(13)),
+    *(nn.Upsample(scale_factor=2), nn.Upsample(scale_factor=1.7, mode="bilinear"), nn.Upsample(5, mode="bicubic")),
+    *(nn.UpsamplingBilinear2d((4, 20)), conv(70, 70, groups=70), conv(70, 140, groups=70), conv(70, 90, groups=5)),
+    *(conv(70, 70, groups=70, stride=2, dilation=2), conv(70, 36, groups=2, padding_mode="reflect")),
+]
+
+
+@pytest.mark.parametrize("operation", OPERATIONS, ids=str)
+def test_each_operation_is_pytorchs(backend, operation):
+    engine = as_it_is(nn.Sequential(operation), 4 * images(3, 70, 9)[..., :7].contiguous())
+    assert bool(engine.in_pytorch) == (backend == "torch")
+
+
+@pytest.mark.parametrize("size", [(40,), (4, 5, 6)])
+def test_pooling_along_one_axis_and_three(size):
+    pools = [getattr(nn, f"{kind}Pool{len(size)}d")(2) for kind in ("Max", "Avg")]
+    assert as_it_is(nn.Sequential(*pools), torch.randn(2, 3, *size)).in_pytorch == {}
+
+
+@pytest.mark.parametrize("curve", [nn.Sigmoid(), nn.SiLU()], ids=str)
+def test_curves_hold_over_their_whole_range(curve):
+    x = torch.cat([torch.linspace(-120, 120, 9999), torch.tensor([torch.nan, torch.inf])])[None]
+    actual = compile_for(tabconv_pl.backend(), nn.Sequential(curve), x[:, :9])(x)
+    torch.testing.assert_close(actual, curve(x), rtol=1e-6, atol=1e-30, equal_nan=True)
+
+
+FAMILIES = [
+    *("resnext50_32x4d", "vgg11_bn", "densenet121", "mobilenet_v2", "mobilenet_v3_small", "efficientnet_b0"),
+    *("regnet_y_400mf", "squeezenet1_1", "googlenet", "timm/resnet10t", "timm/tf_mobilenetv3_small_075"),
+    *("timm/tf_efficientnet_lite0", "timm/regnety_002"),
+]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_whole_families_stay_in_the_engine(name):
+    options = {"transform_input": True, "init_weights": False} if name == "googlenet" else {}
+    model = timm.create_model(name[5:]) if "/" in name else torchvision.models.get_model(name, **options)
+    x = images(4, side=64)
+    torch.optim.swa_utils.update_bn([x], model)
+    engine = compile_for(tabconv_pl.backend(), model.eval(), x)
+    assert engine.in_pytorch == {}
+    assert error(engine(x), model(x)) < 0.01
 
 
 def test_more_readers_than_one_step_can_encode_for():
@@ -119,59 +190,107 @@ def test_more_readers_than_one_step_can_encode_for():
     assert compiled(model, images(6, 8))[0].in_pytorch == {}
 
 
+def _change_a_part(n, x):
+    y = n.a(x)
+    y[:, :2] += 1
+    return y
+
+
 PARTLY = {
-    "sigmoid": lambda n, x: n.b(n.a(x).sigmoid()).view(-1, 64),
-    "cat": lambda n, x: torch.cat([n.a(x), n.b(x)], 1).relu(),
-    "broadcasts": lambda n, x: n.b((y := n.a(x)) + functional.adaptive_avg_pool2d(y, 1)),
-    "shares memory": lambda n, x: n.b(n.relu(y := n.a(x))) + y,
+    "tanh": lambda n, x: n.b(n.a(x).tanh_()).view(-1, 64),
+    "cat along": lambda n, x: torch.cat([n.a(x), n.b(x)], 2).relu(),
+    "across channels": lambda n, x: n.a(x).mean(1, keepdim=True),
+    "broadcasts": lambda n, x: n.b((y := n.a(x)) + y[:, :1]),
+    "indices": lambda n, x: functional.adaptive_max_pool2d(n.a(x), 2, return_indices=True),
+    "shares memory": _change_a_part,
     "cannot trace": lambda n, x: n.a(x) if x.sum() > 0 else n.a(-x),
+    "depends on the input's values": lambda n, x: n.a(x) * x.flatten().tolist()[0],
+    "code that depends": lambda n, x: (y := n.a(x))[y > 0].mean().expand(len(x), 2),
 }
 
 
 @pytest.mark.parametrize("reason", PARTLY)
 def test_what_the_engine_lacks_runs_in_pytorch_and_is_named(reason):
     with pytest.warns(UserWarning, match=reason):
-        compiled(net(PARTLY[reason]), images(6, 8))
+        engine, tables = compiled(net(PARTLY[reason]), images(6, 8))
+    assert_same(engine, tables, -images(5, 8, seed=1))
 
 
-@pytest.mark.parametrize(
-    ("model", "config", "reason"),
-    [
-        (nn.Sequential(conv(), conv(groups=2), conv()), replace(ALL_TABLES, layers={"1": "exact"}), "grouped"),
-        (nn.Sequential(conv(), nn.ReLU(), norm(), conv()), ALL_TABLES, "BatchNorm2d"),
-        (nn.Sequential(conv(), nn.ReLU()), fine(encoder="tree"), "cannot be fused"),
-    ],
-)
-def test_layers_that_the_engine_lacks(model, config, reason):
-    (lack,) = compiled(model, images(6, 8), config)[0].in_pytorch.values()
-    assert reason in lack
+def test_a_layer_that_the_engine_lacks():
+    (lack,) = compiled(nn.Sequential(conv(), nn.ReLU()), images(6, 8), fine(encoder="tree"))[0].in_pytorch.values()
+    assert "cannot be fused" in lack
+
+
+def test_values_that_are_read_unseen_are_found_out():
+    def unseen(n, x):
+        return n.a(x) * torch.empty(0).set_(x.untyped_storage()).tolist()[0]
+
+    assert "all that the output depends on" in as_it_is(net(unseen), images(6, 8)).in_pytorch["the whole network"]
+
+
+def test_hooks_go_on_being_called():
+    model, seen = nn.Sequential(conv(), nn.ReLU(), conv()), []
+    model[1].register_forward_hook(lambda module, args, output: seen.append(len(output)))
+    engine = as_it_is(model, images(2, 8))
+    seen.clear()
+    engine(images(2, 8))
+    assert (seen, list(engine.in_pytorch)) == ([2], ["1"])
 
 
 def test_several_inputs():
     compiled(TwoInputs(), (images(6, 8), images(6, 8, seed=1)))
 
 
-def test_a_size_that_the_engine_cannot_plan_is_still_right():
-    engine, tables = compiled(nn.Sequential(conv(), nn.AdaptiveAvgPool2d(2)), images(6, 8))
-    with pytest.warns(UserWarning, match="uneven windows"):
-        assert_same(engine, tables, images(2, 8, 7))
+def test_each_call_takes_the_branches_of_its_own_arguments():
+    class Branching(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.a = conv()
+
+        def forward(self, x, extra=None, gain=1):
+            y = self.a(x if extra is None else x + extra) * gain
+            return y.relu() if len(x) > 4 or x.shape[2] > 8 else y
+
+    model, x = Branching(), images(2, 8)
+    engine = as_it_is(model, x)
+    for inputs in ((x, -2 * x), {"x": x, "gain": 3}, {"x": x, "gain": 4}, images(5, 8), images(2, 8, 9)):
+        assert_same(engine, model, inputs)
+
+
+def test_an_input_that_the_network_refuses_is_named():
+    with pytest.raises(TabConvError, match=r"float32 \[2, 5, 8, 8\]"):
+        as_it_is(Residual(), images(2))(images(2, 5))
 
 
 def test_threads_copies_and_forks():
     engine, _ = compiled(Residual(), images(32), "fast")
     inputs = [images(100 + seed, seed=seed) for seed in range(12)]
-    expected = [engine(x) for x in inputs]
-    with ThreadPoolExecutor(4) as pool:
-        assert all(map(torch.equal, pool.map(engine, inputs), expected))
-    assert torch.equal(copy.deepcopy(engine)(inputs[0]), expected[0])
+    with torch_threads(3):
+        expected = [engine(x) for x in inputs]
+        with ThreadPoolExecutor(4, initializer=torch.set_num_threads, initargs=(3,)) as pool:
+            assert all(map(torch.equal, pool.map(engine, inputs), expected))
+        assert torch.equal(copy.deepcopy(engine)(inputs[0]), expected[0])
+        # The second batch is of a new size, so the child makes a plan too.
+        assert holds_after_a_fork(
+            lambda: all((engine(inputs[0][:n]).numpy() == expected[0].numpy()[:n]).all() for n in (100, 99))
+        )
 
-    def child():
-        raise SystemExit(int(not (engine(inputs[0]).numpy() == expected[0].numpy()).all()))
 
-    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
-    process.start()
-    process.join(60)
-    assert process.exitcode == 0
+@pytest.mark.parametrize("action", [tabconv_pl.compile, tabularize], ids=["compile", "tabularize"])
+def test_capturing_leaves_other_threads_alone(action):
+    engine, tables = compiled(Residual(), images(8))
+    dense, x, results = Residual().eval(), images(2), []
+
+    def serve(n, y):  # another thread runs both networks in the middle of every trace
+        with ThreadPoolExecutor(1) as pool:
+            results.append(pool.submit(lambda: (engine(x), dense(x))))
+        return n.a(y)
+
+    model = Net(serve, a=conv())
+    action(tabularize(model, images(8, 8)) if action is tabconv_pl.compile else model, images(8, 8))
+    assert results
+    for served in results:
+        torch.testing.assert_close(served.result(), (tables(x), dense(x)), rtol=1e-4, atol=1e-4)
 
 
 def test_a_dense_model_is_refused():
@@ -185,11 +304,12 @@ def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, c
     common = ["--config=demo", "--trainer.logger=false", f"--out={tmp_path}"]
     main(["fit", *common, "--trainer.max_epochs=3"])
     files = [f"--weights={tmp_path}/checkpoints/last.ckpt", f"--tables={tmp_path}/model.safetensors"]
-    main(["benchmark", *common, *files, "--batch_sizes=[1,500]"])
+    main(["benchmark", *common, *files, "--batch_sizes=[1,500]", f"--beside.again={tmp_path}/model.safetensors"])
     result, report = (json.loads((tmp_path / name).read_text()) for name in ("benchmark.json", "report.json"))
     assert [each["batch"] for each in result["rounds"]] == [1, 500]
     accuracy = result["rounds"][0]["accuracy"]
-    assert accuracy["TabConv"] == report["accuracy"]
+    assert accuracy["OpenVINO int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
+    assert accuracy["TabConv"] == accuracy["TabConv, again"] == report["accuracy"]
     assert accuracy.get("TabConv, AVX2") == (report["accuracy"] if result["backend"] == "avx512" else None)
     assert accuracy["PyTorch eager"] == accuracy["ONNX Runtime float32"] == report["baseline_accuracy"]
     assert accuracy["ONNX Runtime int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)

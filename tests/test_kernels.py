@@ -1,14 +1,15 @@
 """Every back end against hand calculations and against the PyTorch reference."""
 
-import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from networks import holds_after_a_fork
 
 import tabconv_pl
+from tabconv_pl.machine import torch_threads
 from tabconv_pl.runtime import available_backends, kernels_for, packing
 from tabconv_pl.runtime.reference import Kernels
 
@@ -158,19 +159,13 @@ def test_a_table_changed_in_place_is_packed_again():
 
 def test_several_threads_can_call_at_once():
     cases = [lookup_case(images=200, s=32) for _ in range(4)] * 5
-    with ThreadPoolExecutor(4) as pool:
+    with torch_threads(3), ThreadPoolExecutor(4, initializer=torch.set_num_threads, initargs=(3,)) as pool:
         results = list(pool.map(lambda case: kernels().lookup(**case), cases))
     assert all(torch.equal(result, REFERENCE.lookup(**case)) for result, case in zip(results, cases, strict=True))
 
 
+@torch_threads(3)  # with one thread there would be no workers to lose
 def test_the_kernels_work_after_a_fork():
     case = lookup_case(images=200, s=32)
     expected = kernels().lookup(**case).numpy()
-
-    def child():
-        raise SystemExit(int(not (kernels().lookup(**case).numpy() == expected).all()))
-
-    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
-    process.start()
-    process.join(60)
-    assert process.exitcode == 0
+    assert holds_after_a_fork(lambda: (kernels().lookup(**case).numpy() == expected).all())

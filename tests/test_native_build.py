@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ com
 
 
 def hashes(folder, compiler, sets, *flags, runner=()):
-    sources = [NATIVE / f"{name}.cpp" for name in ("pool", "program", *sets)]
+    sources = [*NATIVE.glob("runtime/*.cpp"), *(NATIVE / "isa" / f"{name}.cpp" for name in sets)]
     sources.append(Path(__file__).parent / "native" / "check_kernels.cpp")
     options = ["-std=c++17", "-O1", "-ffp-contract=off", "-Wno-psabi", "-pthread", f"-I{NATIVE}", *flags]
     subprocess.run([compiler, *options, *sources, "-o", folder / "check", "-ldl"], check=True)

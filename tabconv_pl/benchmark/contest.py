@@ -1,6 +1,7 @@
-"""The engine against eager PyTorch and ONNX Runtime: the same images, the same threads, accuracy beside each time."""
+"""The engine against eager PyTorch, ONNX Runtime and OpenVINO: the same images and threads, accuracy beside time."""
 
 import tempfile
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -10,17 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl.batches import Data, batches, first_tensor
-from tabconv_pl.benchmark.peers import onnx_runtime
+from tabconv_pl.benchmark.peers import onnx_runtime, openvino
 from tabconv_pl.benchmark.profile import peak_giga_lookups_per_second, step_profile
-from tabconv_pl.benchmark.timing import Contender, Timing, torch_threads
+from tabconv_pl.benchmark.timing import Contender, Timing
 from tabconv_pl.engine.compiled import compile, compile_for
-from tabconv_pl.machine import description
+from tabconv_pl.machine import description, torch_threads
 from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.progress import track
 
 ENGINE, ONE_THREAD, AVX2, EAGER = "TabConv", "TabConv, one thread", "TabConv, AVX2", "PyTorch eager"
-FLOAT32, INT8 = "ONNX Runtime float32", "ONNX Runtime int8"
+FLOAT32, INT8, OPENVINO = "ONNX Runtime float32", "ONNX Runtime int8", "OpenVINO int8"
+PEER_KEEPS = 0.99  # of the float32 accuracy
 CPU = torch.device("cpu")
 CALIBRATION_IMAGES, VALIDATION_IMAGES, TIMED_IMAGES = 256, 2000, 512
 
@@ -33,47 +35,70 @@ def benchmark(
     validation: Data,
     test: Data,
     timing: Timing,
-    keeps: float = 0.99,
+    beside: Mapping[str, nn.Module] | None = None,
 ) -> dict[str, Any]:
     """The content of `benchmark.json`. Without labels, accuracy is agreement with `model`.
 
     Every contender gets contiguous float32 images and returns logits. Data must bear being read more than once.
-    The int8 peer is the fastest setting that `keeps` this share of the float32 accuracy on the validation images.
+    An int8 peer is its fastest setting that keeps the float32 accuracy on the validation images. `beside` has more
+    table models, by name.
     """
     original = working_copy(model).to(CPU)
     images = torch.cat([batch.inputs for batch in batches(test, CPU, max(TIMED_IMAGES, *timing.batch_sizes))])
     samples = [batch.inputs for batch in batches(calibration, CPU, CALIBRATION_IMAGES)]
     with torch_threads(timing.threads), tempfile.TemporaryDirectory() as folder:
         float32, int8 = onnx_runtime(original, samples, timing.threads, Path(folder))
-        engine = compile(tables, images[:1].contiguous())
-        contenders: dict[str, Contender] = {ENGINE: engine, EAGER: original, FLOAT32: float32}
+        peers = {INT8: int8, OPENVINO: openvino(timing.threads, Path(folder))}
+        on_validation = _on_validation(float32, peers, validation)
+        peers = {peer: _accurate(own, on_validation[peer]) for peer, own in peers.items() if own}
+        engine = compile(tables, example := images[:1].contiguous())
+        contenders: dict[str, Contender] = {ENGINE: engine}
+        contenders |= {f"{ENGINE}, {name}": compile(other, example) for name, other in (beside or {}).items()}
+        contenders |= {EAGER: original, FLOAT32: float32}
         if engine.backend == "avx512":
-            contenders[AVX2] = compile_for("avx2", tables, images[:1].contiguous())
-        on_validation, *_ = _scores({FLOAT32: float32} | int8, validation, VALIDATION_IMAGES)
-        least = min(keeps * on_validation[FLOAT32], max(on_validation[name] for name in int8))
-        int8 = {name: session for name, session in int8.items() if on_validation[name] >= least}
+            contenders[AVX2] = compile_for("avx2", tables, example)
         timed = contenders | ({ONE_THREAD: _on_one_thread(engine)} if timing.threads > 1 else {})
 
         rounds: list[dict[str, Any]] = []
         for size in timing.batch_sizes:
             inputs = _cut(images, size)
-            trial = replace(timing, turns=min(timing.turns, 3)).microseconds(int8, inputs)
-            best = min(trial, key=lambda name: trial[name]["median"])
-            times = timing.microseconds(timed | {INT8: int8[best]}, inputs)
-            rounds.append(
-                {"batch": size, "int8_setting": best, "microseconds": times, "profile": step_profile(engine, inputs)}
-            )
-        chosen = {name: int8[name] for name in (each["int8_setting"] for each in rounds)}
+            best = {peer: _fastest(own, timing, inputs) for peer, own in peers.items()}
+            times = timing.microseconds(timed | {peer: peers[peer][name] for peer, name in best.items()}, inputs)
+            rounds.append({"batch": size, "int8_setting": best[INT8], "settings": best, "microseconds": times})
+            rounds[-1]["profile"] = step_profile(engine, inputs)
+        chosen = {f"{peer}: {name}": peers[peer][name] for each in rounds for peer, name in each["settings"].items()}
         accuracy, kl, test_images = _scores(contenders | chosen, test, None)
         for each in rounds:
+            names = {name: name for name in contenders} | {peer: f"{peer}: {x}" for peer, x in each["settings"].items()}
             for key, scores in (("accuracy", accuracy), ("kl", kl)):
-                each[key] = {name: scores[name] for name in contenders} | {INT8: scores[each["int8_setting"]]}
+                each[key] = {name: scores[scored] for name, scored in names.items()}
+        packages = ("torch", "onnxruntime", *["openvino"] * (OPENVINO in peers))
         return description() | {
             "backend": engine.backend, "in_pytorch": engine.in_pytorch, "test_images": test_images,
-            "versions": {package: version(package) for package in ("torch", "onnxruntime")},
-            "int8_validation_accuracy": on_validation,
+            "versions": {package: version(package) for package in packages},
+            "int8_validation_accuracy": on_validation[INT8], "openvino_validation_accuracy": on_validation[OPENVINO],
             "peak_giga_lookups_per_second": peak_giga_lookups_per_second(engine.backend), "rounds": rounds,
         }  # fmt: skip
+
+
+def _on_validation(
+    float32: Contender, peers: dict[str, dict[str, Contender]], data: Data
+) -> dict[str, dict[str, float]]:
+    """For each peer, the accuracy of its settings and of float32."""
+    flat = {f"{peer}: {name}": contender for peer, own in peers.items() for name, contender in own.items()}
+    scores, *_ = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
+    return {peer: {FLOAT32: scores[FLOAT32]} | {x: scores[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
+
+
+def _accurate(settings: dict[str, Contender], accuracy: dict[str, float]) -> dict[str, Contender]:
+    """If none keeps the accuracy, the one that comes nearest."""
+    least = min(PEER_KEEPS * accuracy[FLOAT32], max(accuracy[name] for name in settings))
+    return {name: contender for name, contender in settings.items() if accuracy[name] >= least}
+
+
+def _fastest(settings: dict[str, Contender], timing: Timing, inputs: list[Tensor]) -> str:
+    trial = replace(timing, turns=min(timing.turns, 3)).microseconds(settings, inputs)
+    return min(trial, key=lambda name: trial[name]["median"])
 
 
 def _scores(

@@ -1,5 +1,7 @@
-"""The original network in ONNX Runtime: float32, and static int8 in each of its promising settings."""
+"""The original network in ONNX Runtime and OpenVINO: float32, and static int8 in each promising setting."""
 
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,31 @@ def onnx_runtime(
             )  # fmt: skip
             int8[name] = _session(folder / f"{index}.onnx", threads)
     return _session(exported, threads), int8
+
+
+def openvino(threads: int, folder: Path) -> dict[str, Contender]:
+    """The files that `onnx_runtime` left there, as far as they suit OpenVINO. Empty if it is not installed."""
+    if not find_spec("openvino"):
+        return {}
+    files = {name: folder / f"{index}.onnx" for index, name in enumerate(INT8_SETTINGS)}
+    return {
+        name: _request(path, threads) for name, path in files.items() if INT8_SETTINGS[name][:2] == ("QDQ", "QInt8")
+    }
+
+
+def _request(path: Path, threads: int) -> Contender:
+    import openvino
+
+    core = openvino.Core()
+    settings = {"PERFORMANCE_HINT": "LATENCY", "INFERENCE_NUM_THREADS": threads, "ENABLE_CPU_PINNING": False}
+
+    @cache
+    def compiled_for(shape: tuple[int, ...]) -> Any:  # it is quicker with a fixed batch size
+        model = core.read_model(path)
+        model.reshape(list(shape))
+        return core.compile_model(model, "CPU", settings).create_infer_request()
+
+    return lambda x: torch.from_numpy(compiled_for(tuple(x.shape)).infer([x.numpy()], share_inputs=True)[0])
 
 
 def _session(path: Path, threads: int) -> Contender:

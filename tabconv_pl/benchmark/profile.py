@@ -13,27 +13,36 @@ from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 
 
 def step_profile(engine: Engine, batches: list[Tensor]) -> list[dict[str, Any]]:
-    """Each native step's median time for one image. It includes encoding the step's output."""
+    """Each native step's median time for one image. It includes what is fused after it. Rates count skipped zeros."""
     images = len(batches[0])
     runs = [engine.profile(batch) for batch in islice(cycle(batches), max(200 // images, 7))]
     seconds = np.median([[step.seconds for step in run] for run in runs], 0) / images
     return [
-        {"name": step.name, "operation": step.operation, "microseconds": round(spent * 1e6, 1),
-         "giga_lookups_per_second": round(step.lookups / spent / 1e9, 1) if step.lookups else None}
+        {"name": step.name, "operation": step.operation, "microseconds": round(spent * 1e6, 1)}
+        | {
+            "giga_lookups_per_second": _rate(step.lookups, spent),
+            "giga_products_per_second": _rate(step.products, spent),
+        }
         for step, spent in zip(runs[0], seconds.tolist(), strict=True)
-    ]  # fmt: skip
+    ]
+
+
+def _rate(count: int, seconds: float) -> float | None:
+    return round(count / seconds / 1e9, 1) if count else None
 
 
 def peak_giga_lookups_per_second(backend: str) -> float | None:
     """The lookup kernel alone at its best: long sums, a table that fits the cache, and many positions."""
     if backend == "torch":
         return None
-    from tabconv_pl.runtime.program import Builder, Value  # needs the native module
+    from tabconv_pl.runtime import weighted  # these need the native module
+    from tabconv_pl.runtime.program import Builder
+    from tabconv_pl.runtime.steps import Kind, Value
 
     images, taps, s, k, outputs = 4096, 8, 32, 16, 64
     table = torch.randint(256 // BYTE_SUM_GROUPS["narrow"], (taps, s, k, outputs), dtype=torch.int8)
-    builder, codes = Builder(), Value(1, s, k)
-    result = builder.lookup(codes, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
+    builder, codes = Builder(), Value(1, s, Kind.CODES, k)
+    result = weighted.lookup(builder, codes, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
     program = builder.build(backend, [codes], [result])
     arrays = [torch.randint(k, (images, s), dtype=torch.int16).numpy(), np.empty((images, outputs), np.float32)]
     times = []

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tabconv_pl.benchmark.contest import ENGINE
+from tabconv_pl.benchmark.contest import ENGINE, OPENVINO
 from tabconv_pl.report.terminal import print_table
 
 
@@ -10,7 +10,14 @@ def print_benchmark(result: dict[str, Any]) -> None:
     peak = result["peak_giga_lookups_per_second"]
     for each in result["rounds"]:
         if each["profile"]:
-            header = (f"Step, batch {each['batch']}", "Operation", "µs/image", "G lookups/s", f"Of peak {peak}")
+            header = (
+                f"Step, batch {each['batch']}",
+                "Operation",
+                "µs/image",
+                "G products/s",
+                "G lookups/s",
+                f"Of peak {peak}",
+            )
             print_table(header, [_step_cells(step, peak) for step in each["profile"]])
     for each in result["rounds"]:
         ours = each["microseconds"][ENGINE]["median"]
@@ -21,11 +28,20 @@ def print_benchmark(result: dict[str, Any]) -> None:
             for name, time in each["microseconds"].items()
         ]  # fmt: skip
         print_table((f"Batch {each['batch']}", "Accuracy", "KL", "µs/image", "Quartiles", "Our speed-up"), rows)
-        print(f"The fastest int8 setting that keeps its accuracy: {each['int8_setting']}")
+        for peer, setting in each["settings"].items():
+            print(f"{peer}, in its fastest setting that keeps the accuracy: {setting}")
+    if OPENVINO not in result["rounds"][0]["settings"]:
+        print("OpenVINO is left out. To time it too: pip install --no-deps openvino")
     print(f"\n{result['processor']}, {result['threads']} threads, {result['backend']} back end")
 
 
 def _step_cells(step: dict[str, Any], peak: float) -> tuple[str, ...]:
     rate = step["giga_lookups_per_second"]
     lookups = ("", "") if rate is None else (f"{rate:.1f}", f"{rate / peak:.0%}")
-    return (step["name"], step["operation"], f"{step['microseconds']:,.1f}", *lookups)
+    return (
+        step["name"],
+        step["operation"],
+        f"{step['microseconds']:,.1f}",
+        f"{step['giga_products_per_second'] or ''}",
+        *lookups,
+    )

@@ -2,12 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import cycle
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tabconv_pl.errors import TabConvError
@@ -57,13 +55,3 @@ class Timing:
             contender(batch)
             times.append(time.perf_counter() - start)
         return times
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

@@ -97,20 +97,22 @@ class TabConvTrainer(Trainer):
         tables: str | None = None,
         batch_sizes: Sequence[int] = (1, 256),
         threads: int | None = None,
+        beside: dict[str, str] | None = None,
     ) -> None:
-        """Time a table model against its original (--weights) in PyTorch and in ONNX Runtime.
+        """Time a table model against its original (--weights) in PyTorch, ONNX Runtime and OpenVINO.
 
         Args:
             tables: The table model's file. By default the network is converted now.
             batch_sizes: The batch sizes to time.
             threads: For every contender. By default as many as PyTorch uses.
+            beside: More table models to time in the same run: for each name, its file.
         """
         timing = Timing(tuple(batch_sizes), torch.get_num_threads() if threads is None else threads)
         network, calibration = model.network, datamodule.calibration_dataloader()
         table_model = load(tables, network) if tables else tabularize(network, calibration, self.tabconv.config)
-        result = benchmark(
-            network, table_model, calibration, datamodule.val_dataloader(), datamodule.test_dataloader(), timing
-        )
+        others = {name: load(file, network) for name, file in (beside or {}).items()}
+        loaders = calibration, datamodule.val_dataloader(), datamodule.test_dataloader()
+        result = benchmark(network, table_model, *loaders, timing, others)
         write_text(folder / BENCHMARK_FILE, json.dumps(result, indent=1) + "\n")
         print_benchmark(result)
 

@@ -9,6 +9,7 @@ import numpy as np
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.options import Option, Options
+from tabconv_pl.convert.quickest import QuickOptions
 from tabconv_pl.errors import TabConvError
 
 log = logging.getLogger(__name__)
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 SOLVER_SLACK = 1e-4
 # What the default preset may spend. The second limit on bytes applies where the first would cost more than this KL.
 DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
+SPEED_IS_WORTH = 0.005  # the KL that the tables of `fastest` may be expected to add to that of int8
 BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what V=2, K=16 needs, for networks in which that is more
 
 
@@ -33,6 +35,8 @@ class Allocation:
 def within_limits(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
     """The config with the least harmful per-layer settings within `max_r_f` and `max_r_s`, or our own limits."""
     if config.max_r_f is None and config.max_r_s is None:
+        if config.tune_for_batch:
+            return _with_quickest_forms(calibration, config)
         return _with_chosen_shapes(calibration, config) if config.chooses_shapes else config
     layers = least_harmful(Options(calibration, config), r_f=config.max_r_f, r_s=config.max_r_s).layers
     return replace(config, layers=layers, max_r_f=None, max_r_s=None)
@@ -53,6 +57,11 @@ def _with_chosen_shapes(calibration: Calibration, config: TabConvConfig) -> TabC
         "V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", allocation.r_f, allocation.r_s, allocation.damage
     )
     return replace(config, layers=(config.layers or {}) | allocation.layers)
+
+
+def _with_quickest_forms(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
+    allocation = allocate(QuickOptions(calibration, config), "latency", damage=SPEED_IS_WORTH)
+    return replace(config, layers=(config.layers or {}) | allocation.layers) if allocation else config
 
 
 def least_harmful(options: Options, **limits: float | None) -> Allocation:

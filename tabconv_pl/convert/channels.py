@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.layers import Layout
-
-BLOCK = 64  # the engine encodes so many channels at a time, so none may leave its block
+from tabconv_pl.runtime.runs import BLOCK
 
 
 def balanced(layout: Layout, harm: Tensor) -> Layout:
@@ -16,6 +15,7 @@ def balanced(layout: Layout, harm: Tensor) -> Layout:
     A subspace spends its K prototypes on the channels that matter, so its error goes with the geometric mean of their
     `harm`, the variance times the metric. The sum of those means is least when they are all equal.
     """
+    # The engine encodes a block of channels at a time, so none may leave its block.
     in_blocks = BLOCK % layout.v == 0 or layout.width <= BLOCK
     if layout.name != "pixel" or layout.v == 1 or layout.s == 1 or layout.width % layout.s or not in_blocks:
         return layout

@@ -13,7 +13,7 @@ from tabconv_pl.convert.allocation import within_limits
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.fitting import Fit, fit_tables
 from tabconv_pl.convert.masking import Masking
-from tabconv_pl.convert.plan import make_plan
+from tabconv_pl.convert.plan import int8_recipe, make_plan
 from tabconv_pl.network.blueprint import Blueprint
 from tabconv_pl.network.fold import fuse_relus
 from tabconv_pl.network.modules import plain_tensors, twin
@@ -75,11 +75,15 @@ class Conversion:
         kept = {
             name: twin(self._unmasked.tables.get_submodule(name)) for name in names[: min(map(names.index, masked))]
         }
-        recipes = {name: recipe for name, recipe in self.plan.recipes.items() if name not in masked}
+        recipes = {}
+        for name, recipe in self.plan.recipes.items():
+            instead = int8_recipe(self.calibration.survey, name, recipe.config) if recipe.config.int8 else None
+            if form := instead if name in masked else recipe:
+                recipes[name] = form
         tables, refits = fit_tables(self.calibration, recipes, kept, self.keep_fits)
         return Converted(tables, {name: fit for name, fit in self._unmasked.fits.items() if name in kept} | refits)
 
     @cached_property
     def _masking(self) -> Masking:
         images = self.calibration.scoring_batches()
-        return Masking(self.calibration.survey, set(self.plan.recipes), self._unmasked.tables, images)
+        return Masking(self.calibration.survey, set(self.plan.tables), self._unmasked.tables, images)

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from tabconv_pl.convert.fitting import Fit
 from tabconv_pl.convert.steady import SteadyOutput
-from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.blueprint import table_layers
+from tabconv_pl.layers import Int8Layer, TableLayer
+from tabconv_pl.network.blueprint import int8_layers, table_layers
 from tabconv_pl.network.logits import class_scores, divergence
 from tabconv_pl.network.modules import plain_tensors, replace, twin
 
@@ -24,7 +24,7 @@ class LearningLayer(nn.Module):
         super().__init__()
         self.layout, self.entries, self.relu, self.start = table.layout, fit.entries, table.relu, fit.codebook
         self.prototypes = nn.Parameter(fit.codebook.prototypes.clone())
-        weight = fit.matrix.permute(2, 1, 0).reshape(table.outputs, self.layout.channels, *self.layout.window.kernel)
+        weight = table.window.as_weight(fit.matrix)
         channels_last = weight.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
         self.weight, self.bias = nn.Parameter(channels_last), nn.Parameter(fit.bias.clone())
         self.steady: SteadyOutput | None = None
@@ -58,6 +58,20 @@ class LearningLayer(nn.Module):
         return layer
 
 
+class FrozenInt8(nn.Module):
+    """It learns nothing, and passes gradients straight through its rounding to the layers before it."""
+
+    def __init__(self, layer: Int8Layer) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x: Tensor) -> Tensor:
+        layer, window = self.layer, self.layer.window
+        weight = window.as_weight(layer.matrix * layer.input_scales[:, None] * layer.scale)
+        smooth = window.convolve(x, weight, None)
+        return layer(x) + (smooth - smooth.detach())
+
+
 @plain_tensors()
 def make_student(tables: nn.Module, fits: dict[str, Fit]) -> nn.Module:
     """A copy of `tables` in which the table layers, and the exact layers too, can learn."""
@@ -67,6 +81,8 @@ def make_student(tables: nn.Module, fits: dict[str, Fit]) -> nn.Module:
     student = twin(student, share_tensors=False)
     for name, table in table_layers(tables).items():
         replace(student, name, LearningLayer(table, fits[name]))
+    for name, layer in int8_layers(student).items():
+        replace(student, name, FrozenInt8(layer))
     return student.requires_grad_().eval()
 
 
@@ -83,7 +99,8 @@ def hold_steady(student: nn.Module) -> None:
 @plain_tensors()
 def tables_of(student: nn.Module) -> nn.Module:
     """The table model that the student now stands for."""
-    return deepcopy(student, {id(layer): layer.tabulate() for layer in learning_layers(student)})
+    frozen = {id(module): twin(module.layer) for module in student.modules() if isinstance(module, FrozenInt8)}
+    return deepcopy(student, frozen | {id(layer): layer.tabulate() for layer in learning_layers(student)})
 
 
 def distillation_loss(logits: Tensor, teacher_logits: Tensor, labels: Tensor | None) -> Tensor:

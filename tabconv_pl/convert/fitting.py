@@ -11,11 +11,12 @@ from tabconv_pl.convert.matching import Moments, matched
 from tabconv_pl.convert.plan import Recipe, Refit
 from tabconv_pl.convert.refit import Regression
 from tabconv_pl.convert.replay import replay
+from tabconv_pl.convert.rounding import rounded
 from tabconv_pl.convert.sampling import RowSample, pick, require_finite, seed_for
 from tabconv_pl.convert.spool import Spool, require_room
 from tabconv_pl.encoders import Codebook
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import TableLayer
+from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.layers.entries import COMPACT
 from tabconv_pl.network.modules import replace, twin
 from tabconv_pl.progress import track
@@ -23,6 +24,7 @@ from tabconv_pl.progress import track
 SAMPLE_ROWS_PER_PROTOTYPE = 256
 MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES = 32768, 1 << 25  # whichever allows more, and at least two rows a prototype
 FREE_ZERO_SAMPLE_ROWS = 16384  # at the least: in late layers nine values in ten are zero
+INT8_SAMPLE_ROWS = 8192
 REFIT_ROWS_PER_INPUT = 64  # with so many, the regression's own noise is under 2% of the error that it leaves
 MIN_REFIT_ROWS = 32768
 
@@ -40,7 +42,7 @@ class Fit:
 def fit_tables(
     calibration: Calibration, recipes: dict[str, Recipe], ready: dict[str, nn.Module], keep_fits: bool
 ) -> tuple[nn.Module, dict[str, Fit]]:
-    """A twin of the original in which these layers are tables. Those in `ready` are taken as they are."""
+    """A twin of the original in which these layers are tables or int8. Those in `ready` are taken as they are."""
     original = calibration.survey.original
     tables, fits = twin(original), {}
     converted, exact = replay(tables, calibration.images, list(recipes)), None
@@ -53,12 +55,16 @@ def fit_tables(
         replace(tables, name, layer)
     for name in track([name for name in recipes if name not in ready], "Fitting tables"):
         fitter = _Fitter(name, recipes[name], calibration, converted.inputs(name))
+        if recipes[name].int8:
+            replace(tables, name, fitter.round(sensitivities.get(name), recipes[name].refit))
+            continue
         codebook = fitter.learn_codebook(sensitivities.get(name))
         (matrix, bias), entries = fitter.weights, recipes[name].config.entries
         if exact and recipes[name].refit is Refit.REGRESSION:
             matrix, bias = fitter.refit(codebook, exact.outputs(name))
         elif recipes[name].refit is Refit.GAIN_AND_BIAS:
-            matrix, bias = fitter.match(codebook)
+            first_try = TableLayer.tabulate(fitter.layout, codebook, matrix, bias, entries)
+            matrix, bias = fitter.match(first_try, matrix, bias)
         replace(tables, name, TableLayer.tabulate(fitter.layout, codebook, matrix, bias, entries))
         if keep_fits:
             fits[name] = Fit(codebook, matrix, bias, entries)
@@ -79,12 +85,14 @@ class _Fitter:
 
     def learn_codebook(self, sensitivity: Tensor | None) -> Codebook:
         """This also settles the order of the layout's channels."""
-        k, sample = self.config.prototypes, self._sample()
+        k, encoder = self.config.prototypes, self.config.make_encoder()
+        most = max(MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES // self.layout.width, 2 * k)
+        sample = self._sample(min(max(SAMPLE_ROWS_PER_PROTOTYPE * k, FREE_ZERO_SAMPLE_ROWS * encoder.free_zero), most))
         variance = sample.var(0, correction=0)
         metric = channels.normalised(self._metric(sensitivity), variance)
         if self.config.balance_channels:
             self.layout = channels.balanced(self.layout, metric * variance)
-        sample, encoder = self.layout.split(sample), self.config.make_encoder()
+        sample = self.layout.split(sample)
         codebook = encoder.fit(sample, k, self.layout.split(metric).clamp(min=metric.min()), self.seed)
         if problem := codebook.problem(sample[:1024], k):
             raise TabConvError(f"{type(encoder).__name__}.fit gave {self.name} {problem}. Correct the encoder.")
@@ -109,21 +117,23 @@ class _Fitter:
             regression.add(rows, torch.where(sources[positions] < 0, -1, places), y[:, positions])
         return regression.solve()
 
-    def match(self, codebook: Codebook) -> tuple[Tensor, Tensor]:
-        """It measures the real table, so the bias also takes up what rounding the weights and entries adds."""
-        table = TableLayer.tabulate(self.layout, codebook, *self.weights, self.config.entries)
+    def round(self, sensitivity: Tensor | None, refit: Refit) -> Int8Layer:
+        sample, window = self._sample(INT8_SAMPLE_ROWS), self.layout.window
+        metric = channels.normalised(self._metric(sensitivity), sample.var(0, correction=0))
+        layer = rounded(window, window.runs(self.input_size), *self.weights, sample, metric)
+        if refit is not Refit.NONE:
+            layer.scale, layer.bias = self.match(layer, layer.scale, layer.bias)
+        return layer
+
+    def match(self, layer: nn.Module, matrix: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        """It measures the converted layer, so the bias also takes up what rounding the weights and entries adds."""
         moments = Moments(self.calibration.survey.layer(self.name))
         for x in self.calibration.for_matching(self.inputs):
             if x is not None:
-                moments.add(table(x))
-        return matched(*self.weights, moments, self.calibration.output_moments[self.name])
+                moments.add(layer(x))
+        return matched(matrix, bias, moments, self.calibration.output_moments[self.name])
 
-    def _sample(self) -> Tensor:
-        k = self.config.prototypes
-        most = max(MAX_SAMPLE_ROWS, MAX_SAMPLE_VALUES // self.layout.width, 2 * k)
-        wanted = min(
-            max(SAMPLE_ROWS_PER_PROTOTYPE * k, FREE_ZERO_SAMPLE_ROWS * self.config.make_encoder().free_zero), most
-        )
+    def _sample(self, wanted: int) -> Tensor:
         sample = RowSample(wanted + len(self.shares), self.layout.width, self.weights[0].device, self.seed)
         for x, share in zip(self.inputs, self.shares, strict=True):
             if x is not None:

@@ -11,10 +11,11 @@ from tabconv_pl.convert.plan import layout_for
 from tabconv_pl.convert.survey import Survey
 from tabconv_pl.encoders import Coder, NearestPrototype
 from tabconv_pl.encoders.grid import Grid, bits_for
-from tabconv_pl.engine import compile_layer
+from tabconv_pl.engine import compile_for
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import twin
+from tabconv_pl.runtime import backend
 
 CALLS = 7
 
@@ -29,7 +30,7 @@ def seconds_of(survey: Survey, name: str, config: TabConvConfig | None, density:
     # Channels-last, as inside the engine; and new inputs for each call, so that other table rows are read.
     random = torch.Generator().manual_seed(0)
     inputs = [torch.randn(shape[0], *shape[2:], shape[1], generator=random).movedim(-1, 1) for _ in range(CALLS + 1)]
-    call, times = compile_layer(layer), []
+    call, times = compile_for(backend(), layer, inputs[0]), []
     for x in inputs:
         start = time.perf_counter()
         call(x)

@@ -74,7 +74,7 @@ class Options:
         self._dense_r_f = {name: operations / sum(dense.values()) for name, operations in dense.items()}
         self._operations = sum(dense.values())
         pinned = overrides.assigned(config.layers or {}, survey.found.layers)
-        self._planned = make_plan(survey, config).recipes
+        self._planned = make_plan(survey, config).tables
         self._layers = list(self._planned) if as_planned else survey.convertible
         samples, self._sensitivities = self._samples(), calibration.sensitivities
         self._slopes = slopes(survey.original, self._layers, calibration.images[0], config.seed)
@@ -102,18 +102,19 @@ class Options:
         return Option(settings, estimate.damage, r_f, r_s, estimate.density)
 
     def _pinned(self, name: str, settings: dict[str, Any]) -> Option:
-        if name not in self._planned:
-            return self._exact(name)
-        return self._table(name, {key: value for key, value in settings.items() if key != overrides.EXACT})
+        if settings.get(overrides.INT8):
+            exact = self._exact(name)
+            return replace(exact, settings=overrides.INT8, r_s=exact.r_s / 4)
+        return self._table(name, overrides.for_tables(settings)) if name in self._planned else self._exact(name)
 
     def _measured(self, name: str, rows: Tensor) -> list[Option]:
         """The first option is always there: exact, or `as_planned` the plain table."""
-        exact, shapes = self._exact(name), self._shapes(name, rows)
+        fine = FINE_SHAPES * self.config.make_encoder().free_zero
+        exact, shapes = self._exact(name), self._fitting(name, rows, fine if self.as_planned else SHAPES + fine)
         options = [self._table(name, PLAIN) if self.as_planned else exact]
         if not shapes:
             return options
-        clues = self._sensitivities.get(name), self._slopes.pop(name, None)
-        model = DamageModel(self.survey.layer(name), rows, *clues, self.config, seed_for(self.config.seed, name))
+        model = self._damage_model(name, rows)
         # Byte sums make some entries quicker than others, but not in a table whose zeros are skipped.
         timed = self.timed and not model.encoder.free_zero
         for v, k in shapes:
@@ -126,11 +127,15 @@ class Options:
             )
         return options
 
-    def _shapes(self, name: str, rows: Tensor) -> list[tuple[int, int]]:
+    def _damage_model(self, name: str, rows: Tensor) -> DamageModel:
+        clues = self._sensitivities.get(name), self._slopes.pop(name, None)
+        return DamageModel(self.survey.layer(name), rows, *clues, self.config, seed_for(self.config.seed, name))
+
+    def _fitting(self, name: str, rows: Tensor, candidates: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Those that the engine can fuse, that the sample can fit, and that save something."""
         exact, width, shapes = self._exact(name), rows.shape[1], []
-        fine = FINE_SHAPES * self.config.make_encoder().free_zero
-        for v, k in dict.fromkeys(fine if self.as_planned else SHAPES + fine):
+        fine = self.config.make_encoder().free_zero
+        for v, k in dict.fromkeys(candidates):
             fusable = width % v == 0 and (channels.BLOCK % v == 0 or width == v)
             option = self._table(name, {"v": v, "k": k})
             saves = option.r_f < exact.r_f or option.r_s < exact.r_s

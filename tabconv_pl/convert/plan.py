@@ -26,29 +26,34 @@ class Refit(Enum):
 
 @dataclass(frozen=True)
 class Recipe:
-    """How one layer becomes a table."""
+    """How one layer becomes a table, or int8."""
 
     layout: Layout
     config: TabConvConfig
     refit: Refit
+    int8: bool = False
 
 
 @dataclass(frozen=True)
 class Plan:
     recipes: dict[str, Recipe]  # in the order the layers run
-    notes: dict[str, str]  # layer → why it is exact, or how it departs from the config
+    notes: dict[str, str]  # layer → why it is no table, or how it departs from the config
+
+    @property
+    def tables(self) -> list[str]:
+        return [name for name, recipe in self.recipes.items() if not recipe.int8]
 
 
 def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
     settings = overrides.assigned(config.layers or {}, survey.found.layers)
     recipes, notes, narrow = {}, dict(survey.obstacles), {}
     for name in survey.convertible:
-        own = dict(settings.get(name, {}))
-        exact, layer_config = own.pop("exact", None), config.changed(own)
+        own = settings.get(name, {})
+        exact, layer_config = own.get(overrides.EXACT), config.changed(overrides.for_tables(own))
         layout = layout_for(survey, name, layer_config)
         symbol, least = ("S", layer_config.s) if layer_config.s else ("V", layer_config.v or 1)
-        if exact:
-            notes[name] = SET_EXACT
+        if exact or own.get(overrides.INT8):
+            notes[name] = "quicker than a harmless table" if config.tune_for_batch and not exact else SET_EXACT
         elif exact is None and config.exact_ends and name in (survey.running[0], survey.running[-1]):
             notes[name] = "first layer" if name == survey.running[0] else "last layer"
         elif layout.width < least:
@@ -63,14 +68,26 @@ def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
                 else:
                     notes[name] = "too wide to refit"
             recipes[name] = Recipe(layout, layer_config, refit)
+        wants_int8 = own.get(overrides.INT8, config.int8) and not exact
+        if name not in recipes and wants_int8 and (recipe := int8_recipe(survey, name, config)):
+            recipes[name] = recipe
+        elif own.get(overrides.INT8):
+            notes[name] = "grouped convolution: it has no int8 form"
     if narrow and not recipes and not any("cost more" in note for note in notes.values()):
         widest, symbol, least = max(narrow.values())
         raise TabConvError(
             f"{symbol}={least} is impossible: in the {config.layout} layout no layer has more than {widest} values "
             f"to split. Use {symbol}={widest} or less."
         )
-    _require_memory(survey, recipes)
+    _require_memory(survey, {name: recipe for name, recipe in recipes.items() if not recipe.int8})
     return Plan(recipes, notes)
+
+
+def int8_recipe(survey: Survey, name: str, config: TabConvConfig) -> Recipe | None:
+    if getattr(survey.layer(name), "groups", 1) > 1:
+        return None
+    refit = Refit.GAIN_AND_BIAS if config.refit else Refit.NONE
+    return Recipe(Layout.of(survey.layer(name), "pixel"), config, refit, int8=True)
 
 
 def layout_for(survey: Survey, name: str, config: TabConvConfig) -> Layout:

@@ -1,5 +1,5 @@
-"""The compiled engine: a table model's graph as native programs."""
+"""The compiled engine: a network's operators as native programs."""
 
-from tabconv_pl.engine.compiled import Engine, compile, compile_layer
+from tabconv_pl.engine.compiled import Engine, compile, compile_for
 
-__all__ = ["Engine", "compile", "compile_layer"]
+__all__ = ["Engine", "compile", "compile_for"]

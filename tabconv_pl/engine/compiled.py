@@ -1,25 +1,28 @@
 """`compile`, and the module that it returns."""
 
-import inspect
+import os
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, fx, nn
-from torch.utils._pytree import tree_map_only
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_map_only
 
-from tabconv_pl.batches import arguments, run
+from tabconv_pl.batches import arguments, tensors_in
+from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
+from tabconv_pl.engine.plan import Plan
+from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.fold import same_output
-from tabconv_pl.network.graph import trace
 from tabconv_pl.network.modules import device_of, plain_tensors, twin, unwrapped
-from tabconv_pl.network.probe import probe
+from tabconv_pl.network.probe import explaining_failure
 from tabconv_pl.runtime import backend_for
 
 WHOLE_NETWORK = "the whole network"
+PLANS_KEPT = 128
 
 
 @dataclass(frozen=True)
@@ -27,48 +30,99 @@ class StepTime:
     name: str
     operation: str
     seconds: float
-    lookups: int  # for one image
+    lookups: int  # for one image, those of skipped zeros included
+    products: int = 0  # the same
 
 
 class Engine(nn.Module):
-    """A compiled table model, for inference. It takes any batch size and plans anew for each image size.
+    """A compiled table model, for inference. It plans anew for each image size, and for other arguments.
 
     Attributes:
         backend: The instruction set that it runs on.
-        in_pytorch: What does not run in the engine: for each such node, what the engine lacks.
+        in_pytorch: What does not run in the engine: for each such operation, what the engine lacks.
     """
 
-    def __init__(self, network: nn.Module, backend: str, segments: list[Any], in_pytorch: dict[str, str]) -> None:
+    def __init__(self, network: nn.Module, backend: str, example: Any) -> None:
         super().__init__()
-        self.network, self.backend, self.in_pytorch = network, backend, in_pytorch
+        self.network, self.backend = network, backend
         self.eval()
-        # Between calls the tables push Python out of the caches, and each line of it then costs microseconds.
-        self._segments, self._one_call = segments, _is_one_call(network, segments)
+        self._plans: dict[Any, Plan | None] = {}
+        self._process = os.getpid()
+        self._refusal = "the back end is torch" if backend == "torch" else None
+        self.in_pytorch = self._add_plan(*arguments(example), checked=True)[1]
 
     def train(self, mode: bool = True) -> "Engine":
         return super().train(False)  # the plans are made for eval mode
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        if self._one_call and len(args) == 1 and not kwargs:
-            return self._segments[0].forward(args[0])[0]
-        with torch.no_grad():
-            return self.network(*args, **kwargs)
+        if (plan := self._plan_for(args, kwargs)) is None:
+            with torch.no_grad():
+                return self.network(*args, **kwargs)
+        if plan.whole and _is_one_batch(args, kwargs):
+            return plan.whole(args[0])[0]
+        return plan(tensors_in((args, kwargs)))
 
     def profile(self, inputs: Any) -> list[StepTime]:
         """The time of each native step in one call. A step includes what is fused after it."""
-        timings: list[Any] = []
-        for segment in self._segments:
-            segment.timings = timings
-        try:
-            run(self, inputs)
-        finally:
-            for segment in self._segments:
-                segment.timings = None
+        timings: list[tuple[Any, float]] = []
+        if plan := self._plan_for(*arguments(inputs)):
+            plan(tensors_in(arguments(inputs)), timings)
         return [
-            StepTime(step.name, step.operation.name.lower(), float(time), step.lookups)
-            for plan, seconds in timings
-            for step, time in zip(plan.steps, seconds, strict=True)
+            StepTime(
+                step.name,
+                step.operation,
+                seconds,
+                *((step.terms, 0) if "lookup" in step.operation else (0, step.terms)),
+            )
+            for step, seconds in timings
         ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
+
+    def _plan_for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan | None:
+        if self._refusal:
+            return None
+        plans = self._plans
+        for key in _keys(args, kwargs):
+            if key in plans:
+                return plans[key]
+        plan, lacks = self._add_plan(args, kwargs)
+        if new := {name: lack for name, lack in lacks.items() if name not in self.in_pytorch}:
+            warnings.warn(
+                f"For this input, these parts run in PyTorch, not in the engine: {_listed(new)}.", stacklevel=5
+            )
+        return plan
+
+    @plain_tensors()
+    def _add_plan(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool = False
+    ) -> tuple[Plan | None, dict[str, str]]:
+        keys, plan = _keys(args, kwargs), None
+        try:
+            # PyTorch's threads hang in a forked child.
+            with nullcontext() if os.getpid() == self._process else torch_threads(1):
+                plan = self._planned(args, kwargs, checked, keys)
+            lacks = plan.in_pytorch
+        except CaptureError as problem:
+            lacks = {WHOLE_NETWORK: str(problem)}
+        if keys:
+            key = keys[0] if plan and plan.any_batch else keys[-1]
+            self._plans = dict(list(self._plans.items())[1 - PLANS_KEPT :]) | {key: plan}  # others may be reading it
+        return plan, lacks
+
+    def _planned(self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool, keys: tuple[Any, ...]) -> Plan:
+        if self._refusal or not keys:
+            raise CaptureError(self._refusal or "it cannot trace arguments other than tensors, numbers and text")
+        with explaining_failure((args, kwargs)):
+            graph = capture(self.network, args, kwargs)
+        if checked:  # foreign code can reach a tensor's values unseen, so the graph has to pass on other ones
+            args, kwargs = tree_map_only(Tensor, _rolled, (args, kwargs))
+            actual = Plan(graph, "torch")([x.clone() for x in tensors_in((args, kwargs))])
+            if not same_output(actual, self.network(*args, **kwargs)):
+                self._refusal = "it cannot trace all that the output depends on"
+                raise CaptureError(self._refusal)
+        return Plan(graph, self.backend)
 
 
 @plain_tensors()
@@ -85,55 +139,30 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
     return engine
 
 
-def compile_for(backend: str, tables: nn.Module, example_input: Any) -> Engine:
-    network = twin(unwrapped(tables)).eval()
-    expected = probe(network, example_input).output
-    if backend == "torch":
-        engine = Engine(network, backend, [], {WHOLE_NETWORK: "the back end is torch"})
-    elif traced := _traced(network, example_input, expected):
-        from tabconv_pl.engine.partition import partition  # needs the native module
-
-        engine = Engine(traced[0], backend, *partition(*traced, backend))
-        run(engine, example_input)  # plans are made now, not in the first real call
-    else:
-        engine = Engine(network, backend, [], {WHOLE_NETWORK: "torch.fx cannot trace it"})
-    return engine
+def compile_for(backend: str, network: nn.Module, example_input: Any) -> Engine:
+    """Any network or layer, converted or not."""
+    return Engine(twin(unwrapped(network)).eval(), backend, example_input)
 
 
-def compile_layer(layer: nn.Module) -> Callable[[Tensor], Any]:
-    """One layer as the engine would run it, or as PyTorch would where the engine lacks it."""
-    backend = backend_for(device_of(layer))
-    if backend == "torch" or getattr(layer, "groups", 1) > 1:
-        return layer
-    from tabconv_pl.engine.segment import Instruction, Segment  # needs the native module
-
-    return Segment([Instruction("layer", layer, (0,))], {1: False}, backend)
+def _rolled(x: Tensor) -> Tensor:
+    return x.clone().copy_(x.roll(1) if x.is_floating_point() else x)
 
 
-def _traced(network: nn.Module, example: Any, expected: Any) -> tuple[fx.GraphModule, dict[fx.Node, Any]] | None:
-    """The simplified graph and each node's value, if the graph gives the network's own output."""
-    from tabconv_pl.engine.simplify import simplify
-
-    graph = trace(network)
-    if graph is None or graph.owning_module is None:
-        return None
-    try:
-        traced = fx.GraphModule(graph.owning_module, graph)
-        simplify(traced)
-        args, kwargs = arguments(tree_map_only(Tensor, Tensor.clone, example))
-        bound = inspect.signature(traced.forward).bind(*args, **kwargs)
-        interpreter = fx.Interpreter(traced, garbage_collect_values=False)
-        output = interpreter.run(*bound.args)
-    except Exception:  # proxies can take a branch that real inputs do not
-        return None
-    return (traced, interpreter.env) if same_output(output, expected) else None
+def _is_one_batch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    return len(args) == 1 and not kwargs and isinstance(args[0], Tensor)
 
 
-def _is_one_call(network: nn.Module, segments: list[Any]) -> bool:
-    """Whether the whole network is one segment with one input and one output."""
-    nodes = list(network.graph.nodes) if isinstance(network, fx.GraphModule) else []
-    plain = [node.op for node in nodes] == ["placeholder", "call_module", "call_function", "output"]
-    return plain and len(segments) == 1 and nodes[3].args == (nodes[2],)
+def _keys(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    """What a plan for these arguments is kept under: first if it holds for any batch size, last if it does not."""
+    if _is_one_batch(args, kwargs):
+        (x,), shape = args, args[0].shape
+        image = (shape[1:], x.stride()[1:], x.dtype, x.is_cpu)
+        return image, (image, shape[:1])
+    leaves, nesting = tree_flatten((args, kwargs))
+    if not all(isinstance(x, (Tensor, *PLAIN)) for x in leaves):
+        return ()
+    facts = ((x.shape, x.stride(), x.dtype, x.device) if isinstance(x, Tensor) else (type(x), x) for x in leaves)
+    return ((str(nesting), *facts),)
 
 
 def _listed(reasons: dict[str, str], most: int = 3) -> str:

@@ -1,112 +1,53 @@
-"""A run of consecutive graph nodes that executes as one native call."""
+"""Consecutive calls of a graph as one native program."""
 
-import warnings
-from dataclasses import dataclass
-from math import prod
-from typing import Any
+from collections import Counter
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from tabconv_pl.engine.lowering import Operand, UnsupportedError, lower
-from tabconv_pl.errors import TabConvError
-from tabconv_pl.runtime.program import Builder, Step, Value
-
-SIZES_KEPT = 16
+from tabconv_pl.engine.graph import Call, Node
+from tabconv_pl.engine.lowering import Operand, lower
+from tabconv_pl.runtime.program import Builder
 
 
-@dataclass(frozen=True)
-class Instruction:
-    name: str
-    module: nn.Module
-    operands: tuple[int, ...]  # the segment's inputs are numbered first, then each instruction's result
+class Segment:
+    """Like a `Call`, it maps the tensors of its `operands` to those of its `results`."""
 
+    def __init__(self, calls: list[Call], uses: Counter[Node], backend: str) -> None:
+        """`uses` counts how often the whole graph reads each node."""
+        made = [node for call in calls for node in call.results]
+        inside = Counter(node for call in calls for node in call.operands)
+        self.operands = [node for node in inside if node not in made]
+        self.results = [node for node in made if uses[node] > inside[node]]
+        builder, known = Builder(), {node: Operand.given(node) for node in self.operands}
+        inputs = [operand.value for operand in known.values()]
+        for call in calls:
+            operands = {node: known[node] for node in call.operands}
+            shared = {x.value.base for x in operands.values() if not x.last_use}  # a rule may give its operand back
+            for node, value in zip(call.results, lower(builder, call, operands), strict=False):
+                known[node] = Operand(value, node.shape[1:], uses[node] == 1 and value.base not in shared)
+        outputs = [builder.result(known[x].value, not x.channels_last, known[x].last_use) for x in self.results]
+        self.steps, self._program = builder.steps, builder.build(backend, inputs, outputs)
+        # The shape of an image in memory, and the order to show it in.
+        self._layouts = [_layout(node) for node in self.results]
 
-@dataclass(frozen=True)
-class Plan:
-    """The program for one image size. It takes any number of images."""
-
-    program: Any
-    steps: list[Step]
-    outputs: list[tuple[tuple[int, ...], tuple[int, ...]]]  # one image's shape in memory, and the order to show it in
-
-
-def operand_for(x: Any) -> Operand:
-    if not (isinstance(x, Tensor) and x.dtype == torch.float32 and x.is_cpu and x.ndim >= 2 and all(x.shape[1:])):
-        raise UnsupportedError("an input that is no batch of float32 on the CPU")
-    pixels = prod(x.shape[2:])
-    return Operand(Value(pixels, x.shape[1], planar=pixels > 1 and x.is_contiguous()), tuple(x.shape[1:]))
-
-
-class Segment(nn.Module):
-    """`results` numbers the values to return, and says for each whether it is to be contiguous or channels-last."""
-
-    def __init__(self, instructions: list[Instruction], results: dict[int, bool], backend: str) -> None:
-        super().__init__()
-        self.instructions, self.results, self.backend = instructions, results, backend
-        self.plans: dict[Any, Plan | None] = {}
-        self.timings: list[tuple[Plan, np.ndarray]] | None = None  # a list while the engine is being profiled
-
-    def forward(self, *inputs: Tensor) -> list[Tensor]:
-        try:
-            arrays = [x.numpy() for x in inputs]  # NumPy's attributes are far cheaper than a tensor's
-        except (RuntimeError, TypeError):  # it needs gradients, or it is not for NumPy: on a GPU, or bfloat16
-            if any(x.requires_grad for x in inputs):
-                return self.forward(*(x.detach() for x in inputs))
-            raise TabConvError("The engine takes float32 inputs on the CPU. Pass x.float().cpu().") from None
+    def __call__(self, *inputs: Tensor, seconds: np.ndarray | None = None) -> list[Tensor]:
+        """Between calls the weights push Python out of the caches, and each line of it then costs microseconds."""
+        arrays = [_array(x, node.channels_last) for x, node in zip(inputs, self.operands, strict=True)]
         images = len(arrays[0])
-        key = tuple((x.shape[1:], x.flags.c_contiguous, len(x) == images, x.dtype) for x in arrays)
-        if not all(x.flags.c_contiguous or _is_channels_last(x) for x in arrays):
-            return self.forward(*(x.contiguous() for x in inputs))
-        plan = self.plans[key] if key in self.plans else self._add_plan(key, inputs)
-        if plan is None:
-            return self._in_pytorch(list(inputs))
-        outputs = [np.empty((images, *shape), np.float32).transpose(axes) for shape, axes in plan.outputs]
-        seconds = None
-        if self.timings is not None:
-            self.timings.append((plan, seconds := np.zeros(len(plan.steps))))
-        plan.program.run(arrays + outputs, images, torch.get_num_threads(), seconds)
+        outputs = [np.empty((images, *shape), np.float32).transpose(axes) for shape, axes in self._layouts]
+        self._program.run(arrays + outputs, images, torch.get_num_threads(), seconds)
         return [torch.from_numpy(output) for output in outputs]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"plans": {}}  # a copy builds its own native programs
 
-    def _add_plan(self, key: Any, inputs: tuple[Tensor, ...]) -> Plan | None:
-        try:
-            plan = self._plan(inputs)
-        except UnsupportedError as lack:
-            first, last = self.instructions[0].name, self.instructions[-1].name
-            warnings.warn(f"For this input, {first} to {last} run in PyTorch: the engine lacks {lack}.", stacklevel=2)
-            plan = None
-        self.plans = dict(list(self.plans.items())[1 - SIZES_KEPT :]) | {key: plan}  # other threads may be reading
-        return plan
-
-    def _plan(self, inputs: tuple[Tensor, ...]) -> Plan:
-        if len({len(x) for x in inputs}) > 1:
-            raise UnsupportedError("inputs with different batch sizes")
-        builder, operands = Builder(), [operand_for(x) for x in inputs]
-        given = [operand.value for operand in operands]
-        uses = [number for instruction in self.instructions for number in instruction.operands] + list(self.results)
-        for instruction in self.instructions:
-            builder.name = instruction.name
-            taken = (Operand(operands[n].value, operands[n].shape, uses.count(n) == 1) for n in instruction.operands)
-            operands.append(lower(builder, instruction.module, *taken))
-        values, outputs = [], []
-        for number, contiguous in self.results.items():
-            result = operands[number]
-            values.append(builder.result(result.value, contiguous, last_use=uses.count(number) == 1))
-            axes = tuple(range(len(result.shape) + 1))
-            channels_last = ((*result.size, result.shape[0]), (0, axes[-1], *axes[1:-1]))
-            outputs.append((result.shape, axes) if contiguous else channels_last)
-        return Plan(builder.build(self.backend, given, values), builder.steps, outputs)
-
-    @torch.no_grad()
-    def _in_pytorch(self, values: list[Tensor]) -> list[Tensor]:
-        for instruction in self.instructions:
-            values.append(instruction.module(*(values[number] for number in instruction.operands)))
-        return [values[number] for number in self.results]
+def _layout(node: Node) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    axes = tuple(range(len(node.shape)))
+    return (
+        ((*node.shape[2:], node.shape[1]), (0, axes[-1], *axes[1:-1])) if node.channels_last else (node.shape[1:], axes)
+    )
 
 
-def _is_channels_last(x: np.ndarray) -> bool:
-    return x.transpose(0, *range(2, x.ndim), 1).flags.c_contiguous
+def _array(x: Tensor, channels_last: bool) -> np.ndarray:
+    array = (x.detach() if x.requires_grad else x).numpy()
+    return np.ascontiguousarray(array.transpose(0, *range(2, array.ndim), 1) if channels_last else array)

@@ -1,38 +1,44 @@
-"""A table layer's encoding and lookup as one native call. At batch 1, Python would otherwise take most of the time."""
+"""A converted layer's steps as one native call. At batch 1, Python would otherwise take most of the time."""
 
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from tabconv_pl.encoders import GridLookup, NearestPrototype
-from tabconv_pl.runtime import packing
-from tabconv_pl.runtime.program import Builder, Value, can_fuse_encoding
+from tabconv_pl.layers import ConvertedLayer, Int8Layer
+from tabconv_pl.runtime import packing, weighted
+from tabconv_pl.runtime.program import Builder
 from tabconv_pl.runtime.reference import is_narrow
-
-if TYPE_CHECKING:
-    from tabconv_pl.layers.table import TableLayer
+from tabconv_pl.runtime.steps import Value
 
 SHAPES_KEPT = 16
 
 
-def can_fuse(layer: "TableLayer") -> bool:
+def can_fuse(layer: ConvertedLayer) -> bool:
+    if isinstance(layer, Int8Layer):
+        return True
     layout, coder = layer.layout, layer.coder
     encodes_pixels = layout.name == "pixel" or not layout.window.kernel
     native = type(coder) is GridLookup or (type(coder) is NearestPrototype and is_narrow(coder.directions))
-    return encodes_pixels and native and can_fuse_encoding(layout.s, layout.v, layout.channels, layout.order)
+    return encodes_pixels and native and weighted.can_fuse_encoding(layout.s, layout.v, layout.channels, layout.order)
 
 
-def add_steps(builder: Builder, layer: Any, x: Value, size: tuple[int, ...]) -> Value:
-    coder, order = layer.coder, layer.layout.order
+def add_steps(builder: Builder, layer: ConvertedLayer, x: Value, size: tuple[int, ...]) -> Value:
+    """The one route from a converted layer to a program, alone or in a network."""
+    sources, runs = layer.window.sources(size), layer.window.runs(size)
+    if isinstance(layer, Int8Layer):
+        sums = weighted.int8(builder, x, runs, layer.matrix, layer.input_scales, layer.zeros, layer.order)
+        return builder.affine(sums, layer.scale, layer.bias)
+    coder: Any = layer.coder
     if isinstance(coder, GridLookup):
-        codes = builder.grid(x, coder.scales, coder.offsets, coder.cells, layer.k, order)
+        codes = weighted.grid(builder, x, coder.scales, coder.offsets, coder.cells, layer.k, layer.layout.order)
     else:
-        codes = builder.nearest(x, coder.directions, coder.offsets, order)
-    return builder.lookup(codes, layer.layout.sources(size), layer.table, layer.scale, layer.bias, layer.relu)
+        codes = weighted.nearest(builder, x, coder.directions, coder.offsets, layer.layout.order)
+    return weighted.lookup(builder, codes, sources, layer.table, layer.scale, layer.bias, layer.relu, runs)
 
 
 @dataclass(frozen=True)
@@ -44,14 +50,14 @@ class _Call:
     strides: tuple[int, ...]
 
 
-_calls: WeakKeyDictionary["TableLayer", dict[Any, _Call | None]] = WeakKeyDictionary()
+_calls: WeakKeyDictionary[ConvertedLayer, dict[Any, _Call | None]] = WeakKeyDictionary()
 
 
-def run(layer: "TableLayer", x: Tensor, backend: str) -> Tensor | None:
+def run(layer: ConvertedLayer, x: Tensor, backend: str) -> Tensor | None:
     """The layer's output, or None if it needs the separate kernels."""
-    tensors: Any = (*layer._buffers.values(), *layer._modules["coder"]._buffers.values())  # type: ignore[union-attr]
-    stamp = packing.stamp(*(tensor for tensor in tensors if tensor is not None))
-    calls, key = _calls.setdefault(layer, {}), (x.shape, x.stride(), x.dtype, backend, layer.relu)
+    modules = filter(None, (layer, layer._modules.get("coder")))
+    stamp = packing.stamp(*(tensor for module in modules for tensor in module._buffers.values() if tensor is not None))
+    calls, key = _calls.setdefault(layer, {}), (x.shape, x.stride(), x.dtype, backend, vars(layer).get("relu"))
     call = calls.get(key)
     if key not in calls or (call and call.stamp != stamp):
         if len(calls) >= SHAPES_KEPT:
@@ -66,14 +72,14 @@ def run(layer: "TableLayer", x: Tensor, backend: str) -> Tensor | None:
     return out
 
 
-def _prepare(layer: "TableLayer", x: Tensor, backend: str, stamp: object) -> _Call | None:
-    window, size = layer.layout.window, layer.size_of(x)
+def _prepare(layer: ConvertedLayer, x: Tensor, backend: str, stamp: object) -> _Call | None:
+    window, size = layer.window, layer.size_of(x)
     axis = window.channel_axis(x)
     dense = x.is_contiguous() or x.movedim(axis, -1).is_contiguous()
     if not (can_fuse(layer) and dense and x.dtype == torch.float32 and x.numel()):
         return None
     builder, images = Builder(), prod(x.shape[:axis])
-    given = Value(prod(size), x.shape[axis], planar=x.is_contiguous() and prod(size) > 1)
+    given = Value(prod(size), x.shape[axis], planar=x.is_contiguous() and min(prod(size), x.shape[axis]) > 1)
     result = add_steps(builder, layer, given, size)
     out = window.image(torch.empty(images, result.pixels, result.channels, device="meta"), x)
     result = builder.result(result, planar=out.is_contiguous(), last_use=True)

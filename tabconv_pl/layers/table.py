@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl.encoders import Codebook, Coder
-from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers.entries import int8_table
 from tabconv_pl.layers.factors import Factors
 from tabconv_pl.layers.layout import Layout
+from tabconv_pl.layers.window import Window
 from tabconv_pl.runtime import backend_for, kernels_for
 from tabconv_pl.runtime.reference import has_free_zero
 
@@ -59,6 +59,10 @@ class TableLayer(nn.Module):
         return cls(layout, codebook.coder, table, None, bias.clone()).eval()
 
     @property
+    def window(self) -> Window:
+        return self.layout.window
+
+    @property
     def k(self) -> int:
         return self.table.shape[2]
 
@@ -80,12 +84,7 @@ class TableLayer(nn.Module):
         return self.coder(subvectors.flatten(0, 1)).to(torch.int16).reshape(subvectors.shape[:3])
 
     def size_of(self, x: Tensor) -> tuple[int, ...]:
-        """The spatial size of an input, which must have this layer's channels."""
-        layout = self.layout
-        axis = layout.window.channel_axis(x)
-        if axis < 0 or x.shape[axis] != layout.channels:
-            raise TabConvError(f"A table layer with {layout.channels} input channels got the shape {list(x.shape)}.")
-        return layout.window.size_of(x)
+        return self.window.checked_size(x, self.layout.channels)
 
     def forward(self, x: Tensor) -> Tensor:
         if (backend := backend_for(x.device, self.training)) != "torch":

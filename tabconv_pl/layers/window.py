@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.runtime.runs import Runs
 
 DenseLayer = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear
 
@@ -28,14 +29,20 @@ class Window:
     def of(cls, layer: DenseLayer) -> "Window":
         if isinstance(layer, nn.Linear):
             return cls()
-        if isinstance(layer.padding, str):
-            spans = [
-                d * (k - 1) * (layer.padding == "same") for k, d in zip(layer.kernel_size, layer.dilation, strict=True)
-            ]
-            padding = tuple((span // 2, span - span // 2) for span in spans)
+        return cls.with_padding(layer.kernel_size, layer.stride, layer.dilation, layer.padding, layer.padding_mode)
+
+    @classmethod
+    def with_padding(cls, kernel: Any, stride: Any, dilation: Any, padding: Any, mode: str = "zeros") -> "Window":
+        """From arguments as PyTorch takes them: one number can stand for all axes, and padding can be a word."""
+
+        def each(value: Any) -> tuple[int, ...]:
+            return (((value,) if isinstance(value, int) else tuple(value)) * len(kernel))[: len(kernel)]
+
+        if isinstance(padding, str):
+            spans = [d * (k - 1) * (padding == "same") for k, d in zip(kernel, each(dilation), strict=True)]
         else:
-            padding = tuple((amount, amount) for amount in layer.padding)
-        return cls(layer.kernel_size, layer.stride, layer.dilation, padding, layer.padding_mode)
+            spans = [2 * amount for amount in each(padding)]
+        return cls(each(kernel), each(stride), each(dilation), tuple((x // 2, x - x // 2) for x in spans), mode)
 
     @property
     def taps(self) -> int:
@@ -46,6 +53,13 @@ class Window:
 
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         return tuple(x.shape[x.ndim - len(self.kernel) :])
+
+    def checked_size(self, x: Tensor, channels: int) -> tuple[int, ...]:
+        """The spatial size of an input, which must have so many channels."""
+        axis = self.channel_axis(x)
+        if axis < 0 or x.shape[axis] != channels:
+            raise TabConvError(f"A converted layer with {channels} input channels got the shape {list(x.shape)}.")
+        return self.size_of(x)
 
     def output_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(
@@ -68,7 +82,11 @@ class Window:
         channels_last = x.stride(channels) == 1 and not x.is_contiguous()
         return image if channels_last else image.contiguous()
 
-    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    def as_weight(self, matrix: Tensor) -> Tensor:
+        """[taps, width, C_out] to a dense layer's weight [C_out, C_in, *kernel]."""
+        return matrix.permute(2, 1, 0).reshape(matrix.shape[2], -1, *self.kernel)
+
+    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         """The dense layer with this geometry."""
         if not self.kernel:
             return functional.linear(x, weight, bias)
@@ -82,6 +100,18 @@ class Window:
     def sources(self, size: tuple[int, ...]) -> Tensor:
         """int32 [positions, taps]: the pixel that each tap reads, or -1 for a zero of the padding."""
         return _sources(self, size)
+
+    def runs(self, size: tuple[int, ...]) -> Runs:
+        return _runs(self, size)
+
+
+@lru_cache(maxsize=512)
+@torch.inference_mode(False)
+def _runs(window: Window, size: tuple[int, ...]) -> Runs:
+    if not size:
+        return Runs.of(window.sources(size))
+    consecutive = window.kernel[-1] if window.dilation[-1] == 1 else 1
+    return Runs.of(window.sources(size), window.output_size(size)[-1], consecutive, window.stride[-1])
 
 
 @lru_cache(maxsize=512)

@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import TableLayer
+from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.modules import replace, unwrapped
 
 ATTRIBUTE = "_tabconv_blueprint"
@@ -42,10 +42,15 @@ def table_layers(network: nn.Module) -> dict[str, TableLayer]:
     return {name: module for name, module in network.named_modules() if isinstance(module, TableLayer)}
 
 
+def int8_layers(network: nn.Module) -> dict[str, Int8Layer]:
+    return {name: module for name, module in network.named_modules() if isinstance(module, Int8Layer)}
+
+
 def swap_in(network: nn.Module, tables: nn.Module) -> None:
     """Turn the original network into its table model, in place."""
     blueprint = blueprint_of(tables)
-    for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *table_layers(tables)}:
+    converted = (*table_layers(tables), *int8_layers(tables))
+    for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *converted}:
         replace(network, name, tables.get_submodule(name))
     network.load_state_dict(tables.state_dict())  # retraining changes the exact layers too
     blueprint.attach_to(network)

@@ -1,13 +1,15 @@
 """Trace data flow with torch.fx, to find what follows each layer."""
 
 import operator
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import fx, nn
 
-from tabconv_pl.layers import TableLayer
+from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.modules import is_plain, twin
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, TRANSPOSED_LAYERS
 
@@ -15,9 +17,26 @@ ADDITIONS = (operator.add, torch.add, "add", "add_")
 RELU_FUNCTIONS = (torch.relu, torch.relu_, nn.functional.relu, "relu", "relu_")
 
 
+_one_at_a_time = threading.RLock()
+
+
 class _Tracer(fx.Tracer):
+    """While fx traces, every module of the process calls the tracer. Those of other threads are let through."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.thread = threading.get_ident()
+
+    def call_module(self, m: nn.Module, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        ours = threading.get_ident() == self.thread
+        return super().call_module(m, forward, args, kwargs) if ours else forward(*args, **kwargs)
+
+    def getattr(self, attr: str, attr_val: Any, parameter_proxy_cache: dict[str, Any]) -> Any:
+        ours = threading.get_ident() == self.thread
+        return super().getattr(attr, attr_val, parameter_proxy_cache) if ours else attr_val
+
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
-        layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, TableLayer)
+        layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, TableLayer, Int8Layer)
         return isinstance(module, layers) or super().is_leaf_module(module, name)
 
 
@@ -25,7 +44,7 @@ def trace(network: nn.Module) -> fx.Graph | None:
     """The network's graph, or None if its control flow depends on its input."""
     scratch = twin(network)  # tracing leaves constants and proxies on the modules
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _one_at_a_time, warnings.catch_warnings(action="ignore"):
             graph = _Tracer().trace(scratch)
     except Exception:  # the user's code runs on proxies, and can fail in any way
         return None

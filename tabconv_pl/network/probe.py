@@ -1,8 +1,8 @@
 """Run a network once to learn which layers it has, in what order, and how they are used."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
@@ -53,17 +53,23 @@ def probe(network: nn.Module, inputs: Any) -> Probe:
         for name, module in watched.items():
             hooks.enter_context(module.register_forward_pre_hook(partial(watcher.enter, name), prepend=True))
             hooks.enter_context(module.register_forward_hook(partial(watcher.leave, name), with_kwargs=True))
-        try:
-            with watcher:
-                found.output = run(network, inputs)
-        except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
-            shapes = ", ".join(f"{x.dtype} {list(x.shape)}".removeprefix("torch.") for x in tensors_in(inputs))
-            raise TabConvError(
-                f"The model does not run on a batch of {shapes} ({first_line(error)}). "
-                "Pass batches of what its forward method takes."
-            ) from error
+        with explaining_failure(inputs), watcher:
+            found.output = run(network, inputs)
     found.layers = [name for name in dict.fromkeys([*watcher.order, *watched]) if isinstance(watched[name], kinds)]
     return found
+
+
+@contextmanager
+def explaining_failure(inputs: Any) -> Iterator[None]:
+    """Around a call of the user's network."""
+    try:
+        yield
+    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
+        shapes = ", ".join(f"{x.dtype} {list(x.shape)}".removeprefix("torch.") for x in tensors_in(inputs))
+        raise TabConvError(
+            f"The model does not run on a batch of {shapes} ({first_line(error)}). "
+            "Pass batches of what its forward method takes."
+        ) from error
 
 
 class _Watcher(TorchFunctionMode):

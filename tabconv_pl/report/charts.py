@@ -18,6 +18,7 @@ from tabconv_pl.report.text import short
 TABLES, EXACT, GREY = "#1f6feb", "#c2570c", "#c9ced6"
 WIDTH, HEIGHT, ROW_HEIGHT = 4.0, 3.0, 0.17
 LONGEST_LABEL = 26
+FORMS = {"table": ("o", TABLES), "int8": ("D", "#2f855a"), "exact": ("s", EXACT)}
 STYLE: Any = {
     "text.parse_math": False, "text.usetex": False,  # names are the user's text
     "svg.fonttype": "none", "svg.hashsalt": "tabconv", "font.size": 8.5, "axes.spines.top": False,
@@ -52,10 +53,10 @@ def similarity(axes: Axes, layers: Sequence[LayerReport]) -> None:
     before = [(layer.s_c_unmasked, row) for row, layer in enumerate(layers) if layer.s_c_unmasked is not None]
     if before:
         axes.plot(*zip(*before, strict=True), "--", color="#6b7280", linewidth=1, label="before masking")
-    points = [(layer.s_c, row, layer.exact) for row, layer in enumerate(layers) if layer.s_c is not None]
+    points = [(layer.s_c, row, layer.form) for row, layer in enumerate(layers) if layer.s_c is not None]
     axes.plot([x for x, _, _ in points], [y for _, y, _ in points], color=GREY, zorder=2)
-    for exact, marker, colour, label in ((False, "o", TABLES, "table"), (True, "s", EXACT, "exact")):
-        if own := [(x, y) for x, y, kind in points if kind == exact]:
+    for label, (marker, colour) in FORMS.items():
+        if own := [(x, y) for x, y, form in points if form == label]:
             axes.plot(*zip(*own, strict=True), marker, color=colour, markersize=4.5, label=label)
     axes.set_xlabel("S_C")
     axes.locator_params("x", nbins=4)
@@ -68,8 +69,8 @@ def cost(axes: Axes, layers: Sequence[LayerReport], kind: str) -> None:
     axes.barh(
         range(len(layers)), [getattr(layer, f"baseline_{kind}") for layer in layers], color=GREY, label="original"
     )
-    for exact, colour, label in ((False, TABLES, "table"), (True, EXACT, "exact")):
-        if own := {row: getattr(layer, kind) for row, layer in enumerate(layers) if layer.exact == exact}:
+    for label, (_, colour) in FORMS.items():
+        if own := {row: getattr(layer, kind) for row, layer in enumerate(layers) if layer.form == label}:
             axes.barh(list(own), list(own.values()), height=0.4, color=colour, label=label)
     axes.xaxis.set_major_formatter(lambda value, _: short(value))
     axes.set_xlabel("Operations for one image" if kind == "operations" else "Bytes")

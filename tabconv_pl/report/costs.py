@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from tabconv_pl.layers import Layout, TableLayer
+from tabconv_pl.layers import Int8Layer, Layout, TableLayer
 from tabconv_pl.network.modules import state_tensors
 from tabconv_pl.network.probe import TRANSPOSED_LAYERS, Usage
 
@@ -37,6 +37,11 @@ def table_operations(
     rows = usage.input_values // layout.channels if layout.name == "pixel" else positions(layout, usage)
     additions = max(layout.taps * layout.s * density - 1, 0)
     return rows * layout.s * encoding + round(usage.output_values * (additions + scaled + biased))
+
+
+def int8_operations(layer: Int8Layer, usage: Usage, density: float) -> int:
+    """Each input is scaled, shifted and held to both ends. `density` is the share of the pairs that are multiplied."""
+    return 4 * usage.input_values + round(usage.output_values * (2 * layer.window.taps * layer.channels * density + 1))
 
 
 def positions(layout: Layout, usage: Usage) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.layers import TableLayer
+from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
 from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, unwrapped, working_copy
 from tabconv_pl.network.probe import Probe, Usage, probe
@@ -66,6 +66,7 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
         r_f=sum(layer.operations for layer in layers) / dense,
         r_f_worst=sum(layer.worst_operations or layer.operations for layer in layers) / dense,
+        table_share=sum(layer.baseline_operations for layer in layers if layer.form == "table") / dense,
         r_s=costs.stored_bytes(tables) / costs.stored_bytes(original),
         r_file=_bytes(stored_tensors(tables)) / _bytes(tensors_of(original)),
         **_paper_ratios(original, tables, found, blueprint.config),
@@ -94,6 +95,15 @@ def _layer_costs(
     dense = costs.dense_operations(before, usage, folded) // images
     fields = {"baseline_operations": dense, "baseline_bytes": costs.stored_bytes(before)}
     fields |= {"bytes": costs.stored_bytes(after)}
+    if isinstance(after, Int8Layer):
+        mean, worst = (costs.int8_operations(after, usage, share) // images for share in (density, 1))
+        return fields | {
+            "exact": False,
+            "int8": True,
+            "density": density,
+            "operations": mean,
+            "worst_operations": worst,
+        }
     if not isinstance(after, TableLayer):
         return fields | {"exact": True, "operations": costs.dense_operations(after, usage) // images}
     layout, parts = after.layout, (after.coder.operations(), after.scale is not None, after.bias is not None)

@@ -12,11 +12,12 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, kw_only=True)
 class LayerReport:
-    """One convolution or linear layer. Operations are for one image; table fields are None where it is exact."""
+    """One convolution or linear layer. Operations are for one image; table fields are None where it is no table."""
 
     name: str
     exact: bool
-    note: str | None  # why it is exact, or how it departs from the config
+    int8: bool = False
+    note: str | None  # why it is no table, or how it departs from the config
     s_c: float | None  # mean cosine similarity of the two networks' outputs here, before any ReLU
     s_c_unmasked: float | None = None  # the same before masking, on the images that masking scored
     layout: str | None = None
@@ -31,6 +32,10 @@ class LayerReport:
     baseline_operations: int
     bytes: int
     baseline_bytes: int
+
+    @property
+    def form(self) -> str:
+        return "exact" if self.exact else "int8" if self.int8 else "table"
 
 
 class Disagreement(NamedTuple):
@@ -68,6 +73,7 @@ class Report:
     r_a: float | None
     r_f: float  # the mean over the images
     r_f_worst: float | None = None  # for an input without zeros
+    table_share: float | None = None  # of the original's operations, the share in layers that are now tables
     r_s: float  # in memory
     r_file: float | None = None  # the tensors in the model file
     r_f_paper: float
@@ -100,7 +106,7 @@ class Report:
         figures = {
             "accuracy": self.accuracy, "baseline_accuracy": self.baseline_accuracy, "agreement": self.agreement,
             "R_A": self.r_a, "R_F": self.r_f, "R_S": self.r_s, "R_F_paper": self.r_f_paper, "R_S_paper": self.r_s_paper,
-            "KL": self.kl, "R_F_worst": self.r_f_worst, "R_file": self.r_file,
+            "KL": self.kl, "R_F_worst": self.r_f_worst, "R_file": self.r_file, "table_share": self.table_share,
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }  # fmt: skip

@@ -1,4 +1,4 @@
-"""Count the table rows that inputs really add: a zero code adds none."""
+"""Count the rows that inputs really add: a zero code adds none, and nor does a pair of zero levels."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,15 +10,16 @@ from torch import nn
 
 from tabconv_pl import ranks
 from tabconv_pl.batches import tensors_in
-from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.blueprint import table_layers
+from tabconv_pl.layers import ConvertedLayer, Int8Layer
+from tabconv_pl.network.blueprint import int8_layers, table_layers
 
 
 class RowCount:
     """For the layers that have a free zero."""
 
     def __init__(self, tables: nn.Module) -> None:
-        self._layers = {name: layer for name, layer in table_layers(tables).items() if layer.free_zero}
+        sparse = {name: layer for name, layer in table_layers(tables).items() if layer.free_zero}
+        self._layers: dict[str, ConvertedLayer] = {**sparse, **int8_layers(tables)}
         self._counts = {name: torch.zeros(2, dtype=torch.int64) for name in self._layers}  # rows and lookups
 
     @contextmanager
@@ -33,9 +34,12 @@ class RowCount:
         totals = {name: torch.stack(ranks.gathered([counts])).sum(0).tolist() for name, counts in self._counts.items()}
         return {name: rows / lookups for name, (rows, lookups) in totals.items() if lookups}
 
-    def _add(self, name: str, layer: TableLayer, *arguments: Any) -> None:
+    def _add(self, name: str, layer: ConvertedLayer, *arguments: Any) -> None:
         x = tensors_in(arguments)[0]
-        codes, sources = layer.codes_of(x), layer.layout.sources(layer.size_of(x))
+        if isinstance(layer, Int8Layer):
+            codes, sources = layer.used_pairs(x), layer.window.sources(layer.size_of(x))
+        else:
+            codes, sources = layer.codes_of(x), layer.layout.sources(layer.size_of(x))
         read = sources[sources >= 0]  # a pixel counts as often as taps read it
         rows = torch.from_numpy((codes.cpu().numpy() != 0).sum((0, 2)))[read].sum()
-        self._counts[name] += torch.tensor([rows, len(codes) * len(read) * layer.layout.s])
+        self._counts[name] += torch.tensor([rows, len(codes) * len(read) * codes.shape[2]])

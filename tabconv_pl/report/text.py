@@ -18,7 +18,7 @@ def short(count: float) -> str:
 
 
 def layer_cells(layer: LayerReport) -> tuple[str, ...]:
-    shape = ("exact", "", "") if layer.exact else (str(layer.layout), str(layer.v), str(layer.k))
+    shape = (str(layer.layout), str(layer.v), str(layer.k)) if layer.form == "table" else (layer.form, "", "")
     similarity = "" if layer.s_c is None else f"{layer.s_c:.3f}"
     return (layer.name, *shape, similarity, short(layer.operations), short(layer.bytes))
 
@@ -28,9 +28,8 @@ def notes(report: Report) -> dict[str, list[str]]:
     grouped: dict[str, list[str]] = {}
     for layer in report.layers:
         if layer.note:
-            grouped.setdefault(f"Exact ({layer.note})" if layer.exact else layer.note.capitalize(), []).append(
-                layer.name
-            )
+            words = layer.note if layer.form == "table" else f"{layer.form} ({layer.note})"
+            grouped.setdefault(words[0].upper() + words[1:], []).append(layer.name)
     return grouped
 
 
@@ -69,6 +68,8 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     lines["R_F"] = (f"{report.r_f:.3f}", f"of the operations ({worst}by the paper's count {report.r_f_paper:.3f})")
     file = "" if report.r_file is None else f"{report.r_file:.3f} on disk, "
     lines["R_S"] = (f"{report.r_s:.3f}", f"times the bytes ({file}by the paper's count {report.r_s_paper:.3f})")
+    if report.table_share is not None and any(layer.int8 for layer in report.layers):
+        lines["In tables"] = (f"{report.table_share:.0%}", "of the original's products")
     if speed := report.speed:
         threads = f"{speed.threads} thread{'s' * (speed.threads > 1)}"
         meaning = f"over eager PyTorch ({speed.microseconds:,.0f} µs an image, batch {speed.batch}, {threads})"

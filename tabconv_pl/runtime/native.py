@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 import tabconv_pl._native as _native
-from tabconv_pl.runtime import packing
-from tabconv_pl.runtime.program import Builder, Value
+from tabconv_pl.runtime import packing, weighted
+from tabconv_pl.runtime.program import Builder
 from tabconv_pl.runtime.reference import Kernels, grid_bits, is_narrow
+from tabconv_pl.runtime.steps import Kind, Value
 
 
 class NativeKernels(Kernels):
@@ -37,8 +38,8 @@ class NativeKernels(Kernels):
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
     ) -> Tensor:
         images, pixels, s = codes.shape
-        builder, given = Builder(), Value(pixels, s, k=table.shape[2])
-        result = builder.lookup(given, sources, table, scale, bias, relu)
+        builder, given = Builder(), Value(pixels, s, Kind.CODES, table.shape[2])
+        result = weighted.lookup(builder, given, sources, table, scale, bias, relu)
         out = torch.empty(images, result.pixels, result.channels, dtype=torch.float32)
         builder.build(self.name, [given], [result]).run(
             [packing.array(codes), out.numpy()], images, torch.get_num_threads()

@@ -1,4 +1,4 @@
-"""Weights in the order that the kernels read them. `native/kernels.h` and `native/lookup.h` define the layouts."""
+"""Weights in the order that the kernels read them. The files in `native/` define the layouts."""
 
 import mmap
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tabconv_pl._native import OUTPUT_BLOCK, PANEL, SPARSE_FLOOR, WIDE_LENGTH
-from tabconv_pl.runtime.reference import has_free_zero
+from tabconv_pl._native import OUTPUT_BLOCK, PANEL, WIDE_LENGTH
+from tabconv_pl.runtime.runs import LARGEST_WORD, chunk_of, row_blocks
 
 HUGE_PAGE = 2 << 20
 
@@ -24,7 +24,7 @@ _packed = WeakIdKeyDictionary()
 
 class PackedTable(NamedTuple):
     entries: np.ndarray
-    floors: np.ndarray | None  # a sparse table has none
+    floors: np.ndarray
     group: int
 
 
@@ -40,11 +40,12 @@ def stamp(*tensors: Tensor) -> object:
         return object()
 
 
-def cached(pack: Callable[..., Packed], *tensors: Tensor) -> Packed:
-    """`pack(*tensors)`, computed again only when one of them has changed."""
-    entry: Any = _packed.get(tensors[0])
+def cached(pack: Callable[..., Packed], *tensors: Tensor, **shape: Any) -> Packed:
+    """`pack(*tensors, **shape)`, computed again only when one of the tensors has changed."""
+    entries: Any = _packed.setdefault(tensors[0], {})
+    entry = entries.get(key := (pack, *shape.values()))
     if entry is None or entry[0] != stamp(*tensors):
-        entry = _packed[tensors[0]] = (stamp(*tensors), pack(*tensors))
+        entry = entries[key] = (stamp(*tensors), pack(*tensors, **shape))
     return entry[1]
 
 
@@ -78,8 +79,6 @@ def hyperplanes(normals: Tensor, offsets: Tensor) -> np.ndarray:
 
 def int8_table(table: Tensor) -> PackedTable:
     table = whole_blocks(table)
-    if has_free_zero(table):
-        return PackedTable(_in_blocks(table.view(torch.uint8) + -SPARSE_FLOOR), None, 1)
     floors = table.amin(2, keepdim=True)
     raised = table.view(torch.uint8) - floors.view(torch.uint8)  # modulo 256, which is exact here
     heights = raised.amax(2).int()
@@ -89,19 +88,72 @@ def int8_table(table: Tensor) -> PackedTable:
         if table.shape[1] % group == 0 and heights.unflatten(1, (-1, group)).sum(2).max() <= 255
     )
     tap_floors = floors.sum((1, 2), dtype=torch.int32).unflatten(1, (-1, OUTPUT_BLOCK)).transpose(0, 1)
-    return PackedTable(_in_blocks(raised), array(tap_floors), group)
+    halves = raised.unflatten(3, (-1, 2, OUTPUT_BLOCK // 2)).permute(3, 0, 1, 2, 5, 4)
+    return PackedTable(_on_huge_pages(halves), array(tap_floors), group)
 
 
-def _in_blocks(raised: Tensor) -> np.ndarray:
-    halves = raised.unflatten(3, (-1, 2, OUTPUT_BLOCK // 2)).movedim(3, 0)
-    entries = _on_huge_pages(raised.numel())
-    torch.stack(halves.unbind(4), -1, out=torch.from_numpy(entries).view(*halves.shape[:4], -1, 2))
+def sparse_table(table: Tensor, taps: tuple[int, ...], span: int) -> np.ndarray:
+    rows = _slices(table, taps, span, table.shape[2]).unflatten(-1, (4, OUTPUT_BLOCK // 4)).mT
+    entries = _on_huge_pages(rows)
+    entries += 128
     return entries
 
 
-def dense_weights(matrix: Tensor) -> np.ndarray:
-    """[depth, C_out] as panels of outputs."""
-    return array(whole_blocks(matrix.float()).unflatten(1, (-1, PANEL)).transpose(0, 1))
+def paired_weights(matrix: Tensor, order: Tensor, taps: tuple[int, ...], span: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of a matrix [taps, C_in, C_out], and for each slice the most energy whose sums fit in 16 bits."""
+    pairs = pad(matrix[:, order], (0, 0, 0, len(order) % 2)).unflatten(1, (-1, 2))
+    slices = _slices(pairs, taps, span)
+    lengths = slices.int().square().sum((3, 4, 5)).amax((3, 4)).clamp(min=1)  # squared
+    rows = slices.unflatten(-1, (2, OUTPUT_BLOCK // 2)).permute(0, 1, 2, 3, 4, 6, 8, 7, 5)
+    return _on_huge_pages(rows), array((LARGEST_WORD**2 // lengths).int())
+
+
+def pairing(order: Tensor) -> np.ndarray:
+    whole = torch.cat([order, torch.arange(len(order), len(order) + -len(order) % 16)])
+    return array((whole % 16).to(torch.uint8))
+
+
+def _slices(rows: Tensor, taps: tuple[int, ...], span: int, k: int = 0) -> Tensor:
+    """[taps, words, N, C_out] as [parts, chunks, runs, span, chunk, N, row blocks, block]."""
+    _, words, _, outputs = rows.shape
+    chunk, rows = chunk_of(words, span, outputs, k), whole_blocks(rows if len(taps) == len(rows) else rows[list(taps)])
+    rows = pad(rows, (0, 0, 0, 0, 0, -words % chunk)) if words % chunk else rows
+    rows = rows.unflatten(3, (-1, row_blocks(outputs), OUTPUT_BLOCK)).unflatten(1, (-1, chunk)).unflatten(0, (-1, span))
+    return rows.permute(5, 2, 0, 1, 3, 4, 6, 7)
+
+
+def int8_weights(matrix: Tensor, zeros: Tensor, taps: tuple[int, ...], span: int) -> tuple[np.ndarray, np.ndarray]:
+    """The panels of a matrix [taps, C_in, C_out], and the start of each sum."""
+    matrix = whole_blocks(matrix[list(taps)])
+    starts = -(matrix.sum(0) * zeros[:, None]).sum(0).int()
+    runs = matrix.view(len(taps) // span, -1, matrix.shape[2])
+    fours = pad(runs, (0, 0, 0, -runs.shape[1] % 8)).view(-1, 4, matrix.shape[2] // PANEL, PANEL)
+    return _on_huge_pages(fours.permute(2, 0, 3, 1)), array(starts)
+
+
+def dense_weights(weight: Tensor, taps: tuple[int, ...]) -> np.ndarray:
+    """A layer's weight [C_out, C_in, *kernel] as panels of outputs."""
+    return _on_huge_pages(whole_blocks(_matrix(weight, taps)).flatten(0, 1).unflatten(1, (-1, PANEL)).transpose(0, 1))
+
+
+def grouped_weights(weight: Tensor, groups: int, taps: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
+    """The same with the first channel of each panel, and the number of channels that covers any panel's groups."""
+    outputs, each = weight.shape[:2]
+    matrix = whole_blocks(_matrix(weight, taps))
+    firsts = (torch.arange(matrix.shape[2]).clamp(max=outputs - 1) // (outputs // groups) * each).view(-1, PANEL)
+    run = int((firsts[:, -1] - firsts[:, 0]).max()) + each
+    starts = firsts[:, 0].clamp(max=groups * each - run)
+    places = (firsts - starts[:, None]).flatten() + torch.arange(each)[:, None]
+    spread = matrix.new_zeros(len(taps), run, matrix.shape[2]).scatter_(1, places.expand_as(matrix), matrix)
+    return _on_huge_pages(spread.flatten(0, 1).unflatten(1, (-1, PANEL)).transpose(0, 1)), array(starts.int()), run
+
+
+def depthwise_weights(weight: Tensor) -> np.ndarray:
+    return array(whole_blocks(weight.flatten(1).T).unflatten(1, (-1, OUTPUT_BLOCK)).transpose(0, 1))
+
+
+def _matrix(weight: Tensor, taps: tuple[int, ...]) -> Tensor:
+    return weight.detach().reshape(*weight.shape[:2], -1).permute(2, 1, 0)[list(taps)]
 
 
 def whole_blocks(tensor: Tensor) -> Tensor:
@@ -110,8 +162,14 @@ def whole_blocks(tensor: Tensor) -> Tensor:
     return pad(tensor, (0, missing)) if missing else tensor
 
 
-def _on_huge_pages(size: int) -> np.ndarray:
-    """Lookups jump all over a table, and with small pages most would also miss the address cache."""
+def _on_huge_pages(tensor: Tensor) -> np.ndarray:
+    """A copy's bytes. Lookups jump all over a table, and with small pages most would also miss the address cache."""
+    memory = _aligned_bytes(tensor.nbytes)
+    torch.from_numpy(memory).view(tensor.dtype).view(tensor.shape).copy_(tensor)
+    return memory
+
+
+def _aligned_bytes(size: int) -> np.ndarray:
     if size < HUGE_PAGE // 8:
         return torch.empty(size, dtype=torch.uint8).numpy()  # aligned to a cache line, unlike NumPy's own
     memory = mmap.mmap(-1, size + 2 * HUGE_PAGE, flags=mmap.MAP_PRIVATE)

@@ -15,9 +15,9 @@ from tabconv_pl.batches import all_finite
 from tabconv_pl.config import MAX_K
 from tabconv_pl.encoders import Coder
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import DenseLayer, Layout, TableLayer
+from tabconv_pl.layers import DenseLayer, Int8Layer, Layout, TableLayer, Window
 from tabconv_pl.layers.layout import LAYOUTS
-from tabconv_pl.network.blueprint import Blueprint, blueprint_of, table_layers
+from tabconv_pl.network.blueprint import Blueprint, blueprint_of, int8_layers, table_layers
 from tabconv_pl.network.modules import replace
 from tabconv_pl.network.probe import BATCH_NORMS
 from tabconv_pl.storage.derived import factors_in, missing_tensors
@@ -34,6 +34,7 @@ def describe(tables: nn.Module, tensors: Mapping[str, Tensor] | None = None) -> 
         for name, layer in table_layers(tables).items()
     }
     content = {"format_version": FORMAT_VERSION, "blueprint": asdict(blueprint_of(tables)), "layers": layers}
+    content["int8_layers"] = {name: {"window": asdict(x.window)} for name, x in int8_layers(tables).items()}
     return json.dumps(content if tensors is None else content | {"checksum": _checksum(content, tensors)})
 
 
@@ -57,6 +58,7 @@ class Description:
                     f"{FORMAT_VERSION}. Upgrade the package."
                 )
             self.layers: dict[str, Any] = dict(content["layers"])
+            self.int8_layers: dict[str, Any] = dict(content.get("int8_layers", {}))
             saved = content["blueprint"]
             self.blueprint = Blueprint(
                 dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
@@ -92,7 +94,8 @@ class Description:
         folded = [self._module(network, name, DenseLayer) for name in blueprint.folds]
         gone = {name: self._module(network, name, BATCH_NORMS) for name in blueprint.folds.values()}
         gone |= {name: self._module(network, name, nn.ReLU) for name in blueprint.removed_relus}
-        tables = {name: self._table_layer(network, name, tensors) for name in self.layers}
+        tables: dict[str, nn.Module] = {name: self._table_layer(network, name, tensors) for name in self.layers}
+        tables |= {name: self._int8_layer(network, name, tensors) for name in self.int8_layers}
         for layer in folded:
             layer.bias = nn.Parameter(layer.weight.new_zeros(len(layer.weight)))
         for name, module in ({name: nn.Identity().eval() for name in gone} | tables).items():
@@ -123,6 +126,17 @@ class Description:
             raise self._damaged(f"{name} holds NaN or infinity")
         if not _is_consistent(layer):
             raise self._damaged(f"the tensors of {name} do not fit each other")
+        return layer.to(dense.weight.device).eval()
+
+    def _int8_layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> Int8Layer:
+        dense, own = self._module(network, name, DenseLayer), under(name, tensors)
+        with self._reading(name):
+            same_window = json.loads(json.dumps(asdict(Window.of(dense)))) == self.int8_layers[name]["window"]
+            if not same_window or own["matrix"].shape[1:] != (Layout.of(dense, "pixel").channels, len(dense.weight)):
+                raise another_architecture(self.origin, f"{name} has another shape")
+            layer = Int8Layer(Window.of(dense), **own)
+        if not all_finite(own):
+            raise self._damaged(f"{name} holds NaN or infinity")
         return layer.to(dense.weight.device).eval()
 
     def _coder(self, layer: str) -> type[Coder]:

@@ -4,10 +4,11 @@
 #include <cmath>
 #include <cstdio>
 #include <cstring>
+#include <memory>
 #include <random>
 
-#include "dispatch.h"
-#include "program.h"
+#include "runtime/program.h"
+#include "runtime/tiling.h"
 
 using namespace tabconv;
 using std::vector;
@@ -22,9 +23,9 @@ class Check {
   explicit Check(const Kernels& kernels) : kernels_(kernels) {}
 
   uint64_t run() {
-    for (int round = 0; round < 8; ++round) {
+    for (int round = 0; round < 12; ++round) {
       encoders();
-      for (int operation = 0; operation < 7; ++operation) program(static_cast<Operation>(operation));
+      for (Size i = 0; i < kernels_.operations.size; ++i) program(kernels_.operations.data[i].name);
     }
     return hash_;
   }
@@ -81,67 +82,116 @@ class Check {
     encode(kernels_.grid, Grid{rows, ranges.data(), cells.data(), cell_bits}, blocks_of(s, block_subspaces(v)));
   }
 
-  // One step with everything fused after it, into the workspace, and a copy out of that. A sparse lookup is listed first.
-  void program(Operation operation) {
-    const bool sparse = operation == Operation::kLookupSparse, int8 = sparse || operation == Operation::kLookupInt8;
-    const bool lookup = int8 || operation == Operation::kLookupFloat;
-    const bool dense = operation == Operation::kDense, copy = operation == Operation::kCopy;
-    const Size images = between(1, 14), v = 1 << between(0, dense || lookup ? 4 : 3), k = between(2, 20);
-    StepSpec list, first, last;
-    Step& step = first.step;
-    step.operation = operation, step.pixels = between(2, 9), step.positions = between(1, 14);
-    step.taps = copy ? 1 : between(1, 9), step.group = 1 << between(0, 3), step.channels = 8 * between(1, 11);
-    step.outputs = dense || lookup ? v * between(1, 100 / v) : step.channels;
-    step.k = !lookup ? 0 : between(0, 1) ? 4 << between(0, 4) : between(1, 40);
-    step.run = between(1, 2 * step.channels), step.planar_input = copy && between(0, 1);
-    step.low = -5000, step.high = 1e6, step.first_code = between(0, 1);
-    const Size padded = blocks_of(step.outputs, kOutputBlock) * kOutputBlock, size = step.positions * step.outputs;
-    const Size s = step.outputs / v, rows = step.taps * step.channels * step.k;
-
-    const auto sources = filled<int32_t>(step.positions * step.taps, dense ? 0 : -1, step.pixels - 1 - dense);
-    const auto floors = filled<int32_t>(padded * step.taps, -99, 99);
-    const auto entries = filled<uint8_t>(int8 ? rows * padded : 0, 0, 255 / step.group);
-    const Size weight_count = operation == Operation::kAveragePool ? step.positions
-                              : dense                              ? padded * step.taps * step.run
-                                                                   : rows * step.outputs;
-    const auto weights = filled<float>(weight_count, -3, 3), scale = filled<float>(padded, 1, 3);
-    const auto bias = filled<float>(padded, -9, 9), residual = filled<float>(images * size, -9, 9);
-    const auto prototypes = filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1);
-    const auto order = filled<int32_t>(between(0, 1) * step.outputs, 0, (step.outputs - 1) % kOutputBlock);
-    const auto floats = filled<float>(lookup ? 0 : images * step.pixels * step.channels, -3, 3);
-    const auto codes = filled<Code>(lookup ? images * step.pixels * step.channels : 0, 0, step.k - 1);
-    first.input = sparse ? 5 : 0, first.residual = 1, first.output = 4;
-    first.encodings = {{3, span<const float>(prototypes), span<const int32_t>(order)}};
-    const auto ranges = filled<float>(2 * step.outputs, -1, 1);
-    const auto cells = filled<uint8_t>(v <= 4 && between(0, 1) ? s << 2 * v : 0, 0, k - 1);
-    if (!cells.empty()) first.encodings = {{3, span<const float>(ranges), span<const int32_t>(order), span<const uint8_t>(cells), 2}};
-    first.sources = span<const int32_t>(sources), first.floors = span<const int32_t>(floors);
-    first.scale = span<const float>(scale), first.bias = span<const float>(bias);
-    first.weights = int8 ? span<const uint8_t>(entries) : span<const uint8_t>(weights);
-
-    vector<int32_t> identity(step.positions);
-    for (Size p = 0; p < step.positions; ++p) identity[p] = p;
-    last.input = 4, last.output = 2, last.sources = span<const int32_t>(identity);
-    last.step.pixels = last.step.positions = step.positions, last.step.channels = last.step.outputs = step.outputs;
-    last.step.taps = 1, last.step.low = -INFINITY, last.step.high = INFINITY, last.step.planar_output = between(0, 1);
-
-    vector<Buffer> buffers{{step.pixels * step.channels, step.k}, {size, 0}, {size, 0}, {step.positions * s, k}, {size, 0}};
-    vector<StepSpec> steps{first, last};
-    if (sparse) {
-      list.step = step, list.input = 0, list.output = 5;
-      list.step.operation = Operation::kList, list.step.positions = step.pixels, list.step.outputs = 1;
-      steps.insert(steps.begin(), list);
-      buffers.push_back({step.pixels * (1 + step.channels), step.k, step.channels});
-    }
-    vector<float> out(images * size);
-    vector<Code> out_codes(images * step.positions * s);
-    Program(kernels_, buffers, 2, 2, steps)
-        .run({lookup ? span<uint8_t>(codes) : span<uint8_t>(floats), span<uint8_t>(residual), span<uint8_t>(out),
-              span<uint8_t>(out_codes)},
-             images, kThreads);
-    note(out), note(out_codes);
+  // An array that lives until the next program.
+  template <typename To, typename T = To>
+  Span<const To> kept(const vector<T>& values) {
+    const auto copy = std::make_shared<vector<T>>(values);
+    arrays_.push_back(copy);
+    return span<const To>(*copy);
   }
 
+  static Operand floats(int buffer, Size pixels, Size channels) { return {buffer, {Kind::kFloats, pixels, channels}}; }
+
+  StepSpec copy_of(const Operand& in) {
+    StepSpec spec{"copy", {}, {in}, {}};
+    vector<int32_t> identity(in.format.pixels);
+    for (Size p = 0; p < in.format.pixels; ++p) identity[p] = p;
+    spec.step.positions = in.format.pixels, spec.step.taps = 1, spec.step.outputs = in.format.channels;
+    spec.step.sources = kept<int32_t>(identity), spec.step.weights = kept<uint8_t>(vector<float>{1});
+    return spec;
+  }
+
+  Encoding to_codes(int buffer, Size pixels, Size s, Size v, Size k) {
+    const Operand to{buffer, {Kind::kCodes, pixels, s, k}};
+    const auto order = kept<int32_t>(filled<int32_t>(between(0, 1) * s * v, 0, (s * v - 1) % kOutputBlock));
+    if (v <= 4 && between(0, 1))
+      return {to, kept<float>(filled<float>(2 * s * v, -1, 1)), order, kept<uint8_t>(filled<uint8_t>(s << 2 * v, 0, k - 1)), 2};
+    return {to, kept<float>(filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1)), order};
+  }
+
+  // Gives the step what its operation reads. The first step leaves it floats, levels or codes in buffer 4.
+  void fill(StepSpec& spec, StepSpec& first) {
+    Step& step = spec.step;
+    const std::string& name = spec.operation;
+    const Size pixels = first.step.positions, channels = first.step.outputs, k = between(0, 1) ? 4 << between(0, 4) : between(1, 40);
+    const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0, dense = name.find("dense") == 0;
+    const Size padded = rounded_up(step.outputs, kOutputBlock), run = between(1, channels);
+    const auto weights = [&](Size count) { step.weights = kept<uint8_t>(filled<float>(count, -3, 3)); };
+    const auto bytes = [&](Size count, Size low, Size high) { step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high)); };
+    if (int8) {
+      const Operand levels{4, {Kind::kLevels, pixels, dense ? channels : rounded_up(channels, 2)}};
+      auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 40);
+      for (Size i = 0; i < Size(ranges.size()); ++i) ranges[i] *= i < channels;
+      first.encodings = {{levels, kept<float>(ranges)}};
+    } else if (lookup) first.encodings = {to_codes(4, pixels, channels, 1, k)};
+    else first.step.output = floats(4, pixels, channels);
+    spec.inputs = {first.encodings.empty() ? first.step.output : first.encodings[0].to};
+    step.sources = kept<int32_t>(filled<int32_t>(step.positions * step.taps, dense ? 0 : -1, pixels - 1));
+
+    if (name == "copy") weights(1), step.parameters[0] = between(0, 1);
+    if (name == "blend") weights(step.positions * step.taps);
+    if (name == "depthwise") weights(padded * step.taps);
+    if (name == "multiply") spec.inputs.push_back(spec.inputs[0]);
+    if (name == "concatenate") {
+      const auto cut = static_cast<int32_t>(between(1, channels - 1)), rest = static_cast<int32_t>(channels - cut);
+      spec.inputs.push_back(spec.inputs[0]), step.integers = kept<int32_t>(vector<int32_t>{cut, rest, 0, cut});
+    }
+    if (name == "dense") {
+      weights(padded * step.taps * run), step.parameters[0] = run;
+      step.integers = kept<int32_t>(filled<int32_t>(between(0, 1) * padded / kPanel, 0, channels - run));
+    }
+    if (name == "dense_int8") {
+      bytes(padded * step.taps * (step.parameters[0] = rounded_up(run, 8)), -64, 64);
+      step.integers = kept<int32_t>(filled<int32_t>(padded, -99, 99));
+      auto* panels = const_cast<uint8_t*>(step.weights.data);  // what lies beyond a run must get no weight
+      for (Size i = 0; i < step.weights.size; ++i) panels[i] *= i / (4 * kPanel) * 4 % step.parameters[0] + i % 4 < run;
+    }
+    if (name == "lookup_float") weights(step.taps * channels * k * step.outputs), step.parameters[0] = between(0, 1);
+    if (name == "lookup_bytes") {
+      const Size group = step.parameters[0] = smaller(1 << between(0, 3), channels & -channels);
+      bytes(padded * step.taps * channels * k, 0, 255 / group);
+      step.integers = kept<int32_t>(filled<int32_t>(padded * step.taps, -99, 99));
+    }
+    if (name.find("sparse") != name.npos) {
+      const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6), places = line * between(1, 5);
+      const Size blocks = between(0, 1) ? padded / kOutputBlock : 1, chunks = blocks_of(lookup ? channels : blocks_of(channels, 2), chunk);
+      std::copy_n(std::data({chunk, span, line, blocks}), 4, step.parameters);
+      step.lines = kept<int32_t>(filled<int32_t>(places, -1, pixels - 1));
+      step.sources = kept<int32_t>(filled<int32_t>(step.positions * step.taps, 0, places - 1));
+      bytes(padded * chunks * step.taps * span * chunk * (lookup ? k : 2), 0, 255);
+      if (lookup) return;
+      step.order = kept<uint8_t>(filled<uint8_t>(rounded_up(channels, 16), 0, 15));
+      step.integers = kept<int32_t>(filled<int32_t>(padded / kOutputBlock / blocks * chunks * step.taps, 0, 200000));
+    }
+  }
+
+  // A copy into the workspace, the operation with everything fused after it, and a copy out.
+  void program(const std::string& name) {
+    arrays_.clear();
+    const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name == "sparse_int8";
+    const bool same_pixels = name == "multiply" || name == "concatenate";
+    const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20), outputs = v * between(2, 160 / v);
+    const Size channels = !mixes ? outputs : between(0, 2) ? between(1, 90) : 3, positions = same_pixels ? pixels : between(1, 14);
+    StepSpec first = copy_of(floats(0, pixels, channels)), spec{name}, last = copy_of(floats(5, positions, outputs));
+    first.step.parameters[0] = between(0, 1), last.step.planar_output = between(0, 1), last.step.output = floats(2, positions, outputs);
+    Step& step = spec.step;
+    step.positions = positions, step.taps = between(1, 9), step.outputs = outputs;
+    fill(spec, first);
+    step.scale = kept<float>(filled<float>(rounded_up(outputs, kOutputBlock), 1, 3));
+    step.bias = kept<float>(filled<float>(step.scale.size, -9, 9));
+    step.activation = static_cast<Activation>(between(0, 1) * between(1, 5)), step.low = -50, step.high = 1e6;
+    step.residual = floats(1, positions, outputs), step.output = last.inputs[0];
+    spec.encodings = {to_codes(3, positions, outputs / v, v, between(2, 20))};
+
+    const auto input = filled<float>(images * pixels * channels, -3, 3), residual = filled<float>(images * positions * outputs, -9, 9);
+    vector<float> out(residual.size());
+    vector<Code> codes(out.size() / v);
+    Program(kernels_, {first.inputs[0].format, step.residual.format}, 2, {first, spec, last})
+        .run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images, kThreads);
+    note(out), note(codes);
+  }
+
+  vector<std::shared_ptr<void>> arrays_;
   const Kernels& kernels_;
   std::mt19937 random_{0};
   uint64_t hash_ = 0;

@@ -1,0 +1,29 @@
+#include "isa/dispatch.h"
+
+#include <stdexcept>
+
+namespace tabconv {
+
+const std::vector<const Kernels*>& supported_kernels() {
+  static const auto supported = [] {
+    std::vector<const Kernels*> found;
+#ifdef TABCONV_X86
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+      found.push_back(__builtin_cpu_supports("avx512vnni") ? &kAvx512Vnni : &kAvx512);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
+#elif defined(__aarch64__)
+    found.push_back(&kNeon);
+#endif
+    found.push_back(&kGeneric);
+    return found;
+  }();
+  return supported;
+}
+
+const Kernels& kernels_named(const std::string& name) {
+  for (const Kernels* kernels : supported_kernels())
+    if (name == kernels->name) return *kernels;
+  throw std::invalid_argument("this processor cannot run the " + name + " kernels");
+}
+
+}  // namespace tabconv

@@ -1,0 +1,167 @@
+// List a tile's inputs that are not zero.
+//
+// A word is a code, or a pair of levels. Each pixel's words are cut into chunks, and those that are not zero become
+// items, each with the offset of the row of weights that it selects. The items of one chunk follow each other along a
+// line of pixels, so the `span` pixels under one row of a kernel make a single segment.
+//
+// The step that reads the lists makes them, a tile at a time. Lists of whole images would not stay in the cache.
+#pragma once
+
+#include "runtime/step.h"
+#include "simd/bytes.h"
+
+namespace tabconv {
+namespace {
+
+// The step's `lines` has the pixel at each place, and a source is the first place of a segment. For levels, `order`
+// says how each 16 channels are paired.
+struct ListShape {
+  Size chunk, span, line, row_blocks;  // the step's parameters
+  Size k, words, chunks;               // k is 0 for levels
+  Size word_bytes, slice_bytes;        // of all the rows that a word, and that a segment, can select
+
+  explicit ListShape(const Step& step)
+      : chunk(step.parameters[0]), span(step.parameters[1]), line(step.parameters[2]), row_blocks(step.parameters[3]),
+        k(step.inputs.data[0].format.k), words(step.inputs.data[0].format.channels / (k ? 1 : 2)), chunks(blocks_of(words, chunk)),
+        word_bytes((k ? k : 2) * row_blocks * kOutputBlock), slice_bytes(span * chunk * word_bytes) {}
+};
+
+struct Segment {
+  uint32_t begin, count;  // among the items
+  uint32_t energy;        // the sum of the squares of its levels
+  uint32_t base;          // the offset of its first pixel's first row
+};
+
+struct Lists {
+  Size serial;  // of the step's call
+  Range range;
+  Size places;
+  uint32_t* place_of;  // [taps, positions]
+  Segment* segments;   // [chunks, places]
+  uint32_t* offsets;
+  uint32_t* pairs;  // each twice, since a broadcast of 32 bits takes no arithmetic unit
+};
+
+// The part of a line that a tile reads.
+struct Stretch {
+  Size image, line_start, begin, end, first_place;
+};
+
+// For each mask of eight words that are zero: the places of the others' bytes, and their number.
+struct Squeezes {
+  alignas(16) uint8_t places[256][16] = {};
+  uint8_t counts[256] = {};
+
+  constexpr Squeezes() {
+    for (int mask = 0; mask < 256; ++mask)
+      for (int word = 0; word < 8; ++word)
+        if (!(mask >> word & 1)) {
+          const int next = counts[mask]++;
+          places[mask][2 * next] = 2 * word, places[mask][2 * next + 1] = 2 * word + 1;
+        }
+  }
+};
+
+constexpr Squeezes kSqueezes;
+
+// Appends one chunk of a stretch from item `next` on, and returns the number of the item after it.
+template <bool kCodes>
+uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk, uint32_t next) {
+  const Operand& in = step.inputs.data[0];
+  const Size first = chunk * shape.chunk, width = smaller(shape.chunk, shape.words - first), length = stretch.end - stretch.begin;
+  const auto* input = static_cast<const uint16_t*>(in.data) + stretch.image * in.format.pixels * shape.words + first;
+  const int32_t* pixels = step.lines.data + stretch.begin;
+  const uint8_t* order = kCodes ? nullptr : step.order.data + 2 * first;
+  Segment* segments = lists.segments + chunk * lists.places + stretch.first_place;
+  const auto word_bytes = static_cast<uint32_t>(shape.word_bytes);
+  const auto row_bytes = static_cast<uint16_t>(shape.row_blocks * kOutputBlock);
+  uint32_t energy = 0;
+  for (Size x = 0; x < length; ++x) {
+    const auto base = static_cast<uint32_t>(x * shape.chunk) * word_bytes;
+    segments[x] = {next, 0, energy, base};
+    if (pixels[x] < 0) continue;
+    const uint16_t* pixel = input + pixels[x] * shape.words;
+    Unsigned4 energies = {};
+    Unsigned8 bases = Unsigned8{} + base;
+    // No branch could foresee the zeros, so eight items are written and the unwanted ones are then overwritten.
+    const auto take = [&](Bytes16 bytes, Size i) TABCONV_INLINE {
+      if constexpr (!kCodes) bytes = shuffled(bytes, load<Bytes16>(order + 2 * i)), energies += squares(bytes);
+      const unsigned mask = zero_mask((Words8)bytes);
+      const Bytes16 places = load<Bytes16>(kSqueezes.places[mask]);
+      const Unsigned8 kept = wide((Words8)shuffled(bytes, places));
+      const Words8 doubled_indices = (Words8)places & 255;
+      if constexpr (kCodes) store(lists.offsets + next, wide(doubled_indices >> 1) * word_bytes + kept * row_bytes + bases);
+      else store(lists.offsets + next, wide(doubled_indices * row_bytes) + bases), store(lists.pairs + next, kept | kept << 16);
+      next += kSqueezes.counts[mask], bases += 8 * word_bytes;
+    };
+    Size i = 0;
+    for (; i + 8 <= width; i += 8) take(load<Bytes16>(pixel + i), i);
+    if (i < width) {
+      uint16_t rest[8] = {};
+      std::memcpy(rest, pixel + i, 2 * (width - i));
+      take(load<Bytes16>(rest), i);
+    }
+    energy += energies[0] + energies[1] + energies[2] + energies[3];
+  }
+  for (Size x = 0; x < length; ++x) {
+    const bool last = x + shape.span >= length;
+    segments[x].count = (last ? next : segments[x + shape.span].begin) - segments[x].begin;
+    segments[x].energy = (last ? energy : segments[x + shape.span].energy) - segments[x].energy;
+  }
+  return next;
+}
+
+// Calls visit(image, p, source) for one tap of each of the range's positions.
+template <typename Visit>
+TABCONV_INLINE inline void each_source(const Step& step, Range range, Size tap, Visit visit) {
+  for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions; p < range.end - range.begin; ++p) {
+    visit(image, p, step.sources.data[position * step.taps + tap]);
+    if (++position == step.positions) position = 0, ++image;
+  }
+}
+
+// Returns their number. `stretch_of` [taps, positions] says which one each segment is in.
+Size find_stretches(const Step& step, const ListShape& shape, Range range, Stretch* stretches, uint32_t* stretch_of) {
+  Size found = 0;
+  for (Size tap = 0; tap < step.taps; ++tap) {
+    Size at = 0;  // the next line is most often the one that was found after the last
+    each_source(step, range, tap, [&](Size image, Size, Size source) {
+      const auto holds = [&](const Stretch& x) { return x.image == image && source >= x.line_start && source < x.line_start + shape.line; };
+      Size tried = 0;
+      for (; tried < found && !holds(stretches[at]); ++tried) at = at + 1 < found ? at + 1 : 0;
+      if (tried == found) stretches[at = found++] = {image, source / shape.line * shape.line, source, source, 0};
+      Stretch& x = stretches[at];
+      const Size end = smaller(source + shape.span, x.line_start + shape.line);
+      x.begin = smaller(x.begin, source), x.end = end > x.end ? end : x.end, *stretch_of++ = static_cast<uint32_t>(at);
+    });
+  }
+  return found;
+}
+
+// A thread often does several parts of one tile in a row, and then lists it once.
+const Lists& lists_for(const Step& step, const ListShape& shape, Range range) {
+  thread_local Lists lists;
+  if (lists.serial == step.serial && lists.range.begin == range.begin) return lists;
+  const Size segments = step.taps * (range.end - range.begin);
+  auto* stretches = reinterpret_cast<Stretch*>(scratch(Scratch::kStretches, segments * (sizeof(Stretch) + 4)));
+  auto* place_of = reinterpret_cast<uint32_t*>(stretches + segments);
+  const Size count = find_stretches(step, shape, range, stretches, place_of);
+  Size places = 0;
+  for (Stretch* x = stretches; x < stretches + count; ++x) x->first_place = places, places += x->end - x->begin;
+  for (Size tap = 0, i = 0; tap < step.taps; ++tap)
+    each_source(step, range, tap, [&](Size, Size, Size source) {
+      const Stretch& x = stretches[place_of[i]];
+      place_of[i++] = static_cast<uint32_t>(x.first_place + source - x.begin);
+    });
+
+  const Size items = places * shape.chunks * shape.chunk;
+  auto* memory = reinterpret_cast<uint32_t*>(scratch(Scratch::kLists, 8 * items + shape.chunks * places * sizeof(Segment)));
+  lists = {step.serial, range, places, place_of, reinterpret_cast<Segment*>(memory + 2 * items), memory, memory + items};
+  uint32_t next = 0;
+  for (Size chunk = 0; chunk < shape.chunks; ++chunk)
+    for (Size i = 0; i < count; ++i) next = (shape.k ? list_stretch<true> : list_stretch<false>)(step, shape, lists, stretches[i], chunk, next);
+  return lists;
+}
+
+}  // namespace
+}  // namespace tabconv

@@ -1,0 +1,44 @@
+// Join the channels of several inputs, or take some of them.
+#pragma once
+
+#include "kernels/tile.h"
+
+namespace tabconv {
+namespace {
+
+// `integers` is [inputs, 2]: the first channel to take from each, and how many.
+struct Concatenate {
+  static constexpr const char* kName = "concatenate";
+
+  static Work check(const Step& step) {
+    require_weights(step, 0, 2 * step.inputs.size);
+    Size total = 0;
+    for (Size i = 0; i < step.inputs.size; ++i) {
+      const Format& in = step.inputs.data[i].format;
+      const Size first = step.integers.data[2 * i], count = step.integers.data[2 * i + 1];
+      require(in.kind == Kind::kFloats && in.pixels == step.positions && first >= 0 && count > 0 && first + count <= in.channels,
+              "an input does not have these channels");
+      total += count;
+    }
+    require(total == step.outputs, "the outputs do not match the channels");
+    return by_blocks(step, 4);
+  }
+
+  static void run(const Step& step, Range range, Size block) {
+    alignas(64) float values[kTile][kOutputBlock];
+    if (step.outputs < (block + 1) * kOutputBlock) std::memset(values, 0, (range.end - range.begin) * sizeof values[0]);
+    Size place = -block * kOutputBlock;  // of an input's first channel in this block
+    for (Size i = 0; i < step.inputs.size && place < kOutputBlock; place += step.integers.data[2 * i++ + 1]) {
+      const Operand& in = step.inputs.data[i];
+      const Size begin = place < 0 ? 0 : place, end = smaller(place + step.integers.data[2 * i + 1], kOutputBlock);
+      for (Size row = range.begin; begin < end && row < range.end; ++row) {
+        const float* from = static_cast<const float*>(in.data) + row * in.format.channels + step.integers.data[2 * i];
+        std::memcpy(values[row - range.begin] + begin, from + (begin - place), (end - begin) * sizeof *from);
+      }
+    }
+    finish(step, range, block, values);
+  }
+};
+
+}  // namespace
+}  // namespace tabconv

@@ -1,0 +1,78 @@
+// Pick a pixel for each position: padding, cropping, enlarging, or just the epilogue.
+#pragma once
+
+#include "kernels/tile.h"
+
+namespace tabconv {
+namespace {
+
+// `weights` is one float, the value of the padding.
+struct Copy {
+  static constexpr const char* kName = "copy";
+  enum { kPlanarInput };  // [channels, pixels]
+  static constexpr int kMaxColours = 4;
+
+  static Work check(const Step& step) { return check_channelwise(step, 1); }
+
+  static void run(const Step& step, Range range, Size block) {
+    if (is_picture(step)) return copy_picture(step, range);
+    Tile tile(step, range, block);
+    const bool planar = step.parameters[kPlanarInput];
+    const Size along = planar ? step.inputs.data[0].format.pixels : 1, across = planar ? 1 : tile.channels;
+    const float *input = static_cast<const float*>(tile.input) + tile.first * along, padding = *float_weights(step);
+    const auto fill = [&](Size width, Size stride) TABCONV_INLINE {
+      for (Size p = 0; p < tile.count; ++p) {
+        const Size pixel = tile.sources[p][0];
+        float* __restrict out = tile.values[p];
+        store(out + (width - 1) / kFloats * kFloats, Floats{});  // stray subnormal numbers would slow the epilogue
+        if (pixel < 0)
+          for (Size o = 0; o < width; ++o) out[o] = padding;
+        else
+          for (Size o = 0; o < width; ++o) out[o] = input[tile.origin[p] * tile.channels + pixel * across + o * stride];
+      }
+    };
+    if (tile.width == 3) fill(3, along);
+    else planar ? fill(tile.width, along) : fill(tile.width, 1);
+    finish(step, range, block, tile.values);
+  }
+
+  // Planes of a few colours that are only rounded. The epilogue would use three lanes of each vector.
+  static bool is_picture(const Step& step) {
+    const bool plain = !step.scale.size && !step.residual.data && step.activation == Activation::kClamp &&
+                       step.low == -__builtin_inff() && step.high == __builtin_inff();
+    if (!step.parameters[kPlanarInput] || step.outputs > kMaxColours || !plain || step.output.data || step.encodings.size != 1) return false;
+    const Format& to = step.encodings.data[0].to.format;
+    return to.kind == Kind::kLevels && to.channels == step.outputs;
+  }
+
+  static void copy_picture(const Step& step, Range range) {
+    const Encoding& encoding = step.encodings.data[0];
+    const Size colours = step.outputs, pixels = step.inputs.data[0].format.pixels;
+    for (Size row = range.begin; row < range.end;) {
+      const Size position = row % step.positions, count = smaller(range.end - row, step.positions - position);
+      const int32_t* sources = step.sources.data + position;
+      for (Size colour = 0; colour < colours; ++colour) {
+        const float* plane = static_cast<const float*>(step.inputs.data[0].data) + (row / step.positions * colours + colour) * pixels;
+        const Floats scale = splat(encoding.packed.data[colour]), offset = splat(encoding.packed.data[kOutputBlock + colour]);
+        alignas(64) int32_t levels[kTile];
+        for (Size p = 0; p < count; p += kFloats) {
+          bool consecutive = p + kFloats <= count && sources[p] >= 0;
+          if (consecutive) consecutive = !any(load<Ints>(sources + p) - lane_numbers() != sources[p]);
+          Floats x = splat(*float_weights(step));
+          if (consecutive) x = load<Floats>(plane + sources[p]);
+          else
+            for (int lane = 0; lane < kFloats && p + lane < count; ++lane)
+              if (sources[p + lane] >= 0) x[lane] = plane[sources[p + lane]];
+          store(levels + p, levels_of(x, scale, offset));
+        }
+        uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * colours + colour;
+#pragma GCC unroll 4
+        for (Size p = 0; p < count; ++p) out[p * colours] = static_cast<uint8_t>(levels[p]);
+      }
+      row += count;
+    }
+  }
+};
+
+}  // namespace
+}  // namespace tabconv

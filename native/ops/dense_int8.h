@@ -1,0 +1,63 @@
+// An int8 convolution or linear layer whose inputs may be negative, so that zero is no level to skip.
+#pragma once
+
+#include "kernels/tile.h"
+
+namespace tabconv {
+namespace {
+
+// Each tap reads a run of consecutive levels, a multiple of 8. There is no padding. `weights`, within ±64, is
+// [outputs / panel, taps, run / 4, panel, 4]. `integers` has each sum's start, which undoes the levels of zero.
+struct DenseInt8 {
+  static constexpr const char* kName = "dense_int8";
+  enum { kRun };
+
+  static Work check(const Step& step) {
+    const Format& in = require_input(step, Kind::kLevels);
+    const Size run = step.parameters[kRun], padded = rounded_up(step.outputs, kOutputBlock);
+    require(run > 0 && run <= INT32_MAX && run % 8 == 0, "a run is impossible");
+    require_sources(step, 0, in.pixels - blocks_of(run - 7, in.channels) + 1);  // the workspace has room for the rest
+    require_weights(step, 1. * padded * step.taps * run, padded);
+    require_terms(step.taps * run, 2 * kTopLevel * 64);
+    return by_blocks(step, 2 * run);
+  }
+
+  static void run(const Step& step, Range range, Size block) {
+    constexpr int kRows = kRegisters == 16 ? 3 : 4, kVectors = kRegisters / 8;
+    Tile tile(step, range, block);
+    if (tile.width < kOutputBlock) std::memset(tile.values, 0, tile.count * sizeof tile.values[0]);
+    for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
+      Size p = 0;
+      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors>(step, tile, p, column);
+      for (; p < tile.count; ++p) multiply<1, kVectors>(step, tile, p, column);
+    }
+    finish<Ints>(step, range, block, tile.values);
+  }
+
+  template <int kRows, int kVectors>
+  TABCONV_INLINE static void multiply(const Step& step, Tile& tile, Size first, Size column) {
+    const Size run = step.parameters[kRun], panel_bytes = step.taps * run * kPanel, output = tile.first + column;
+    const uint8_t* weights = step.weights.data + output / kPanel * panel_bytes + output % kPanel * 4;
+    Ints sums[kRows][kVectors];
+    TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
+      TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) sums[row][j] = load<Ints>(step.integers.data + output + j * kFloats);
+    for (Size tap = 0; tap < step.taps; ++tap) {
+      const uint8_t* x[kRows];
+      TABCONV_UNROLL for (int row = 0; row < kRows; ++row) x[row] = tile.within<uint8_t>(first + row, tap);
+      for (Size i = 0; i < run; i += 8, weights += 8 * kPanel) {
+        Bytes w[kVectors][2];
+        TABCONV_UNROLL for (int j = 0; j < 2 * kVectors; ++j)
+          w[j / 2][j % 2] = load<Bytes>(weights + j / 2 * kFloats / kPanel * panel_bytes + (j % 2 * kPanel + j / 2 * kFloats % kPanel) * 4);
+        TABCONV_UNROLL for (int row = 0; row < kRows; ++row) {
+          const Bytes levels[2] = {(Bytes)(Ints{} + load<int32_t>(x[row] + i)), (Bytes)(Ints{} + load<int32_t>(x[row] + i + 4))};
+          TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) add_eight_products(sums[row][j], levels, w[j]);
+        }
+      }
+    }
+    TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
+      TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) store(tile.values[first + row] + column + j * kFloats, sums[row][j]);
+  }
+};
+
+}  // namespace
+}  // namespace tabconv

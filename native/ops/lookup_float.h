@@ -1,0 +1,40 @@
+// Look up a row of a float32 table for every code, and add them.
+#pragma once
+
+#include "kernels/tile.h"
+
+namespace tabconv {
+namespace {
+
+// `weights` is floats [taps, s, k, outputs].
+struct LookupFloat {
+  static constexpr const char* kName = "lookup_float";
+  enum { kFirstCode };  // lower codes add no row
+
+  static Work check(const Step& step) {
+    const Format& in = require_input(step, Kind::kCodes);
+    require_sources(step, -1, in.pixels), require_weights(step, 4. * step.taps * in.channels * in.k * step.outputs);
+    return by_blocks(step, in.channels);
+  }
+
+  static void run(const Step& step, Range range, Size block) {
+    Tile tile(step, range, block);
+    const Size s = tile.channels, k = step.inputs.data[0].format.k, first_code = step.parameters[kFirstCode];
+    for (Size p = 0; p < tile.count; ++p)
+      tile.across([&](Size width) TABCONV_INLINE {
+        float sums[kOutputBlock] = {};
+        for (Size tap = 0; tap < step.taps; ++tap) {
+          const Code* codes = tile.under<Code>(p, tap);
+          const float* table = float_weights(step) + tap * s * k * step.outputs + tile.first;
+          for (Size i = 0; codes && i < s; ++i)
+            if (codes[i] >= first_code)
+              for (Size o = 0; o < width; ++o) sums[o] += table[(i * k + codes[i]) * step.outputs + o];
+        }
+        std::memcpy(tile.values[p], sums, sizeof sums);
+      });
+    finish(step, range, block, tile.values);
+  }
+};
+
+}  // namespace
+}  // namespace tabconv

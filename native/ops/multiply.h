@@ -1,0 +1,37 @@
+// Multiply two inputs. The second may be a gate, with one pixel for the whole image.
+#pragma once
+
+#include "kernels/tile.h"
+
+namespace tabconv {
+namespace {
+
+struct Multiply {
+  static constexpr const char* kName = "multiply";
+
+  static Work check(const Step& step) {
+    require(step.inputs.size == 2, "a step has the wrong inputs");
+    for (int i = 0; i < 2; ++i) {
+      const Format& in = step.inputs.data[i].format;
+      require(in.kind == Kind::kFloats && in.channels == step.outputs && (in.pixels == step.positions || (i && in.pixels == 1)),
+              "the factors do not match");
+    }
+    return by_blocks(step, 4);
+  }
+
+  static void run(const Step& step, Range range, Size block) {
+    alignas(64) float values[kTile][kOutputBlock];
+    const Size first = block * kOutputBlock, width = smaller(kOutputBlock, step.outputs - first);
+    const Operand &x = step.inputs.data[0], &y = step.inputs.data[1];
+    for (Size row = range.begin; row < range.end; ++row) {
+      const float* a = static_cast<const float*>(x.data) + row * step.outputs + first;
+      const float* b = static_cast<const float*>(y.data) + (y.format.pixels == 1 ? row / step.positions : row) * step.outputs + first;
+      for (int j = 0; j < kBlockVectors; ++j)
+        store(values[row - range.begin] + j * kFloats, load_within(a, j, width) * load_within(b, j, width));
+    }
+    finish(step, range, block, values);
+  }
+};
+
+}  // namespace
+}  // namespace tabconv

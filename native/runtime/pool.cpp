@@ -1,0 +1,135 @@
+#include "runtime/pool.h"
+
+#include <dlfcn.h>
+#include <pthread.h>
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <memory>
+#include <mutex>
+#include <thread>
+
+namespace tabconv {
+namespace {
+
+// Long enough to bridge the gap between two kernels.
+constexpr std::chrono::microseconds kSpinTime{100};
+
+template <typename Condition>
+bool spin_until(Condition holds) {
+  if (holds()) return true;
+  const auto deadline = std::chrono::steady_clock::now() + kSpinTime;
+  while (std::chrono::steady_clock::now() < deadline)
+    if (holds()) return true;
+  return false;
+}
+
+template <typename Condition>
+void wait_until(Condition holds) {
+  if (!spin_until(holds))
+    while (!holds()) std::this_thread::yield();
+}
+
+// Each thread does its own run of a stage's tasks, the same in every call, so their data is in its cache.
+// Then it helps the others: no thread is ever waited for unless it has claimed a task.
+class Stages {
+ public:
+  Stages(const std::vector<Size>& counts, int threads, const StageTask& task)
+      : counts_(counts), threads_(threads), task_(task), counters_(new Counter[counts.size() * (threads + 1)]) {}
+
+  void join(int thread) {
+    if (thread >= threads_) return;
+    for (size_t stage = 0; stage < counts_.size(); ++stage) {
+      Counter *const claimed = &counters_[stage * (threads_ + 1)], &finished = claimed[threads_];
+      const Size count = counts_[stage], runs = std::min<Size>(threads_, count);
+      Size done = 0;
+      for (Size turn = 0; turn < runs && thread < runs; ++turn) {
+        const Size run = (thread + turn) % runs, first = count * run / runs, length = count * (run + 1) / runs - first;
+        while (claimed[run].value < length)
+          if (const Size index = claimed[run].value++; index < length) task_(stage, first + index), ++done;
+      }
+      if (done) finished.value += done;
+      wait_until([&] { return finished.value == count; });
+    }
+  }
+
+ private:
+  struct alignas(64) Counter {
+    std::atomic<Size> value{0};
+  };
+
+  const std::vector<Size>& counts_;
+  const int threads_;
+  const StageTask& task_;
+  const std::unique_ptr<Counter[]> counters_;
+};
+
+class Pool {
+ public:
+  // A caller that finds the pool in use does all the work itself.
+  void run(Stages& work, int threads) {
+    std::unique_lock<std::mutex> in_use(owner_, std::try_to_lock);
+    if (!in_use) return work.join(0);
+    while (workers_ < threads - 1) std::thread(&Pool::serve, this, ++workers_).detach();
+    work_ = &work;
+    ++round_;
+    if (sleepers_ > 0) {
+      std::lock_guard<std::mutex> lock(sleep_);
+      wake_.notify_all();
+    }
+    work.join(0);
+    work_ = nullptr;
+    wait_until([&] { return inside_ == 0; });
+  }
+
+ private:
+  void serve(int thread) {
+    for (Size seen = 0;;) {
+      const auto wanted = [&] { return round_ != seen; };
+      if (!spin_until(wanted)) {
+        std::unique_lock<std::mutex> lock(sleep_);
+        ++sleepers_;
+        wake_.wait(lock, wanted);
+        --sleepers_;
+      }
+      seen = round_;
+      ++inside_;
+      if (Stages* work = work_) work->join(thread);
+      --inside_;
+    }
+  }
+
+  std::mutex owner_, sleep_;
+  std::condition_variable wake_;
+  int workers_ = 0;
+  std::atomic<Stages*> work_{nullptr};
+  std::atomic<Size> round_{0};
+  std::atomic<int> inside_{0}, sleepers_{0};
+};
+
+// What `#pragma omp parallel` compiles to. GNU's, LLVM's and Intel's runtimes all export it.
+using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
+OpenMpParallel openmp = reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+const auto openmp_thread = reinterpret_cast<int (*)()>(dlsym(RTLD_DEFAULT, "omp_get_thread_num"));
+
+// Never destroyed, because its workers outlive main. A forked child has no workers, so it gets a new pool.
+Pool* pool = [] {
+  pthread_atfork(nullptr, nullptr, [] { pool = new Pool, openmp = nullptr; });
+  return new Pool;
+}();
+
+}  // namespace
+
+void parallel_stages(const std::vector<Size>& counts, int threads, const StageTask& task) {
+  if (threads > 1 && std::any_of(counts.begin(), counts.end(), [](Size count) { return count > 1; })) {
+    Stages work(counts, threads, task);
+    if (!openmp || !openmp_thread) return pool->run(work, threads);
+    return openmp([](void* shared) { static_cast<Stages*>(shared)->join(openmp_thread()); }, &work, threads, 0);
+  }
+  for (size_t stage = 0; stage < counts.size(); ++stage)
+    for (Size index = 0; index < counts[stage]; ++index) task(stage, index);
+}
+
+}  // namespace tabconv

@@ -1,0 +1,131 @@
+// Arithmetic on bytes and 16-bit words. Words are unsigned here so that their sums may wrap around.
+#pragma once
+
+#include "simd/vectors.h"
+
+namespace tabconv {
+namespace {
+
+typedef int16_t Shorts __attribute__((vector_size(kVectorBytes)));
+typedef uint32_t Unsigned __attribute__((vector_size(kVectorBytes)));
+typedef uint8_t Bytes16 __attribute__((vector_size(16)));
+typedef uint16_t Words8 __attribute__((vector_size(16)));
+typedef uint32_t Unsigned4 __attribute__((vector_size(16)));
+typedef uint32_t Unsigned8 __attribute__((vector_size(32)));
+
+// Each word is the sum of two products of a level, from 0 to 127, and a signed weight. That cannot saturate.
+inline Words byte_products(Bytes levels, Bytes weights) {
+#ifdef TABCONV_AVX512
+  return (Words)_mm512_maddubs_epi16((__m512i)levels, (__m512i)weights);
+#elif defined(TABCONV_AVX2)
+  return (Words)_mm256_maddubs_epi16((__m256i)levels, (__m256i)weights);
+#elif defined(TABCONV_NEON)
+  const int8x16_t x = (int8x16_t)levels, y = (int8x16_t)weights;
+  return (Words)vpaddq_s16(vmull_s8(vget_low_s8(x), vget_low_s8(y)), vmull_high_s8(x, y));
+#else
+  const Words x = (Words)levels, y = (Words)weights;
+  return (x & 255) * (Words)((Shorts)(y << 8) >> 8) + (x >> 8) * (Words)((Shorts)y >> 8);
+#endif
+}
+
+inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights) {
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)  // in assembly, or GCC 12 spills the sums
+  Words products;
+  asm("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
+      : "+v"(sums), "=&v"(products)
+      : "v"(levels), "m"(*reinterpret_cast<const uint8_t(*)[kVectorBytes]>(weights)));
+#else
+  sums += byte_products(levels, load<Bytes>(weights));
+#endif
+}
+
+// Each lane gains eight products. Weights must be within ±64, so that four products fit in a word.
+inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
+#if defined(TABCONV_AVX512) && defined(__AVX512VNNI__)
+  for (int i = 0; i < 2; ++i) sums = (Ints)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)levels[i], (__m512i)weights[i]);
+#elif defined(TABCONV_AVX2)  // in assembly, or GCC 12 spills the sums
+  static const Ints ones = Ints{} + 0x10001;
+  Words first, second;
+  asm("vpmaddubsw %5, %3, %1\n\tvpmaddubsw %6, %4, %2\n\tvpaddw %2, %1, %1\n\tvpmaddwd %7, %1, %1\n\tvpaddd %1, %0, %0"
+      : "+x"(sums), "=&x"(first), "=&x"(second)
+      : "x"(levels[0]), "x"(levels[1]), "x"(weights[0]), "x"(weights[1]), "xm"(ones));
+#else
+  const Words words = byte_products(levels[0], weights[0]) + byte_products(levels[1], weights[1]);
+#ifdef TABCONV_NEON
+  sums = (Ints)vpadalq_s16((int32x4_t)sums, (int16x8_t)words);
+#else
+  sums += pair_products((Ints)words, Ints{} + 0x10001);
+#endif
+#endif
+}
+
+inline Ints low_words(Words words) { return pair_products((Ints)words, Ints{} + 1); }
+inline Ints high_words(Words words) { return (Ints)words >> 16; }
+
+// Stores kCount vectors of numbers from 0 to 255, a byte for each.
+template <int kCount>
+inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
+  int j = 0;
+#ifdef TABCONV_AVX2
+  const auto* x = reinterpret_cast<const __m256i*>(numbers);
+  TABCONV_UNROLL for (; j + 4 <= kCount; j += 4) {
+    const __m256i bytes = _mm256_packus_epi16(_mm256_packs_epi32(x[j], x[j + 1]), _mm256_packs_epi32(x[j + 2], x[j + 3]));
+    store(to + j * kFloats, _mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+  }
+  for (; j < kCount; ++j) {
+    const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128(x[j]), _mm256_extracti128_si256(x[j], 1));
+    store(to + j * kFloats, _mm_cvtsi128_si64(_mm_packus_epi16(words, words)));
+  }
+#else
+  typedef uint8_t Narrow __attribute__((vector_size(kFloats)));
+  TABCONV_UNROLL for (; j < kCount; ++j) store(to + j * kFloats, __builtin_convertvector(numbers[j], Narrow));
+#endif
+}
+
+// Places must be below 16.
+inline Bytes16 shuffled(Bytes16 bytes, Bytes16 places) {
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
+  return (Bytes16)_mm_shuffle_epi8((__m128i)bytes, (__m128i)places);
+#elif defined(TABCONV_NEON)
+  return (Bytes16)vqtbl1q_u8((uint8x16_t)bytes, (uint8x16_t)places);
+#else
+  Bytes16 picked = {};
+  for (int i = 0; i < 16; ++i) picked[i] = bytes[places[i]];
+  return picked;
+#endif
+}
+
+// Bit i says whether word i is zero.
+inline unsigned zero_mask(Words8 words) {
+#ifdef __SSE2__
+  return _mm_movemask_epi8(_mm_packs_epi16((__m128i)(words == 0), _mm_setzero_si128()));
+#elif defined(TABCONV_NEON)
+  return vaddvq_u16((uint16x8_t)((Words8)(words == 0) & Words8{1, 2, 4, 8, 16, 32, 64, 128}));
+#else
+  unsigned mask = 0;
+  for (int i = 0; i < 8; ++i) mask |= (words[i] == 0) << i;
+  return mask;
+#endif
+}
+
+inline Unsigned8 wide(Words8 words) {
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)  // GCC's own conversion takes five instructions
+  return (Unsigned8)_mm256_cvtepu16_epi32((__m128i)words);
+#else
+  return __builtin_convertvector(words, Unsigned8);
+#endif
+}
+
+// The squares of sixteen levels, in four sums.
+inline Unsigned4 squares(Bytes16 levels) {
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
+  return (Unsigned4)_mm_madd_epi16(_mm_maddubs_epi16((__m128i)levels, (__m128i)levels), _mm_set1_epi16(1));
+#else
+  const Words8 low = (Words8)levels & 255, high = (Words8)levels >> 8;
+  const Unsigned4 pairs = (Unsigned4)(low * low + high * high);
+  return (pairs & 0xffff) + (pairs >> 16);
+#endif
+}
+
+}  // namespace
+}  // namespace tabconv

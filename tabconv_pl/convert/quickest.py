@@ -1,0 +1,62 @@
+"""The preset `fastest`: each layer is int8, unless a table is quicker and does little harm.
+
+Nothing is timed here. The cycles are those of one AVX2 core, read off the engine's profiles.
+"""
+
+from dataclasses import replace
+from math import ceil
+
+from torch import Tensor
+
+from tabconv_pl import overrides
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.convert.calibration import Calibration
+from tabconv_pl.convert.options import FINE_SHAPES, Option, Options
+from tabconv_pl.layers import Layout
+from tabconv_pl.report import costs
+from tabconv_pl.runtime.runs import BLOCK
+
+CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
+SHAPES = [*FINE_SHAPES, *((4, k) for k in (16, 32, 64, 128, 256))]
+
+# For a block of outputs: a pair of channels without and with a sign, and a table's row.
+PAIR_CYCLES, SIGNED_PAIR_CYCLES, ROW_CYCLES = 4.0, 5.5, 3.0
+LEVEL_CYCLES, CODE_CYCLES = 0.5, 2.5  # to encode one value
+BYTE_CYCLES, TILE = 0.35, 512  # weights and tables come from memory again for so many positions
+
+
+class QuickOptions(Options):
+    """The first option of each layer is int8. `latency` is in cycles."""
+
+    def __init__(self, calibration: Calibration, config: TabConvConfig) -> None:
+        super().__init__(calibration, config, as_planned=True)
+
+    def _measured(self, name: str, rows: Tensor) -> list[Option]:
+        if getattr(self.survey.layer(name), "groups", 1) > 1:
+            return [self._exact(name)]
+        int8 = replace(self._exact(name), settings=overrides.INT8, latency=self._cycles(name, rows))
+        times = {shape: self._cycles(name, rows, shape) for shape in self._fitting(name, rows, SHAPES)}
+        if not (quicker := [shape for shape, time in times.items() if time < CLEARLY_QUICKER * int8.latency]):
+            return [int8]
+        model = self._damage_model(name, rows)
+        tables = {
+            (v, k): self._table(name, {"v": v, "k": k}, model.estimate(v, k, self.config.entries)) for v, k in quicker
+        }
+        return [int8, *(replace(option, latency=times[shape]) for shape, option in tables.items())]
+
+    def _cycles(self, name: str, rows: Tensor, shape: tuple[int, int] | None = None) -> float:
+        """For one image: as a table with this V and K, or without any as int8."""
+        layer, found = self.survey.layer(name), self.survey.found
+        layout, usage, signed = Layout.of(layer, "pixel"), found.usage[name], bool(rows.min() < 0)
+        taps = (layout.sources(usage.input_shape[len(usage.input_shape) - len(layout.window.kernel) :]) >= 0).float()
+        v, k = shape or (2, 2)
+        density = float(rows[:, : rows.shape[1] // v * v].unflatten(1, (-1, v)).any(2).float().mean().nan_to_num(1))
+        positions = costs.positions(layout, usage) / found.images
+        words = layout.channels / v * ceil(len(layer.weight) / BLOCK)
+        items = positions * float(taps.sum(1).mean()) * words * density
+        tiles = max(positions / TILE, 1 / (self.config.tune_for_batch or 1))
+        lines = min(tiles * float(taps.amax(0).sum()) * words * k, items * (1 if shape else 2))
+        each, encoding = (
+            (ROW_CYCLES, CODE_CYCLES) if shape else (SIGNED_PAIR_CYCLES if signed else PAIR_CYCLES, LEVEL_CYCLES)
+        )
+        return items * each + usage.input_values / found.images * encoding + lines * BLOCK * BYTE_CYCLES
