@@ -221,6 +221,22 @@ def test_a_layer_that_the_engine_lacks():
     assert "cannot be fused" in lack
 
 
+def test_the_parts_of_a_network_that_cannot_be_captured_are_compiled():
+    def keeping(n, x):
+        n.kept = n.b(n.a(x))
+        return x
+
+    def outer(n, x):
+        y = n.body(x if x.sum() > 0 else -x)
+        return n.in_place(y) + y + n.keeping(x) + n.keeping.kept
+
+    parts = {"body": nn.Sequential(conv(), nn.Tanh(), conv()), "in_place": nn.Sequential(nn.ReLU(True), conv(), conv())}
+    model = Net(outer, **parts, keeping=net(keeping))
+    engine = as_it_is(model, images(2, 8))
+    assert list(engine.in_pytorch) == ["the code around the compiled submodules", "body.1"]
+    assert_same(copy.deepcopy(engine), model, images(3, 8, seed=1))
+
+
 def test_values_that_are_read_unseen_are_found_out():
     def unseen(n, x):
         return n.a(x) * torch.empty(0).set_(x.untyped_storage()).tolist()[0]

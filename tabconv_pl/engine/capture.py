@@ -40,9 +40,10 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         args, kwargs = tree_map_only(Tensor, Tensor.clone, (args, kwargs))
         recorder = _Recorder(network)
         inputs = [recorder.track(x) for x in tensors_in((args, kwargs))]
+        attributes = _tensor_attributes(network)
         for name, module in network.named_modules():
             if not isinstance(module, torch.jit.ScriptModule):
-                whole = isinstance(module, ConvertedLayer) or bool(module._forward_hooks or module._forward_pre_hooks)
+                whole = isinstance(module, ConvertedLayer) or has_hooks(module)
                 enter, leave = partial(recorder.enter, name, whole), partial(recorder.leave, whole)
                 stack.enter_context(module.register_forward_pre_hook(enter, prepend=True, with_kwargs=True))
                 stack.enter_context(module.register_forward_hook(leave))
@@ -53,7 +54,13 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         recorder.refuse(f"it cannot trace an output of type {type(odd[0]).__name__}")
     if recorder.problem:
         raise CaptureError(recorder.problem)
-    return Graph(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size)
+    changed = any(map(recorder.was_changed, tensors_in((args, kwargs))))
+    changed |= list(map(id, attributes)) != list(map(id, _tensor_attributes(network)))
+    return Graph(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size, changed)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 class _Recorder(TorchDispatchMode):
@@ -77,6 +84,9 @@ class _Recorder(TorchDispatchMode):
     def track(self, x: Tensor) -> Node:
         self.nodes[x] = Node.of(x), self._versions.get(_storage(x), 0)
         return self.nodes[x][0]
+
+    def was_changed(self, x: Tensor) -> bool:
+        return _storage(x) in self._versions
 
     def with_nodes(self, value: Any) -> Any:
         return tree_map_only(Tensor, self._node_or_constant, value)
@@ -143,6 +153,10 @@ class _Watcher(TorchFunctionMode):
                 self.recorder.refuse(DEPENDS_ON_VALUES)
             self.recorder.reads_batch_size |= name in READS_SIZE
         return function(*args, **(kwargs or {}))
+
+
+def _tensor_attributes(network: nn.Module) -> list[Tensor]:
+    return tensors_in([vars(module) for module in network.modules()])
 
 
 def _storage(x: Tensor) -> object:

@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_flatten, tree_map_only
 
 from tabconv_pl.batches import arguments, tensors_in
 from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
+from tabconv_pl.engine.graph import Arguments
+from tabconv_pl.engine.parts import capturable_parts
 from tabconv_pl.engine.plan import Plan
 from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import blueprint_of
@@ -21,7 +23,7 @@ from tabconv_pl.network.modules import device_of, plain_tensors, twin, unwrapped
 from tabconv_pl.network.probe import explaining_failure
 from tabconv_pl.runtime import backend_for
 
-WHOLE_NETWORK = "the whole network"
+WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
 PLANS_KEPT = 128
 
 
@@ -42,14 +44,16 @@ class Engine(nn.Module):
         in_pytorch: What does not run in the engine: for each such operation, what the engine lacks.
     """
 
-    def __init__(self, network: nn.Module, backend: str, example: Any) -> None:
+    def __init__(self, network: nn.Module, backend: str, example: Arguments) -> None:
         super().__init__()
         self.network, self.backend = network, backend
         self.eval()
         self._plans: dict[Any, Plan | None] = {}
         self._process = os.getpid()
         self._refusal = "the back end is torch" if backend == "torch" else None
-        self.in_pytorch = self._add_plan(*arguments(example), checked=True)[1]
+        plan, self.in_pytorch = self._add_plan(*example, checked=True)
+        if plan is None and not self._refusal:
+            self._compile_parts(example)
 
     def train(self, mode: bool = True) -> "Engine":
         return super().train(False)  # the plans are made for eval mode
@@ -79,6 +83,16 @@ class Engine(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
+
+    @plain_tensors()
+    def _compile_parts(self, example: Arguments) -> None:
+        """The network's own code goes on running, and calls an engine in the place of each part."""
+        for name, given in list(capturable_parts(self.network, example)):
+            if not self._refusal:
+                self._refusal = self.in_pytorch[OUTER_CODE] = self.in_pytorch.pop(WHOLE_NETWORK)
+            part = self.network.get_submodule(name)
+            vars(part)["forward"] = engine = Engine(twin(part), self.backend, given)
+            self.in_pytorch |= {f"{name}.{inner}": lack for inner, lack in engine.in_pytorch.items()}
 
     def _plan_for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan | None:
         if self._refusal:
@@ -141,7 +155,7 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
 
 def compile_for(backend: str, network: nn.Module, example_input: Any) -> Engine:
     """Any network or layer, converted or not."""
-    return Engine(twin(unwrapped(network)).eval(), backend, example_input)
+    return Engine(twin(unwrapped(network)).eval(), backend, arguments(example_input))
 
 
 def _rolled(x: Tensor) -> Tensor:

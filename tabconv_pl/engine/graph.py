@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+
 
 @dataclass(frozen=True, eq=False)
 class Node:
@@ -59,6 +61,7 @@ class Graph:
     calls: list[Call]
     output: tuple[list[Any], Any]  # flattened: the leaves, and how they nest
     reads_batch_size: bool  # the network's code may have looked at it
+    has_side_effects: bool  # the call changed an input, or left a tensor on a module
 
 
 def nodes_in(value: Any) -> list[Node]:
