@@ -23,6 +23,7 @@ struct Items {
   Size count, energy;
 
   const uint8_t* row(Size i) const { return reinterpret_cast<const uint8_t*>(rows + offsets[i]); }
+  Items from(Size i) const { return {opaque(rows), opaque(offsets + i), opaque(pairs + i), count - i, energy}; }
 };
 
 // The 32-bit totals of one position. The first sums replace what was there.

@@ -25,13 +25,6 @@ struct Reader {
   WordSums* sums;
 };
 
-// Hides how a value was computed, or GCC repeats that arithmetic for every row.
-template <typename T>
-inline T opaque(T value) {
-  asm("" : "+r"(value));
-  return value;
-}
-
 // Adds, for each reader, one row from each of `count` subspaces. kK and kCount are 0 if not known at compile time.
 // `more` says that as many subspaces follow these.
 template <int kGroup, int kK, int kCount>

@@ -23,8 +23,9 @@ struct LookupSparse {
       const Words start = Words{} + static_cast<uint16_t>(-128 * items.count);
       Words words[kVectors], high[kVectors];
       TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) words[j] = start + (start << 8), high[j] = start;
-      for (Size i = 0; i < items.count; ++i) {
-        const uint8_t* row = items.row(i);
+      const Items after = items.from(items.count);
+      for (Size left = -items.count; left; ++left) {
+        const uint8_t* row = after.row(left);
         TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) {
           const Words entries = in_register(load<Words>(row + j * kVectorBytes));
           words[j] = in_register(words[j] + entries), high[j] = in_register(high[j] + (entries >> 8));

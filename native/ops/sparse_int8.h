@@ -32,12 +32,14 @@ struct SparseInt8 {
         const Size end = energy <= limits[slice] ? items.count : end_of_piece(items, i, limits[slice], energy);
         Words sums[kVectors];
         TABCONV_UNROLL for (Words& vector : sums) vector = Words{};
-        for (; i < end; ++i) {
-          const Bytes levels = (Bytes)(Unsigned{} + items.pairs[i]);
-          const uint8_t* row = items.row(i);
+        const Items piece = items.from(end);
+        for (Size left = i - end; left; ++left) {  // counting up to zero saves a comparison
+          const Bytes levels = (Bytes)(Unsigned{} + piece.pairs[left]);
+          const uint8_t* row = piece.row(left);
           TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) add_byte_products(sums[j], levels, row + j * kVectorBytes);
         }
         totals.add<kBlocks>([&](int j) TABCONV_INLINE { return sums[j]; });
+        i = end;
       } while (i < items.count);
     });
   }

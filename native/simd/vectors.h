@@ -49,6 +49,13 @@ inline void store(void* to, Vector vector) {
   std::memcpy(to, &vector, sizeof vector);
 }
 
+// Hides how a value was computed, or GCC repeats that arithmetic for every use.
+template <typename T>
+inline T opaque(T value) {
+  asm("" : "+r"(value));
+  return value;
+}
+
 // Or GCC loads it again for each use.
 template <typename Vector>
 inline Vector in_register(Vector vector) {
