@@ -12,9 +12,12 @@ from test_callback import Theirs, loader, trainer_with
 from test_layers import convolutions
 from torch import nn
 
+import tabconv_pl
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, export_onnx, load, save, tabularize
 from tabconv_pl.convert.distillation import FrozenInt8
+from tabconv_pl.engine import compile_for
 from tabconv_pl.layers import Int8Layer, Window
+from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import int8_layers
 
 ALL_INT8 = TabConvConfig(layers={"*": "int8"})
@@ -52,6 +55,18 @@ def test_whole_numbers_give_a_dense_layers_sums_exactly(backend, case, channels,
 def test_the_largest_sums_neither_overflow_nor_saturate(backend, weight, zero):
     layer = layer_of(torch.full((1, 4096, 130), weight), zero=zero)
     assert layer(torch.full((9, 4096), 1e9)).unique().tolist() == [4096 * weight * (127 - zero)]
+
+
+@pytest.mark.parametrize(("sign", "last_step"), [(1, "pooled_int8"), (-1, "max_pool")])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_stem_is_fused_with_its_pool_if_that_changes_nothing(sign, last_step, threads):
+    stem = layer_of(torch.randint(-64, 65, (49, 3, 70)), Window.of(nn.Conv2d(3, 70, 7, 2, 3)), zero=60)
+    stem.scale[5] = sign
+    model, x = nn.Sequential(stem, nn.ReLU(), nn.MaxPool2d(3, 2, 1)), 30 * torch.randn(5, 3, 90, 130)
+    with torch_threads(threads):
+        engine = compile_for(tabconv_pl.backend(), model, x)
+        assert torch.equal(engine(x), model[1:](stem.in_pytorch(x, torch.float64)))
+    assert engine.profile(x)[-1].operation == last_step
 
 
 def test_a_sum_beyond_32_bits_is_refused():

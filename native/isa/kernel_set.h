@@ -14,6 +14,7 @@
 #include "ops/lookup_sparse.h"
 #include "ops/max_pool.h"
 #include "ops/multiply.h"
+#include "ops/pooled_int8.h"
 #include "ops/sparse_int8.h"
 
 namespace tabconv {
@@ -27,7 +28,8 @@ constexpr Operation operation() {
 constexpr Operation kOperations[] = {
     operation<Blend>(),        operation<Concatenate>(), operation<Copy>(),        operation<Dense>(),
     operation<DenseInt8>(),    operation<Depthwise>(),   operation<LookupBytes>(), operation<LookupFloat>(),
-    operation<LookupSparse>(), operation<MaxPool>(),     operation<Multiply>(),    operation<SparseInt8>(),
+    operation<LookupSparse>(), operation<MaxPool>(),     operation<Multiply>(),    operation<PooledInt8>(),
+    operation<SparseInt8>(),
 };
 
 constexpr Kernels kernel_set(const char* name) {

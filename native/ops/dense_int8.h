@@ -23,19 +23,23 @@ struct DenseInt8 {
   }
 
   static void run(const Step& step, Range range, Size block) {
-    constexpr int kRows = kRegisters == 16 ? 3 : 4, kVectors = kRegisters / 8;
     Tile tile(step, range, block);
-    if (tile.width < kOutputBlock) std::memset(tile.values, 0, tile.count * sizeof tile.values[0]);
-    for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
-      Size p = 0;
-      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors>(step, tile, p, column);
-      for (; p < tile.count; ++p) multiply<1, kVectors>(step, tile, p, column);
-    }
+    sum(step, tile, tile.values);
     finish<Ints>(step, range, block, tile.values);
   }
 
+  static void sum(const Step& step, const Tile& tile, BlockRows out) {
+    constexpr int kRows = kRegisters == 16 ? 3 : 4, kVectors = kRegisters / 8;
+    if (tile.width < kOutputBlock) std::memset(out, 0, tile.count * sizeof *out);
+    for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
+      Size p = 0;
+      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors>(step, tile, p, column, out);
+      for (; p < tile.count; ++p) multiply<1, kVectors>(step, tile, p, column, out);
+    }
+  }
+
   template <int kRows, int kVectors>
-  TABCONV_INLINE static void multiply(const Step& step, Tile& tile, Size first, Size column) {
+  TABCONV_INLINE static void multiply(const Step& step, const Tile& tile, Size first, Size column, BlockRows out) {
     const Size run = step.parameters[kRun], panel_bytes = step.taps * run * kPanel, output = tile.first + column;
     const uint8_t* weights = step.weights.data + output / kPanel * panel_bytes + output % kPanel * 4;
     Ints sums[kRows][kVectors];
@@ -55,7 +59,7 @@ struct DenseInt8 {
       }
     }
     TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
-      TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) store(tile.values[first + row] + column + j * kFloats, sums[row][j]);
+      TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) store(out[first + row] + column + j * kFloats, sums[row][j]);
   }
 };
 

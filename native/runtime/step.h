@@ -45,7 +45,7 @@ struct Step {
   Span<const uint8_t> weights;
   Span<const int32_t> integers;
   Size parameters[kParameters] = {};
-  Span<const int32_t> lines;  // as kernels/lists.h describes
+  Span<const int32_t> lines;  // a second level of sources
   Span<const uint8_t> order;
   Size serial = 0;  // set for each call, and never the same twice
 

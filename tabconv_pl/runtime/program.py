@@ -74,6 +74,14 @@ class Builder:
         step.activation, step.low, step.high = kind, low, high
         return step.output
 
+    def max_pool(self, x: Value, sources: Tensor, last_use: bool) -> Value:
+        step, out = self._open_step(x, last_use), Value(len(sources), x.channels)
+        if not (step and step.operation == "dense_int8" and step.keeps_order):
+            return self.step("max_pool", [x], out, sources)
+        step.operation, step.output, step.positions = "pooled_int8", out, out.pixels
+        step.lines, self._writers[out] = packing.array(sources.int()), self._writers.pop(x)
+        return out
+
     def encode(self, x: Value, encoding: Encoding) -> Value:
         writer = self._writers.get(x)
         if writer is None or len(writer.encodings) == MAX_ENCODINGS:

@@ -64,5 +64,11 @@ class Step:
         return [*self.inputs, *filter(None, [self.residual])]
 
     @property
+    def keeps_order(self) -> bool:
+        """Whether a larger sum never gives a smaller output."""
+        rising = self.scale is None or bool((self.scale >= 0).all())
+        return rising and self.residual is None and self.activation == Activation.CLAMP
+
+    @property
     def is_linear(self) -> bool:
         return (self.activation, self.low, self.high) == (Activation.CLAMP, -inf, inf)

@@ -114,7 +114,7 @@ class Check {
     Step& step = spec.step;
     const std::string& name = spec.operation;
     const Size pixels = first.step.positions, channels = first.step.outputs, k = between(0, 1) ? 4 << between(0, 4) : between(1, 40);
-    const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0, dense = name.find("dense") == 0;
+    const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0, dense = name.find("dense") == 0 || name == "pooled_int8";
     const Size padded = rounded_up(step.outputs, kOutputBlock), run = between(1, channels);
     const auto weights = [&](Size count) { step.weights = kept<uint8_t>(filled<float>(count, -3, 3)); };
     const auto bytes = [&](Size count, Size low, Size high) { step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high)); };
@@ -140,7 +140,12 @@ class Check {
       weights(padded * step.taps * run), step.parameters[0] = run;
       step.integers = kept<int32_t>(filled<int32_t>(between(0, 1) * padded / kPanel, 0, channels - run));
     }
-    if (name == "dense_int8") {
+    if (name == "pooled_int8") {
+      const Size inner = between(1, 300);
+      step.sources = kept<int32_t>(filled<int32_t>(inner * step.taps, 0, pixels - 1));
+      step.lines = kept<int32_t>(filled<int32_t>(step.positions * between(1, 9), 0, inner - 1));
+    }
+    if (int8 && dense) {
       bytes(padded * step.taps * (step.parameters[0] = rounded_up(run, 8)), -64, 64);
       step.integers = kept<int32_t>(filled<int32_t>(padded, -99, 99));
       auto* panels = const_cast<uint8_t*>(step.weights.data);  // what lies beyond a run must get no weight
@@ -168,7 +173,7 @@ class Check {
   // A copy into the workspace, the operation with everything fused after it, and a copy out.
   void program(const std::string& name) {
     arrays_.clear();
-    const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name == "sparse_int8";
+    const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name.find("int8") != name.npos;
     const bool same_pixels = name == "multiply" || name == "concatenate";
     const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20), outputs = v * between(2, 160 / v);
     const Size channels = !mixes ? outputs : between(0, 2) ? between(1, 90) : 3, positions = same_pixels ? pixels : between(1, 14);

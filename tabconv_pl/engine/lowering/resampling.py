@@ -57,7 +57,7 @@ def max_pool(
 
 
 def _largest(site: Site, x: Operand, sources: Tensor) -> Value:
-    return site.builder.step("max_pool", [x.value], Value(len(sources), x.shape[0]), sources)
+    return site.builder.max_pool(x.value, sources, x.last_use)
 
 
 def _blended(site: Site, x: Operand, function: Resampling, padding: float = 0) -> Value:
