@@ -22,7 +22,9 @@ SHAPES = [*FINE_SHAPES, *((4, k) for k in (16, 32, 64, 128, 256))]
 # For a block of outputs: a pair of channels without and with a sign, and a table's row.
 PAIR_CYCLES, SIGNED_PAIR_CYCLES, ROW_CYCLES = 4.0, 5.5, 3.0
 LEVEL_CYCLES, CODE_CYCLES = 0.5, 2.5  # to encode one value
-BYTE_CYCLES, TILE = 0.35, 512  # weights and tables come from memory again for so many positions
+# To fetch a cache line: of weights, which stay in the last cache; of a table as a stream; of a table at random.
+WEIGHT_CYCLES, STREAM_CYCLES, MISS_CYCLES = 6.0, 22.0, 50.0
+TILE = 512  # positions that share one fetch
 
 
 class QuickOptions(Options):
@@ -49,14 +51,14 @@ class QuickOptions(Options):
         layer, found = self.survey.layer(name), self.survey.found
         layout, usage, signed = Layout.of(layer, "pixel"), found.usage[name], bool(rows.min() < 0)
         taps = (layout.sources(usage.input_shape[len(usage.input_shape) - len(layout.window.kernel) :]) >= 0).float()
-        v, k = shape or (2, 2)
+        v, k = shape or (2, 0)
         density = float(rows[:, : rows.shape[1] // v * v].unflatten(1, (-1, v)).any(2).float().mean().nan_to_num(1))
         positions = costs.positions(layout, usage) / found.images
         words = layout.channels / v * ceil(len(layer.weight) / BLOCK)
         items = positions * float(taps.sum(1).mean()) * words * density
         tiles = max(positions / TILE, 1 / (self.config.tune_for_batch or 1))
-        lines = min(tiles * float(taps.amax(0).sum()) * words * k, items * (1 if shape else 2))
-        each, encoding = (
-            (ROW_CYCLES, CODE_CYCLES) if shape else (SIGNED_PAIR_CYCLES if signed else PAIR_CYCLES, LEVEL_CYCLES)
-        )
-        return items * each + usage.input_values / found.images * encoding + lines * BLOCK * BYTE_CYCLES
+        all_rows, values = tiles * float(taps.amax(0).sum()) * words, usage.input_values / found.images
+        if shape:
+            return items * ROW_CYCLES + values * CODE_CYCLES + min(all_rows * k * STREAM_CYCLES, items * MISS_CYCLES)
+        products = items * (SIGNED_PAIR_CYCLES if signed else PAIR_CYCLES)
+        return products + values * LEVEL_CYCLES + 2 * min(all_rows, items) * WEIGHT_CYCLES
