@@ -33,15 +33,13 @@ reproduce: $(VENV)/.dev
 	done
 	$(BIN)/python benchmarks/paper_page.py
 
-# Trains each cell's baseline, searches its tables, times them and rewrites the README's table.
+# Trains each cell's baseline, searches its tables and rewrites the table in docs/results.md.
 cells: $(VENV)/.dev
 	set -e; for cell in $(CELLS); do \
 	  run=runs/$$cell/search; given="--config $$cell.yaml --out $$run"; \
 	  case $$cell in *mnist) search=cell_search_mnist;; *) search=cell_search;; esac; \
 	  test -e $$run/report.json || $(BIN)/tabconv fit $$given --config $$search.yaml --data.root "$(DATA)" $(ARGS); \
-	  test -e $$run/benchmark.json || $(BIN)/tabconv benchmark $$given --data.root "$(DATA)" --data.test_images 1000 \
-	    --weights $$run/checkpoints/last.ckpt --tables $$run/model.safetensors --batch_sizes "[64]"; \
-	  mkdir -p results/cells/$$cell; cp $$run/report.json $$run/benchmark.json results/cells/$$cell; \
+	  mkdir -p results/cells/$$cell; cp $$run/report.json results/cells/$$cell; \
 	  cp $$run/layers.yaml configs/layers/$$cell.yaml; \
 	done
 	$(BIN)/python benchmarks/cells_table.py
