@@ -31,6 +31,7 @@ NETWORKS = (
     "timm/resnet50.a1_in1k", TRANSFORMERS,
 )  # fmt: skip
 SIDE, CALIBRATION_IMAGES, TEST_IMAGES = 64, 64, 16
+KMEANS = tabconv_pl.TabConvConfig(encoder="kmeans", entries="int8", refit=True)
 
 
 def network_named(name: str, images: Tensor) -> nn.Module:
@@ -48,7 +49,7 @@ def network_named(name: str, images: Tensor) -> nn.Module:
 
 
 @torch.no_grad()
-def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = "fast") -> dict[str, Any]:
+def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = KMEANS) -> dict[str, Any]:
     """Each difference is the median over the images, as a share of the size of the reference path's output."""
     start = time.perf_counter()
     tables = tabconv_pl.tabularize(network, calibration, config)

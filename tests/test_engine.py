@@ -237,6 +237,16 @@ def test_the_parts_of_a_network_that_cannot_be_captured_are_compiled():
     assert_same(copy.deepcopy(engine), model, images(3, 8, seed=1))
 
 
+def test_a_network_that_remembers_its_last_call_goes_on_doing_so():
+    def remembering(n, x):
+        before, n.last = getattr(n, "last", 0), n.a(x)
+        return n.last - before
+
+    engine = compile_for(tabconv_pl.backend(), net(remembering), images(2, 8))
+    assert engine(images(2, 8, seed=1)).any()
+    assert not engine(images(2, 8, seed=1)).any()
+
+
 def test_values_that_are_read_unseen_are_found_out():
     def unseen(n, x):
         return n.a(x) * torch.empty(0).set_(x.untyped_storage()).tolist()[0]

@@ -74,6 +74,12 @@ def test_a_sum_beyond_32_bits_is_refused():
         layer_of(torch.ones(1, 140_000, 1))(torch.ones(1, 140_000))
 
 
+def test_a_layer_that_has_no_int8_form_stays_exact_and_says_so():
+    model, x = nn.Sequential(conv(groups=2), nn.Flatten(), nn.Linear(8 * 130 * 130, 2)), images(2, 8, 130)
+    report = evaluate(model, tabularize(model, x, ALL_INT8), x)
+    assert [(layer.form, layer.note) for layer in report.layers] == [("exact", "too wide or grouped for int8")] * 2
+
+
 @pytest.mark.parametrize("prepare", [torch.relu, torch.clone], ids=["after a ReLU", "signed"])
 def test_rounding_stays_close_to_the_dense_layer(prepare):
     model = nn.Sequential(conv(64, 64))

@@ -14,6 +14,7 @@ from tabconv_pl.machine import available_memory
 from tabconv_pl.report import costs
 
 MAX_REFIT_INPUTS = 10_000  # the regression's matrix has this many rows and columns
+MAX_INT8_INPUTS = 1 << 17  # to one output, so that its sum fits in 32 bits
 COARSE_V, COARSE_BITS = 4, 1.5  # with so long a subspace, or so few bits for a value, a table needs the regression
 SET_EXACT = "per-layer setting"
 
@@ -72,7 +73,7 @@ def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
         if name not in recipes and wants_int8 and (recipe := int8_recipe(survey, name, config)):
             recipes[name] = recipe
         elif own.get(overrides.INT8):
-            notes[name] = "grouped convolution: it has no int8 form"
+            notes[name] = "too wide or grouped for int8"
     if narrow and not recipes and not any("cost more" in note for note in notes.values()):
         widest, symbol, least = max(narrow.values())
         raise TabConvError(
@@ -84,10 +85,11 @@ def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
 
 
 def int8_recipe(survey: Survey, name: str, config: TabConvConfig) -> Recipe | None:
-    if getattr(survey.layer(name), "groups", 1) > 1:
+    layer = survey.layer(name)
+    if getattr(layer, "groups", 1) > 1 or layer.weight[0].numel() > MAX_INT8_INPUTS:
         return None
     refit = Refit.GAIN_AND_BIAS if config.refit else Refit.NONE
-    return Recipe(Layout.of(survey.layer(name), "pixel"), config, refit, int8=True)
+    return Recipe(Layout.of(layer, "pixel"), config, refit, int8=True)
 
 
 def layout_for(survey: Survey, name: str, config: TabConvConfig) -> Layout:

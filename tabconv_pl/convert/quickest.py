@@ -12,6 +12,7 @@ from tabconv_pl import overrides
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.options import FINE_SHAPES, Option, Options
+from tabconv_pl.convert.plan import int8_recipe
 from tabconv_pl.layers import Layout
 from tabconv_pl.report import costs
 from tabconv_pl.runtime.runs import BLOCK
@@ -34,7 +35,7 @@ class QuickOptions(Options):
         super().__init__(calibration, config, as_planned=True)
 
     def _measured(self, name: str, rows: Tensor) -> list[Option]:
-        if getattr(self.survey.layer(name), "groups", 1) > 1:
+        if not int8_recipe(self.survey, name, self.config):
             return [self._exact(name)]
         int8 = replace(self._exact(name), settings=overrides.INT8, latency=self._cycles(name, rows))
         times = {shape: self._cycles(name, rows, shape) for shape in self._fitting(name, rows, SHAPES)}

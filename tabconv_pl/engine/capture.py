@@ -52,6 +52,8 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         leaves = recorder.with_nodes(leaves)
     if odd := [leaf for leaf in leaves if not isinstance(leaf, (Node, Tensor, *PLAIN))]:
         recorder.refuse(f"it cannot trace an output of type {type(odd[0]).__name__}")
+    if any(x in recorder.nodes for x in _tensor_attributes(network)):  # the next call may read it
+        recorder.refuse("it cannot trace code that keeps an activation on a module")
     if recorder.problem:
         raise CaptureError(recorder.problem)
     changed = any(map(recorder.was_changed, tensors_in((args, kwargs))))

@@ -35,6 +35,11 @@ class StepTime:
     lookups: int  # for one image, those of skipped zeros included
     products: int = 0  # the same
 
+    @classmethod
+    def of(cls, step: Any, seconds: float) -> "StepTime":
+        looks_up = step.operation.startswith("lookup")
+        return cls(step.name, step.operation, seconds, step.terms * looks_up, step.terms * (not looks_up))
+
 
 class Engine(nn.Module):
     """A compiled table model, for inference. It plans anew for each image size, and for other arguments.
@@ -71,15 +76,7 @@ class Engine(nn.Module):
         timings: list[tuple[Any, float]] = []
         if plan := self._plan_for(*arguments(inputs)):
             plan(tensors_in(arguments(inputs)), timings)
-        return [
-            StepTime(
-                step.name,
-                step.operation,
-                seconds,
-                *((step.terms, 0) if "lookup" in step.operation else (0, step.terms)),
-            )
-            for step, seconds in timings
-        ]
+        return [StepTime.of(step, seconds) for step, seconds in timings]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
