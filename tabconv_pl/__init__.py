@@ -1,13 +1,10 @@
 """TabConv: turn a trained CNN into one that runs on table lookups and additions."""
 
-from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert import search, tabularize
-from tabconv_pl.engine import compile
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.export import export_onnx
-from tabconv_pl.report import Report, evaluate
-from tabconv_pl.runtime import backend
-from tabconv_pl.storage.model_file import load, save
 
 __all__ = [
     "Report",
@@ -22,3 +19,38 @@ __all__ = [
     "search",
     "tabularize",
 ]
+
+# Each is imported on first use, because most bring PyTorch with them. None may share its name with a submodule.
+_HOMES = {
+    "Report": "report",
+    "TabConvConfig": "config",
+    "backend": "runtime",
+    "compile": "engine",
+    "evaluate": "report",
+    "export_onnx": "export",
+    "load": "storage.model_file",
+    "save": "storage.model_file",
+    "search": "convert",
+    "tabularize": "convert",
+}
+
+if TYPE_CHECKING:
+    from tabconv_pl.config import TabConvConfig
+    from tabconv_pl.convert import search, tabularize
+    from tabconv_pl.engine import compile
+    from tabconv_pl.export import export_onnx
+    from tabconv_pl.report import Report, evaluate
+    from tabconv_pl.runtime import backend
+    from tabconv_pl.storage.model_file import load, save
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+            return globals()[name]
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
