@@ -183,9 +183,9 @@ def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
     assert not Path("runs").exists()
 
 
-def resolved(capsys, config):
+def resolved(capsys, config, subcommand="fit"):
     with pytest.raises(SystemExit):
-        main(["fit", "--config", config, "--print_config"])
+        main([subcommand, "--config", config, "--print_config"])
     return yaml.safe_load(capsys.readouterr().out)
 
 
@@ -244,3 +244,12 @@ def test_a_released_config_runs_with_the_settings_that_it_names():
     tables = [layer for layer in report_in("old")["layers"] if not layer["exact"]]
     assert {(x["v"], x["k"], x["entries"], x["coder"]) for x in tables} == {(2, 16, "int8", "NearestPrototype")}
     assert report_in("old")["config"]["refit"] is True
+
+
+def test_a_section_applies_to_its_subcommand_alone(capsys):
+    Path("mine.yaml").write_text("Fit:\n  TabConv: {K: 64}\ntabconv: {k: 8, v: 4}\ntest:\nsweep: {grid: {k: [2]}}\n")
+    settings = resolved(capsys, "mine.yaml")["tabconv"]
+    assert (settings["k"], settings["v"]) == (64, 4)
+    assert resolved(capsys, "mine.yaml", "test")["tabconv"]["k"] == 8
+    Path("mine.yaml").write_text("fit:\n  tabconv:\n    layuot: pixel\n")
+    assert "line 3: Unknown key 'tabconv.layuot'" in refusal(capsys, "fit", "--config=mine.yaml")

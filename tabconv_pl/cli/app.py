@@ -39,6 +39,7 @@ log = logging.getLogger(__name__)
 
 OUR_SUBCOMMANDS = ("tabularize", "sweep", "cost", "benchmark", "export", "dashboard")
 DISTRIBUTED_SUBCOMMANDS = ("fit", "tabularize", "validate", "test")
+LOGGING_SUBCOMMANDS = (*DISTRIBUTED_SUBCOMMANDS, "sweep", "predict")
 
 
 class TabConvCLI(LightningCLI):
@@ -79,7 +80,7 @@ class TabConvCLI(LightningCLI):
             self.config = parser.parse_args(expanded)
         except ArgumentError as error:
             subcommand = args[0] if args and args[0] in self.subcommands() else "fit"
-            raise options.explain(error, self._parser(subcommand), files) from error
+            raise options.explain(error, self._parser(subcommand), files, subcommand) from error
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint's hyperparameters override the command line."""
@@ -95,7 +96,6 @@ class TabConvCLI(LightningCLI):
         out = Path(given.out or Path("runs", self.workload.title, subcommand)).expanduser() / agent_run
         self.folder = RunFolder(out, given.overwrite, self._resolved_config())
         given.model.network, given.model.num_classes = self.workload.spec, self.workload.num_classes
-        go_offline_without_key()
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         made, out = self.config_init[self.config.subcommand], self.folder.path
@@ -119,6 +119,8 @@ class TabConvCLI(LightningCLI):
         trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
         if trainer.world_size > 1 and self.subcommand not in DISTRIBUTED_SUBCOMMANDS:
             raise TabConvError(f"{self.subcommand} runs in one process. Pass --trainer.devices 1.")
+        if self.subcommand in LOGGING_SUBCOMMANDS and any(isinstance(x, WandbLogger) for x in trainer.loggers):
+            go_offline_without_key()
         return trainer
 
     def fit(self, **kwargs: Any) -> None:

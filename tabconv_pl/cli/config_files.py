@@ -3,38 +3,50 @@
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from tabconv_pl.cli.overview import SUBCOMMANDS
 from tabconv_pl.errors import TabConvError, choose
 
 SHIPPED = Path(str(files("tabconv_pl.configs").joinpath("__init__.py"))).parent
+GROUPS = ("model", "data", "trainer", "tabconv", "retrain", "search", "grid")
+MISSING_SPACE = re.compile(r"([A-Za-z_][\w.*]*):(?!//|\\)(\S.*)")
 
 
 def expand(args: list[str]) -> tuple[list[str], list[Path]]:
     """Replace each `--config NAME` by the text of its file, preceded by those that it extends. Also lists the files."""
     expanded, paths, words = [], [], iter(args)
+    subcommand = args[0] if args and args[0] in SUBCOMMANDS else None
     for word in words:
         flag, equals, value = word.partition("=")
         if flag not in ("--config", "-c"):
             expanded.append(flag.lower() + equals + value if re.fullmatch(r"--tabconv\.[SVKM]", flag) else word)
         elif name := value or next(words, ""):
             for path, settings in layers(find(name, Path())):
-                expanded += [f"--config={yaml.safe_dump(settings)}"] * bool(settings)
+                expanded += [f"--config={yaml.safe_dump(part)}" for part in _parts(settings, subcommand) if part]
                 paths.append(path)
         else:
             raise TabConvError("--config needs a file or a name, such as resnet18_c10.yaml.")
     return expanded, paths
 
 
-def place_of(key: str, paths: list[Path]) -> str:
+def _parts(settings: dict[str, Any], subcommand: str | None) -> list[dict[str, Any]]:
+    """A section that is named for a subcommand applies after the others, and to that subcommand alone."""
+    if subcommand is None:  # the file comes before the subcommand, and Lightning picks the section
+        return [settings]
+    return [{key: value for key, value in settings.items() if key not in SUBCOMMANDS}, settings.get(subcommand, {})]
+
+
+def place_of(key: str, paths: list[Path], subcommand: str) -> str:
     """`FILE, line N: ` for the last file that sets this dotted key, or nothing."""
     for path in reversed(paths):
         lines = dict(_key_lines(yaml.compose(_text_of(path), yaml.SafeLoader), ""))
-        if line := lines.get(key.lower()):
+        if line := lines.get(f"{subcommand}.{key.lower()}") or lines.get(key.lower()):
             return f"{path}, line {line}: "
     return ""
 
@@ -64,6 +76,7 @@ def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[tuple[Pat
 
 def read(path: Path) -> dict[str, Any]:
     text = _text_of(path)
+    _require_spaces(text, path)
     try:
         settings = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
@@ -74,10 +87,51 @@ def read(path: Path) -> dict[str, Any]:
         raise TabConvError(f"{path}{line}: this is not text. Save the file as UTF-8.") from error
     if not isinstance(settings, dict):
         raise TabConvError(f"{path} holds no settings. Write them as `key: value` lines.")
-    settings = {key: _lower_keys(value) for key, value in _lower_keys(settings).items()}
-    if isinstance(model := settings.get("model"), dict) and "class_path" in model:  # as Lightning's users write it
-        model["network"] = {key: model.pop(key) for key in ("class_path", "init_args") if key in model}
-    return settings
+    return _tidied(settings, path)
+
+
+def _tidied(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    tidy = {}
+    for key, value in _lower_keys(settings).items():
+        if key in (*GROUPS, *SUBCOMMANDS):
+            if value is None:  # all of its lines are commented out
+                continue
+            if not isinstance(value, dict) and (key in (*SUBCOMMANDS, "tabconv") or not _names_a_file(value)):
+                example = {"model": "network", "data": "name", "tabconv": "preset"}.get(key)
+                hint = f", such as `{example}: {value}`" if example and isinstance(value, str) else ""
+                raise TabConvError(
+                    f"{place_of(key, [path], '') or f'{path}: '}`{key}` takes settings, not {value!r}. "
+                    f"Write them below it as indented `key: value` lines{hint}."
+                )
+        tidy[key] = _tidied(value, path) if key in SUBCOMMANDS else _lower_keys(value)
+    if isinstance(model := tidy.get("model"), dict) and model.keys() & {"class_path", "init_args"}:
+        model["network"] = {  # as Lightning's users write it
+            "class_path": model.pop("class_path", model.get("network")),
+            "init_args": model.pop("init_args", {}),
+        }
+    return tidy
+
+
+def _names_a_file(value: object) -> bool:
+    """The parser reads a group's settings from a file of their own."""
+    return isinstance(value, str) and value.lower().endswith((".yaml", ".yml", ".json"))
+
+
+def _require_spaces(text: str, path: Path) -> None:
+    """YAML takes `k:32` for a word, and then complains of something else, on another line."""
+    lines = text.splitlines()
+    with suppress(yaml.YAMLError):
+        for token in yaml.scan(text, yaml.SafeLoader):
+            if isinstance(token, yaml.ScalarToken) and token.plain:
+                start, end = token.start_mark, token.end_mark
+                for number in range(start.line, end.line + 1):
+                    first, last = start.column * (number == start.line), end.column if number == end.line else None
+                    before, word = lines[number][:first].strip(), lines[number][first:last].strip()
+                    if before[-1:] in ("", "{", ",") and (found := MISSING_SPACE.fullmatch(word)):
+                        raise TabConvError(
+                            f"{path}, line {number + 1}: `{word}` lacks a space after its colon. "
+                            f"Write `{found[1]}: {found[2]}`."
+                        )
 
 
 def _text_of(path: Path) -> str:
@@ -100,7 +154,7 @@ def _lower_keys(value: Any) -> Any:
 def _key_lines(node: yaml.Node | None, prefix: str) -> Iterator[tuple[str, int]]:
     for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
         yield (name := f"{prefix}{key.value}".lower()), key.start_mark.line + 1
-        yield from _key_lines(value, f"{name}.") if name.count(".") < 2 else ()
+        yield from _key_lines(value, f"{name}.") if name.count(".") < 3 else ()
 
 
 class _Loader(yaml.SafeLoader):

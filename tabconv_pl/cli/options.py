@@ -50,13 +50,13 @@ def conversion_settings(options: dict[str, Any], seed: object) -> dict[str, Any]
     return given
 
 
-def explain(error: ArgumentError, parser: LightningArgumentParser, files: list[Path]) -> TabConvError:
+def explain(error: ArgumentError, parser: LightningArgumentParser, files: list[Path], subcommand: str) -> TabConvError:
     """The parser's complaint as one message, with the line of the config and a suggestion for a misspelt key."""
     message = str(error)
     unknown = re.search(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
     if not unknown:
         keys = re.findall(r'[Pp]arser key "([^"]+)"', message)
-        place = place_of(keys[0], files) if keys else ""
+        place = place_of(keys[0], files, subcommand) if keys else ""
         return TabConvError(f"{place}{message.strip()}\nSee --help for what each option takes.")
     key = unknown[1] or unknown[2]
     if group := re.search(r"Group '([^']+)'", message):
@@ -64,4 +64,4 @@ def explain(error: ArgumentError, parser: LightningArgumentParser, files: list[P
     known = [action.dest for action in parser._actions]
     close = [x for x in known if x.endswith(f".{key.lower()}")] or get_close_matches(key.lower(), known, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else "See --help."
-    return TabConvError(f"{place_of(key, files)}Unknown key {key!r}. {hint}")
+    return TabConvError(f"{place_of(key, files, subcommand)}Unknown key {key!r}. {hint}")

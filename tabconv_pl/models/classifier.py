@@ -23,8 +23,8 @@ class Classifier(LightningModule):
     """A network and its training recipe: AdamW with a one-cycle schedule.
 
     Args:
-        network: resnet18, resnet34, nin, tiny, torchvision/NAME, timm/NAME, or a class path (alone, or as class_path
-            with init_args).
+        network: resnet18, resnet34, authors_resnet18, nin, tiny, torchvision/NAME, timm/NAME, or a class path (alone,
+            or as class_path with init_args).
         num_classes: Number of outputs. On the command line it follows from the weights or the data.
         pretrained: A Hugging Face repository or a weights file that `fit` starts from; true for the network's own
             published weights.

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from tabconv_pl.errors import TabConvError, first_line
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
+def atomic_path(path: Path, before_replacing: Callable[[], None] = lambda: None) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has succeeded."""
     scratch = path.parent / f".{path.name}.{secrets.token_hex(4)}.partial"
     try:
@@ -23,6 +23,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         scratch.chmod(mode)  # safetensors makes its files private, whatever the umask
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        before_replacing()
         scratch.replace(path)
     except (OSError, SafetensorError) as error:
         raise TabConvError(f"Cannot write {path} ({first_line(error)}). Free space or choose another place.") from error

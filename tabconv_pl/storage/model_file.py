@@ -31,8 +31,13 @@ MAX_CLASSES = 100_000
 
 def save(tables: nn.Module, path: str | PathLike[str]) -> None:
     """Write a table model. If that fails, a file that was already there stays as it was."""
-    tables = unwrapped(tables)
     blueprint_of(tables)
+    with atomic_path(Path(path)) as scratch:
+        write_model(tables, scratch)
+
+
+def write_model(tables: nn.Module, path: Path) -> None:
+    tables = unwrapped(tables)
     description = describe(tables, {name: tensor.cpu().contiguous() for name, tensor in tensors_of(tables).items()})
     tensors, storages = {}, set()
     for name, tensor in stored_tensors(tables).items():
@@ -40,8 +45,7 @@ def save(tables: nn.Module, path: str | PathLike[str]) -> None:
         storage = tensor.untyped_storage().data_ptr()
         tensors[name] = tensor.clone() if storage in storages else tensor  # safetensors refuses shared memory
         storages.add(storage)
-    with atomic_path(Path(path)) as scratch:
-        save_file(tensors, scratch, {KEY: description})
+    save_file(tensors, path, {KEY: description})
 
 
 @plain_tensors()
