@@ -1,6 +1,5 @@
 """The callback that turns a LightningModule into its table model when training ends."""
 
-import time
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,19 +13,17 @@ from torch import nn
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks, save
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import Retraining, Search, as_config
-from tabconv_pl.convert.calibration import Calibration, check_convertible
-from tabconv_pl.convert.conversion import MASKED, Conversion
+from tabconv_pl.convert.calibration import check_convertible
 from tabconv_pl.convert.options import require_choosable
-from tabconv_pl.convert.search import Searcher
 from tabconv_pl.machine import description
-from tabconv_pl.network.blueprint import blueprint_of, int8_layers, is_table_model, swap_in, table_layers
+from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
 from tabconv_pl.report.files import MODEL_FILE, remove_report, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 
 from .loaders import Loaders
 from .logs import RunLog, axes_of
-from .retraining import Retrainer
+from .stages import Stages
 
 
 class TabConv(Callback):
@@ -57,6 +54,9 @@ class TabConv(Callback):
     ) -> None:
         self.retraining, self.search = retraining or Retraining(), search or Search()
         self.config = as_config(config)
+        if self.search.min_accuracy_ratio and self.config.m and self.config.layout == "pixel":
+            rank_zero_warn(f"M={self.config.m:g} is not used: the search decides which layers stay exact.")
+            self.config = replace(self.config, m=0)
         self.network = network
         self.out = None if out is None else Path(out)
         self.report: Report | None = None
@@ -98,15 +98,14 @@ class TabConv(Callback):
         out = self.out if trainer.is_global_zero else None
         run_log.settings(axes_of(self.config.to_dict()))
         with ranks.together():
-            start = time.perf_counter()
-            tables = self._tables(network, trainer, loaders, run_log)
-            seconds = time.perf_counter() - start
+            stages = Stages(trainer, loaders, run_log, self.out and self.out / "checkpoints")
+            tables, seconds = stages.run(network, self.config, self.retraining, self.search), stages.seconds
             blueprint_of(tables).origin.update(self.origin)
             if out:
                 save(tables, out / MODEL_FILE)
                 remove_report(out)  # it described the model that this one has replaced
             split, batches = loaders.evaluation()
-            report = evaluate(network, tables, batches)
+            report = replace(evaluate(network, tables, batches), stages=stages.scored)
         if trainer.is_global_zero:
             report = replace(report, speed=speed_of(network, tables, batches))
             print_report(report, split, seconds)
@@ -118,30 +117,6 @@ class TabConv(Callback):
         run_log.result(report, out)
         trainer.strategy.barrier()
         return report
-
-    def _tables(self, network: nn.Module, trainer: Trainer, loaders: Loaders, run_log: RunLog) -> nn.Module:
-        start, config, keep_fits = time.perf_counter(), self.config, self.retraining.epochs > 0
-        calibration, validation = Calibration(network, loaders.calibration(), config), loaders.validation()
-        checkpoints = self.out and self.out / "checkpoints"
-        if self.search.min_accuracy_ratio and validation is not None:
-            searcher = Searcher(calibration, validation, config, self.search, checkpoints, keep_fits)
-            converted = searcher.run()
-            for trial in searcher.trials:
-                run_log.write({"search/R_A": trial.ratio, "search/R_F": trial.r_f, "search/R_S": trial.r_s})
-        else:
-            converted = Conversion(calibration, config, keep_fits).result(config)
-        masked = sum(note == MASKED for note in blueprint_of(converted.tables).notes.values())
-        run_log.write({
-            "conversion/seconds": time.perf_counter() - start, "conversion/masked_layers": masked,
-            "conversion/table_layers": len(table_layers(converted.tables)),
-        })  # fmt: skip
-        if not keep_fits or validation is None:
-            return converted.tables
-        if int8_layers(converted.tables) and not converted.fits:
-            rank_zero_warn("Retraining is left out: no layer became a table, and int8 layers do not learn.")
-            return converted.tables
-        retrainer = Retrainer(self.retraining, trainer, run_log, checkpoints)
-        return retrainer.run(converted, calibration.survey.original, loaders.training(), validation)
 
     def _network(self, pl_module: LightningModule) -> nn.Module:
         try:

@@ -1,15 +1,15 @@
 """What W&B gets beyond scalars: curves by layer, the layer table and the model."""
 
 import secrets
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from tabconv_pl import Report
-from tabconv_pl.report import LayerReport
 from tabconv_pl.report.files import OUTPUT_FILES
 
 LAYER_AXIS, SIMILARITY, UNMASKED_SIMILARITY = "by_layer/layer", "by_layer/S_C", "by_layer/S_C_before_masking"
+HARM = "by_layer/harm"
 
 
 def log_report(run: Any, report: Report, folder: Path | None) -> None:
@@ -18,13 +18,15 @@ def log_report(run: Any, report: Report, folder: Path | None) -> None:
     run.summary.update(report.scalars() | {"backend": report.backend})
     # W&B drops steps that go backwards, so the layers get an axis of their own. Runs then overlay in one chart.
     run.define_metric(LAYER_AXIS, hidden=True)
-    for name in (SIMILARITY, UNMASKED_SIMILARITY):
+    for name in (SIMILARITY, UNMASKED_SIMILARITY, HARM):
         run.define_metric(name, step_metric=LAYER_AXIS)
+    harms = report.harms()
     for index, layer in enumerate(report.layers):
-        values = {SIMILARITY: layer.s_c, UNMASKED_SIMILARITY: layer.s_c_unmasked}
+        values = {SIMILARITY: layer.s_c, UNMASKED_SIMILARITY: layer.s_c_unmasked, HARM: harms.get(layer.name)}
         run.log({LAYER_AXIS: index} | {name: value for name, value in values.items() if value is not None})
-    columns = [field.name for field in fields(LayerReport)]
-    run.log({"layers": wandb.Table(columns=columns, data=[[*asdict(layer).values()] for layer in report.layers])})
+    for name, rows in {"layers": report.layers, "stages": report.stages}.items():
+        if cells := [asdict(row) for row in rows]:
+            run.log({name: wandb.Table(columns=[*cells[0]], data=[[*row.values()] for row in cells])})
     if folder:
         model = wandb.Artifact(f"tables-{run.id}", type="model", metadata=report.scalars())
         for path in (folder / name for name in OUTPUT_FILES if (folder / name).exists()):

@@ -19,12 +19,13 @@ OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
+    "masked": {"m": 0.1},
     "fastest": {"int8": True, "tune_for_batch": 1},
     "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
     "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
     "paper": {
         "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
-        "encoder": "kmeans",
+        "encoder": "kmeans", "scorer": "drop",
         "refit": False, "refit_last_layer": True, "mask_unit": "block", "scoring_images": 0,
         "weigh_channels": False, "balance_channels": False, "exact_ends": False, "exact_if_cheaper": False,
     },
@@ -59,7 +60,7 @@ class TabConvConfig(_Checked):
             the sparse encoder in the pixel layout has V and K chosen for each layer.
         m: M, the masking rate from 0 to 1: the share of table layers that go back to being exact.
         mask_unit: What is masked as a whole: a layer, or a residual block.
-        scorer: The rule that ranks them: drop, or a class path.
+        scorer: The rule that ranks them: harm, drop (the paper's), or a class path.
         encoder: sparse, kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
         entries: compact (int8, saved as 8-bit prototypes and weights), int8, narrow (coarser int8) or float32.
         layers: For a layer's name or a pattern: exact, int8, or its own layout, s, v, k, encoder or entries.
@@ -87,7 +88,7 @@ class TabConvConfig(_Checked):
     k: int | None = None
     m: float = 0.0
     mask_unit: str = "layer"
-    scorer: str | dict[str, Any] | Scorer = "drop"
+    scorer: str | dict[str, Any] | Scorer = "harm"
     encoder: str | dict[str, Any] | Encoder = "sparse"
     entries: str = "compact"
     layers: dict[str, Any] | None = None
@@ -146,6 +147,8 @@ class TabConvConfig(_Checked):
         changes = {choose("setting", key, [f.name for f in fields(cls)]): value for key, value in changes.items()}
         if "v" in changes:
             settings.pop("s", None)
+        if changes.get("max_r_f") or changes.get("max_r_s"):  # the limits then decide which layers stay exact
+            settings.pop("m", None)
         return cls(**settings | changes)
 
     def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":

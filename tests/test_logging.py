@@ -94,7 +94,7 @@ def test_the_dashboard_is_valid_and_reads_only_what_runs_log(logged):
     assert json.loads(definition._to_model().spec.model_dump_json(by_alias=True))
     known = {key for row in run.history for key in row} | {"train/loss", "val/accuracy"}  # the last two: our Classifier
     panels = [panel for section in definition.sections for panel in section.panels]
-    assert len(panels) == 12
+    assert len(panels) == 14
     for panel in panels:
         axes = [column.metric for column in panel.columns] if hasattr(panel, "columns") else [panel.x, panel.y]
         for metric in (item for axis in axes for item in (axis if isinstance(axis, list) else [axis])):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tabconv_pl.callbacks.wandb_run import LAYER_AXIS, SIMILARITY, UNMASKED_SIMILARITY
+from tabconv_pl.callbacks.wandb_run import HARM, LAYER_AXIS, SIMILARITY, UNMASKED_SIMILARITY
 from tabconv_pl.cli.wandb_mode import has_key
 from tabconv_pl.errors import TabConvError, first_line
 
@@ -29,6 +29,10 @@ def workspace(entity: str, project: str) -> Any:
             by_layer("S_C by layer, before masking", UNMASKED_SIMILARITY),
             scatter("Operations against M, by the paper's count", setting("M"), "R_F_paper"),
             scatter("Storage against M, by the paper's count", setting("M"), "R_S_paper"),
+        ],
+        "Where accuracy goes": [
+            by_layer("Which layers hurt", HARM),
+            panels.LinePlot(title="Accuracy after each stage", x="stage/number", y=["stage/accuracy"]),
         ],
         "Accuracy against cost": [
             scatter("Against operations", result("R_F"), "R_A", log_x=True),

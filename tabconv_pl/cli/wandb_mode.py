@@ -1,23 +1,31 @@
 """W&B as the default logger, without ever asking for a key."""
 
-import netrc
+import logging
 import os
-from pathlib import Path
-from urllib.parse import urlparse
+
+from tabconv_pl.errors import TabConvError, first_line
+
+log = logging.getLogger(__name__)
 
 
 def go_offline_without_key() -> None:
     """With no key W&B would stop an unattended run at a login prompt. This covers a logger from a config too."""
-    if os.environ.get("WANDB_MODE", "online") == "online" and not has_key():
+    if os.environ.get("WANDB_MODE", "online") != "online":
+        return
+    import wandb
+
+    settings = wandb.setup().settings  # from the environment, and from the files that `wandb login` and `offline` write
+    if settings.mode == "online" and not has_key():
+        log.info("W&B logs offline, as it has no key for %s. Run `wandb login` to log online.", settings.base_url)
+        wandb.teardown()  # or it would not read the environment again
         os.environ["WANDB_MODE"] = "offline"
         os.environ.setdefault("WANDB_SILENT", "true")  # ten lines about a service that is not in use
 
 
 def has_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    import wandb
+
     try:
-        return netrc.netrc(os.environ.get("NETRC") or Path.home() / ".netrc").authenticators(host) is not None
-    except (OSError, netrc.NetrcParseError):
-        return False
+        return bool(wandb.login(prompt=False, verify=False))
+    except wandb.Error as error:
+        raise TabConvError(f"W&B refuses its key ({first_line(error)}). Run `wandb login --relogin`.") from error

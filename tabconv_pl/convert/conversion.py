@@ -65,7 +65,7 @@ class Conversion:
         notes = self.plan.notes | dict.fromkeys(masked, MASKED)
         blueprint = Blueprint(config.to_dict(), survey.folds, removed_relus, notes)
         if config.m:
-            blueprint.unmasked_s_c = self._masking.similarities
+            blueprint.unmasked_s_c, blueprint.unmasked_harms = self._masking.similarities, self._masking.harms
         blueprint.attach_to(tables)
         return Converted(tables, fits)
 

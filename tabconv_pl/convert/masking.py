@@ -14,6 +14,7 @@ from tabconv_pl.network.graph import residual_blocks
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 from tabconv_pl.report.comparison import Comparison
+from tabconv_pl.report.harm import Harms
 from tabconv_pl.scoring import Unit
 
 
@@ -24,20 +25,27 @@ class Masking:
         self.survey, self.converted, self.layers = survey, converted, survey.running
         self.blocks = residual_blocks(survey.original)
         comparison = Comparison(survey.original, tables, [*self.layers, *self.blocks], folds={})
+        harms = Harms(survey.original, tables, folds={})
         for inputs in track(images, "Scoring layers"):
             comparison.update(Batch(inputs, None))
+            harms.update(Batch(inputs, None))
+        self.harms = harms.values()
         self.similarities = {name: value for name, value in comparison.similarities().items() if value is not None}
 
     def masked(self, config: TabConvConfig) -> list[str]:
         """The table layers to leave exact."""
         members = self._units(config.mask_unit)
-        units = [Unit(name, self.similarities[name], self._cost(layers)) for name, layers in members.items()]
+        units = [
+            Unit(name, self.similarities[name], self._cost(layers), self._harm(layers))
+            for name, layers in members.items()
+        ]
         scorer = config.make_scorer()
         scores = [float(score) for score in scorer.scores(units)]
         if len(scores) != len(units) or not all(map(isfinite, scores)):
             raise TabConvError(f"{type(scorer).__name__}.scores must give {len(units)} finite numbers. Correct it.")
         tables = [[name for name in layers if name in self.converted] for layers in members.values()]
-        ranking = sorted((index for index in range(1, len(units)) if tables[index]), key=lambda index: -scores[index])
+        candidates = [index for index in range(0 if scorer.masks_first else 1, len(units)) if tables[index]]
+        ranking = sorted(candidates, key=lambda index: -scores[index])
         return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
 
     def _units(self, kind: str) -> dict[str, list[str]]:
@@ -47,6 +55,10 @@ class Masking:
             around = [block for block in self.blocks if kind == "block" and layer.startswith(f"{block}.")]
             units.setdefault(max(around, key=len, default=layer), []).append(layer)
         return {name: layers for name, layers in units.items() if name in self.similarities}
+
+    def _harm(self, layers: list[str]) -> float | None:
+        harms = [self.harms[name] for name in layers if name in self.harms and name in self.converted]
+        return sum(harms) if harms else None
 
     def _cost(self, layers: list[str]) -> int:
         network, found = self.survey.original, self.survey.found

@@ -109,6 +109,11 @@ class Encoder(ABC):
 
     free_zero: ClassVar[bool] = False  # prototype 0 is always zero, and a sample is mostly zeros that teach nothing
 
+    @property
+    def title(self) -> str:
+        """What reports call it."""
+        return type(self).__name__
+
     @abstractmethod
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         """Learn at most `k` prototypes in each subspace.

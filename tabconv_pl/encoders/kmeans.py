@@ -13,7 +13,9 @@ from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
 from tabconv_pl.encoders.lloyd import distinct_rows, lloyd
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.runtime import kernels_for
-from tabconv_pl.runtime.reference import NARROW_K, NARROW_V
+from tabconv_pl.runtime.reference import NARROW_K
+
+ITERATIONS = 16
 
 
 class NearestPrototype(Coder):
@@ -51,16 +53,19 @@ class _NearestCodebook(Codebook):
 
 @dataclass(frozen=True)
 class KMeans(Encoder):
-    """Lloyd's algorithm in each subspace: by FAISS, or with our own encoding kernels.
+    """FAISS k-means in each subspace.
 
     Attributes:
-        iterations: By default 20, or 3 if K is over 256: then each is costly, and with only a few rows to a
-            prototype they hardly move after that.
-        faiss: Use FAISS even for V ≤ 16 or K > 256, where our kernels are several times faster.
+        iterations: By default 16, as in the code of the paper's authors.
+        faiss: false runs the same steps on our own encoding kernels, which are faster for V ≤ 16 or K > 256.
     """
 
     iterations: int | None = None
-    faiss: bool = False
+    faiss: bool = True
+
+    @property
+    def title(self) -> str:
+        return "FAISS k-means" if self.faiss else "k-means"
 
     def check(self, k: int) -> None:
         if self.iterations is not None and (not isinstance(self.iterations, int) or self.iterations < 1):
@@ -68,8 +73,8 @@ class KMeans(Encoder):
 
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         k = min(k, len(rows))
-        stretch, iterations = metric.sqrt(), self.iterations or (20 if k <= NARROW_K else 3)
-        cluster = _with_faiss if self.faiss or (k <= NARROW_K and rows.shape[2] > NARROW_V) else lloyd
+        stretch, iterations = metric.sqrt(), self.iterations or ITERATIONS
+        cluster = _with_faiss if self.faiss else lloyd
         prototypes = cluster(rows * stretch, k, iterations, seed) / stretch[:, None]
         return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
 

@@ -44,6 +44,10 @@ class SparseKMeans(Encoder):
 
     free_zero: ClassVar[bool] = True
 
+    @property
+    def title(self) -> str:
+        return "FAISS k-means with a free zero"
+
     def check(self, k: int) -> None:
         if not (isinstance(self.price, Real) and 0 <= self.price < inf and type(self.steps) is int and self.steps >= 0):
             raise TabConvError(f"{self} is impossible. Use a price and a whole number of steps of 0 or more.")

@@ -1,10 +1,11 @@
-"""The paper's three networks and the demo's, by name."""
+"""The paper's three networks, the ResNet of its authors' code, and the demo's network, by name."""
 
 from collections.abc import Callable
 from functools import partial
 
 from torch import nn
 from torchvision.models import resnet18, resnet34
+from torchvision.models.resnet import BasicBlock
 
 
 def _conv(inputs: int, outputs: int, size: int, stride: int = 1) -> list[nn.Module]:
@@ -21,6 +22,17 @@ def network_in_network(num_classes: int = 10) -> nn.Module:
     )  # fmt: skip
 
 
+def authors_resnet18(num_classes: int = 10) -> nn.Module:
+    """As in the code of the paper's authors: a 3×3 stem, and in place of the pool a first block of stride 2."""
+    network = resnet18(num_classes=num_classes)
+    network.conv1, network.maxpool = nn.Conv2d(3, 64, 3, 2, 1, bias=False), nn.Identity()
+    network.layer1[0] = BasicBlock(64, 64, 2, nn.Sequential(*_conv(64, 64, 1, stride=2)[:2]))
+    for layer in network.modules():
+        if isinstance(layer, nn.Conv2d):
+            layer.reset_parameters()  # they start from PyTorch's default weights, not from torchvision's larger ones
+    return network
+
+
 def tiny(num_classes: int = 10) -> nn.Module:
     """Four convolutions that train in seconds, for the demo."""
     return nn.Sequential(
@@ -33,6 +45,7 @@ def tiny(num_classes: int = 10) -> nn.Module:
 NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "resnet18": partial(resnet18, zero_init_residual=True),
     "resnet34": partial(resnet34, zero_init_residual=True),
+    "authors_resnet18": authors_resnet18,
     "nin": network_in_network,
     "tiny": tiny,
 }

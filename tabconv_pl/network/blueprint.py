@@ -23,6 +23,7 @@ class Blueprint:
     origin: dict[str, Any] = field(default_factory=dict)  # what the command line knows of the network and its data
     unmasked_s_c: dict[str, float] = field(default_factory=dict)  # what masking measured, with every layer converted
     search: dict[str, Any] | None = None  # the budget and the trials, if a search chose the layers' settings
+    unmasked_harms: dict[str, float] = field(default_factory=dict)  # likewise before masking, and before retraining
 
     def attach_to(self, network: nn.Module) -> None:
         setattr(network, ATTRIBUTE, self)

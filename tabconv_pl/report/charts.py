@@ -17,7 +17,7 @@ from tabconv_pl.report.text import short
 
 TABLES, EXACT, GREY = "#1f6feb", "#c2570c", "#c9ced6"
 WIDTH, HEIGHT, ROW_HEIGHT = 4.0, 3.0, 0.17
-LONGEST_LABEL = 26
+LONGEST_LABEL, WORST_SHOWN = 26, 12
 FORMS = {"table": ("o", TABLES), "int8": ("D", "#2f855a"), "exact": ("s", EXACT)}
 STYLE: Any = {
     "text.parse_math": False, "text.usetex": False,  # names are the user's text
@@ -59,6 +59,19 @@ def similarity(axes: Axes, layers: Sequence[LayerReport]) -> None:
         if own := [(x, y) for x, y, form in points if form == label]:
             axes.plot(*zip(*own, strict=True), marker, color=colour, markersize=4.5, label=label)
     axes.set_xlabel("S_C")
+    axes.locator_params("x", nbins=4)
+
+
+@_chart
+def harm(axes: Axes, report: Report) -> None:
+    """The worst layers first, in the colour of the form that each has now."""
+    harms, by_name = report.harms(), {layer.name: layer for layer in report.layers}
+    layers = [by_name[name] for name in list(harms)[:WORST_SHOWN]]
+    _a_row_for_each(axes, layers)
+    for form, (_, colour) in FORMS.items():
+        if own := {row: harms[layer.name] for row, layer in enumerate(layers) if layer.form == form}:
+            axes.barh(list(own), list(own.values()), color=colour, label="masked" if form == "exact" else form)
+    axes.set_xlabel("KL that the layer alone adds")
     axes.locator_params("x", nbins=4)
 
 

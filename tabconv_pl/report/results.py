@@ -20,6 +20,8 @@ class LayerReport:
     note: str | None  # why it is no table, or how it departs from the config
     s_c: float | None  # mean cosine similarity of the two networks' outputs here, before any ReLU
     s_c_unmasked: float | None = None  # the same before masking, on the images that masking scored
+    harm: float | None = None  # the KL divergence that this layer would add if all others were exact
+    harm_unmasked: float | None = None  # the same before masking and retraining
     layout: str | None = None
     s: int | None = None
     v: int | None = None
@@ -36,6 +38,19 @@ class LayerReport:
     @property
     def form(self) -> str:
         return "exact" if self.exact else "int8" if self.int8 else "table"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """A step from the original to the table model, and how the model scored after it on the validation images."""
+
+    name: str
+    work: str  # what was done, in words
+    seconds: float | None = None
+    accuracy: float | None = None
+    agreement: float | None = None
+    kl: float | None = None
+    r_f: float | None = None
 
 
 class Disagreement(NamedTuple):
@@ -84,6 +99,7 @@ class Report:
     config: dict[str, Any]
     search: dict[str, Any] | None = None
     speed: Speed | None = None  # the callback and the command line measure it
+    stages: list[Stage] = field(default_factory=list)  # from the callback, where it masks or retrains
     disagreements: list[Disagreement] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
@@ -93,13 +109,21 @@ class Report:
             raise TabConvError(f"The report has format version {content['format_version']}. Upgrade the package.")
         known: Any = {item.name: content[item.name] for item in fields(cls) if item.name in content}
         speed = Speed(**content["speed"]) if content.get("speed") else None
-        return cls(**known | {"layers": [LayerReport(**layer) for layer in content["layers"]], "speed": speed})
+        layers = [LayerReport(**layer) for layer in content["layers"]]
+        stages = [Stage(**stage) for stage in content.get("stages", ())]
+        return cls(**known | {"layers": layers, "speed": speed, "stages": stages})
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `report.json`."""
         content = asdict(replace(self, disagreements=[]))
         del content["disagreements"]
         return {"format_version": FORMAT_VERSION, **content}
+
+    def harms(self) -> dict[str, float]:
+        """What each layer adds to the KL divergence, the worst first: before masking, where that was measured."""
+        unmasked = {layer.name: layer.harm_unmasked for layer in self.layers if layer.harm_unmasked is not None}
+        harms = unmasked or {layer.name: layer.harm for layer in self.layers if layer.harm is not None}
+        return dict(sorted(harms.items(), key=lambda item: -item[1]))
 
     def scalars(self) -> dict[str, float]:
         """The figures under the names that loggers get."""
@@ -112,4 +136,5 @@ class Report:
         }  # fmt: skip
         figures |= {f"S_C/{layer.name}": layer.s_c for layer in self.layers}
         figures |= {f"S_C_before_masking/{layer.name}": layer.s_c_unmasked for layer in self.layers}
+        figures |= {f"harm/{name}": harm for name, harm in self.harms().items()}
         return {name: value for name, value in figures.items() if value is not None}

@@ -27,6 +27,10 @@ def print_report(report: Report, split: str, seconds: float) -> None:
     console = _console()
     for note, names in text.notes(report).items():
         console.print(f"{note}: {', '.join(names)}")
+    if worst := text.worst_layers(report):
+        console.print(worst)
+    if report.stages:
+        print_table(("Stage, on validation images", *text.STAGE_COLUMNS[1:]), map(text.stage_cells, report.stages))
 
     totals = Table.grid(Column(style="bold", no_wrap=True), "", padding=(0, 2))
     for label, words in text.summary(report, split).items():

@@ -3,9 +3,11 @@
 from math import sqrt
 from typing import Any
 
-from tabconv_pl.report.results import LayerReport, Report
+from tabconv_pl.report.results import LayerReport, Report, Stage
 
 LAYER_COLUMNS = ("Layer", "Layout", "V", "K", "S_C", "Operations", "Bytes")
+STAGE_COLUMNS = ("Stage", "Accuracy", "Agreement", "KL", "R_F", "Seconds")
+WORST_NAMED = 3
 
 
 def short(count: float) -> str:
@@ -21,6 +23,23 @@ def layer_cells(layer: LayerReport) -> tuple[str, ...]:
     shape = (str(layer.layout), str(layer.v), str(layer.k)) if layer.form == "table" else (layer.form, "", "")
     similarity = "" if layer.s_c is None else f"{layer.s_c:.3f}"
     return (layer.name, *shape, similarity, short(layer.operations), short(layer.bytes))
+
+
+def stage_cells(stage: Stage) -> tuple[str, ...]:
+    figures = ((stage.accuracy, 4), (stage.agreement, 4), (stage.kl, 4), (stage.r_f, 3), (stage.seconds, 0))
+    return (f"{stage.name}: {stage.work}", *("" if x is None else f"{max(x, 0):.{digits}f}" for x, digits in figures))
+
+
+def worst_layers(report: Report) -> str | None:
+    """The layers that hurt most, each with its share of the harm."""
+    harms, forms = report.harms(), {layer.name: layer.form for layer in report.layers}
+    if not (total := sum(harms.values())):
+        return None
+    named = (
+        f"{name} ({harms[name] / total:.0%}{', now exact' * (forms[name] == 'exact')})"
+        for name in list(harms)[:WORST_NAMED]
+    )
+    return f"The layers that hurt most, with their shares of the harm: {', '.join(named)}."
 
 
 def notes(report: Report) -> dict[str, list[str]]:

@@ -1,0 +1,122 @@
+"""The stages from a trained network to its table model, each announced, scored and logged."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from lightning.pytorch import Trainer
+from torch import nn
+
+from tabconv_pl import TabConvConfig, evaluate
+from tabconv_pl.config import Retraining, Search
+from tabconv_pl.convert.calibration import Calibration
+from tabconv_pl.convert.conversion import MASKED, Conversion, Converted, unmasked
+from tabconv_pl.convert.search import Searcher
+from tabconv_pl.network.blueprint import blueprint_of, table_layers
+from tabconv_pl.report.results import Stage
+
+from .loaders import Loaders
+from .logs import RunLog
+from .retraining import Retrainer
+
+log = logging.getLogger("tabconv_pl.callbacks")
+
+
+class Stages:
+    """Only a run that masks or retrains is scored between its stages, so that a plain conversion stays quick."""
+
+    def __init__(self, trainer: Trainer, loaders: Loaders, run_log: RunLog, checkpoints: Path | None) -> None:
+        self.trainer, self.loaders, self.run_log, self.checkpoints = trainer, loaders, run_log, checkpoints
+        self.validation = loaders.validation()
+        self.scored: list[Stage] = []
+        self.seconds = 0.0  # of the stages themselves, without their scoring
+        self._harms: dict[str, float] = {}
+
+    def run(self, network: nn.Module, config: TabConvConfig, retraining: Retraining, search: Search) -> nn.Module:
+        retrains = retraining.epochs > 0 and self.validation is not None
+        self._network, self._scoring = network, retrains or config.m > 0
+        with self._timed("Collecting activations"):
+            calibration = Calibration(network, self.loaders.calibration(), config)
+        collected = self._latest
+        if search.min_accuracy_ratio and self.validation is not None:
+            converted = self._searched(calibration, config, search, retrains)
+        else:
+            converted = self._fitted(calibration, config, retrains)
+        notes = blueprint_of(converted.tables).notes
+        counts = {"masked_layers": [*notes.values()].count(MASKED), "table_layers": len(table_layers(converted.tables))}
+        self.run_log.write({f"conversion/{key}": value for key, value in (counts | {"seconds": self.seconds}).items()})
+        if self.scored:
+            self.scored[0] = replace(self.scored[0], seconds=collected)
+        tables = self._retrained(converted, calibration, retraining) if retrains else converted.tables
+        blueprint_of(tables).unmasked_harms = blueprint_of(tables).unmasked_harms or self._harms
+        return tables
+
+    def _fitted(self, calibration: Calibration, config: TabConvConfig, keep_fits: bool) -> Converted:
+        with self._timed("Fitting prototypes and swapping in tables"):
+            conversion = Conversion(calibration, config, keep_fits)
+            converted = conversion.result(unmasked(config) if config.m else config)
+        self._score("Tables", f"{_layers(converted)}, {config.make_encoder().title}", converted.tables)
+        if config.m:
+            with self._timed("Masking"):
+                converted = conversion.result(config)
+            masked = [name for name, note in blueprint_of(converted.tables).notes.items() if note == MASKED]
+            self._score("Masking", f"{len(masked)} left exact", converted.tables)
+        return converted
+
+    def _searched(self, calibration: Calibration, config: TabConvConfig, search: Search, keep_fits: bool) -> Converted:
+        with self._timed("Searching"):
+            searcher = Searcher(calibration, self.validation or (), config, search, self.checkpoints, keep_fits)
+            converted = searcher.run()
+        for trial in searcher.trials:
+            self.run_log.write({"search/R_A": trial.ratio, "search/R_F": trial.r_f, "search/R_S": trial.r_s})
+        self._score("Search", f"{_layers(converted)}, {len(searcher.trials)} trials", converted.tables)
+        return converted
+
+    def _retrained(self, converted: Converted, calibration: Calibration, settings: Retraining) -> nn.Module:
+        if not converted.fits:
+            log.warning("Retraining is left out: no layer became a table.")
+            return converted.tables
+        assert self.validation is not None
+        with self._timed("Retraining"):
+            retrainer = Retrainer(settings, self.trainer, self.run_log, self.checkpoints)
+            tables = retrainer.run(converted, calibration.survey.original, self.loaders.training(), self.validation)
+        kept = blueprint_of(tables).config["retrained_epochs"]
+        self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
+        return tables
+
+    @contextmanager
+    def _timed(self, doing: str) -> Iterator[None]:
+        self._say("%s.", doing)
+        start = time.perf_counter()
+        yield
+        self._latest = time.perf_counter() - start
+        self.seconds += self._latest
+
+    def _score(self, name: str, work: str, tables: nn.Module) -> None:
+        if not self._scoring or self.validation is None:
+            return
+        report = evaluate(self._network, tables, self.validation)
+        if not self.scored:
+            self._harms = report.harms()
+            original = {"accuracy": report.baseline_accuracy, "agreement": 1.0, "kl": 0.0, "r_f": 1.0}
+            self._add(Stage(name="Original", work="activations collected", **original))
+        scores = {"accuracy": report.accuracy, "agreement": report.agreement, "kl": report.kl, "r_f": report.r_f}
+        self._add(Stage(name=name, work=work, seconds=self._latest, **scores))
+
+    def _add(self, stage: Stage) -> None:
+        scores = {"accuracy": stage.accuracy, "agreement": stage.agreement, "KL": stage.kl, "R_F": stage.r_f}
+        known = {key: value for key, value in scores.items() if value is not None}
+        self._say("%s, on validation images: %s.", stage.name, ", ".join(f"{k} {v:.4f}" for k, v in known.items()))
+        self.run_log.write({"stage/number": len(self.scored)} | {f"stage/{k}": value for k, value in known.items()})
+        self.scored.append(stage)
+
+    def _say(self, message: str, *values: object) -> None:
+        if self.trainer.is_global_zero:
+            log.info(message, *values)
+
+
+def _layers(converted: Converted) -> str:
+    return f"{len(table_layers(converted.tables))} layers"
