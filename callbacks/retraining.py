@@ -19,10 +19,10 @@ from tabconv_pl.convert.distillation import hold_steady, make_student, tables_of
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint
 
+from .batches import Batches
 from .checkpoints import WholeCheckpoints
 from .distiller import Distiller
 from .epoch_lines import EpochLines
-from .loaders import Batches
 from .logs import RunLog
 
 log = logging.getLogger("tabconv_pl.callbacks")
@@ -53,6 +53,7 @@ class Retrainer:
         module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
         module.train()  # Lightning leaves the modes as they are, and the steady outputs start in eval mode
         trainer = self._trainer(checkpoint, batches)
+        training.epoch = lambda: trainer.current_epoch
         if not resume:
             trainer.validate(module, validation, verbose=False)
             if trainer.is_global_zero:

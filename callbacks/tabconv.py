@@ -4,10 +4,12 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks, save
@@ -21,6 +23,8 @@ from tabconv_pl.report.files import MODEL_FILE, remove_report, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 
+from .checkpoints import keep_tables
+from .homecoming import send_home
 from .loaders import Loaders
 from .logs import RunLog, axes_of
 from .stages import Stages
@@ -62,13 +66,23 @@ class TabConv(Callback):
         self.report: Report | None = None
         self.origin: dict[str, Any] = {}  # stored in the model file
         self.facts: dict[str, Any] = {}  # stored in the report
+        self._address = uuid4().hex
 
     def unpack(self, batch: Any) -> Any:
         """A batch as `x` or `(x, y)`. Override this for batches of another form."""
         return batch
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        table_checkpoints.accept(self._network(pl_module))
+        table_checkpoints.accept(network := self._network(pl_module))
+        if stage != "fit" and is_table_model(network):
+            self._keeping = keep_tables(network, trainer)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if keeping := vars(self).pop("_keeping", None):
+            keeping.remove()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.teardown(trainer, pl_module, "")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.check(trainer, pl_module)
@@ -76,25 +90,28 @@ class TabConv(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(bar := trainer.progress_bar_callback, RichProgressBar):
             bar.teardown(trainer, pl_module, "fit")  # it would otherwise keep drawing over our own bars
-        self.convert(trainer, pl_module)
+        report = self.convert(trainer, pl_module)
+        send_home(trainer, self._address, self._network(pl_module), report)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if is_table_model(network := self._network(pl_module)):
             table_checkpoints.mark(checkpoint["state_dict"], network, self.network)
 
+    @isolate_rng()
     def check(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse settings that cannot work, before hours of training and not after."""
-        loaders = Loaders(trainer, pl_module, self.unpack)
+        loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
         check_convertible(self._network(pl_module), loaders.calibration(), self.config)
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
         if self.search.min_accuracy_ratio:
             require_choosable(self.config)
 
+    @isolate_rng()
     def convert(self, trainer: Trainer, pl_module: LightningModule) -> Report:
         """Do now what the end of `fit` does. Under DDP every rank must call it, and the ranks share the work."""
         network = self._network(pl_module.to(trainer.strategy.root_device))
-        loaders, run_log = Loaders(trainer, pl_module, self.unpack), RunLog(trainer)
+        loaders, run_log = Loaders(trainer, pl_module, self.unpack, self.config.seed), RunLog(trainer)
         out = self.out if trainer.is_global_zero else None
         run_log.settings(axes_of(self.config.to_dict()))
         with ranks.together():

@@ -6,7 +6,7 @@ Only inside `together` does anything here touch another process. So a program ma
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from torch import Tensor, distributed
@@ -58,3 +58,10 @@ def gathered(items: list[Item]) -> list[Item]:
 def agreed(value: Item) -> Item:
     """The first rank's value, for a decision that all must make alike."""
     return gathered([value])[0]
+
+
+def pooled(items: Iterable[Item]) -> Iterator[Item]:
+    """The inverse of `own`: each rank brings its items, and gets all of them in their order."""
+    remaining = iter(items)
+    while turn := gathered(list(islice(remaining, 1))):
+        yield from turn

@@ -1,18 +1,22 @@
 """The callback on a LightningModule that knows nothing of it."""
 
 import csv
+import json
+import pickle
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from networks import Residual, images
 from safetensors.torch import load_file
-from tabconv_pl.callbacks import TabConv
+from tabconv_pl.callbacks import Retraining, TabConv
 from torch.utils.data import DataLoader, TensorDataset
 
-from tabconv_pl import TabConvConfig, TabConvError, load
+from tabconv_pl import Report, TabConvConfig, TabConvError, load
 from tabconv_pl.layers import TableLayer
 
 
@@ -103,3 +107,57 @@ def test_a_released_checkpoint_of_a_table_model_still_loads():
     trainer_with(TabConv(network="body")).validate(module, loader(), fixtures / "tables_v2.ckpt", weights_only=True)
     example = load_file(fixtures / "examples.safetensors")
     torch.testing.assert_close(module.eval()(example["input"]), example["tables_v2"], rtol=0, atol=1e-4)
+
+
+def with_checkpoints(callback, folder):
+    best = ModelCheckpoint(folder, monitor="hits", mode="max", save_last=True)
+    return Trainer(max_epochs=2, callbacks=[callback, best], logger=False, accelerator="cpu")
+
+
+class Tested(Theirs):
+    __test__ = False
+    test_step = Theirs.validation_step
+
+
+@pytest.mark.parametrize("network", ["", "body"])
+@pytest.mark.filterwarnings("ignore:.*was called without a model")
+def test_testing_after_fit_scores_the_tables_and_says_so(tmp_path, network):
+    module, callback = Tested(), TabConv(TabConvConfig(v=4, k=2, refit=False), network)
+    trainer, data = with_checkpoints(callback, tmp_path), loader(64, seed=1)
+    trainer.fit(module, loader(), data)
+    assert callback.report.accuracy != callback.report.baseline_accuracy
+    for which in (None, "best", "last"):
+        with pytest.warns(UserWarning, match="the table model is used"):
+            assert trainer.test(dataloaders=data, ckpt_path=which)[0]["hits"] == callback.report.accuracy
+    other = shutil.copy(tmp_path / "last.ckpt", tmp_path / "other.ckpt")
+    with pytest.raises(TabConvError, match="new module"):
+        trainer.test(module, data, ckpt_path=other)
+    pickle.dumps(module.body)  # no hook is left behind
+
+
+def test_each_stage_is_scored_on_the_validation_images(tmp_path, capsys):
+    config, data = TabConvConfig(v=4, k=2, m=0.4, refit=False, calibration_images=128), loader(64, seed=1)
+    module, callback = Theirs(), TabConv(config, "body", tmp_path, Retraining(epochs=1))
+    trainer_with(callback).fit(module, loader(), data)
+    report, page, printed = callback.report, (tmp_path / "report.html").read_text(), capsys.readouterr().out
+    original, tables, masked, retrained = report.stages
+    assert [stage.name for stage in report.stages] == ["Original", "Tables", "Masking", "Retraining"]
+    assert (original.accuracy, retrained.accuracy) == (report.baseline_accuracy, report.accuracy)
+    assert tables.kl > masked.kl
+    assert tables.r_f < masked.r_f < original.r_f
+    assert "FAISS" in tables.work
+    assert all(f"{stage.kl:.4f}" in shown for stage in report.stages for shown in (page, printed))
+    assert Report.from_dict(json.loads((tmp_path / "report.json").read_text())).stages == report.stages
+    assert f"{next(iter(report.harms()))} (" in page
+
+
+def test_a_shuffled_loader_gives_the_same_tables_whatever_drew_random_numbers_before():
+    def converted(seed):
+        torch.manual_seed(0)
+        module, shuffled = Theirs(), DataLoader(loader().dataset, 32, shuffle=True)
+        torch.manual_seed(seed)
+        callback = TabConv(TabConvConfig(k=4, calibration_images=64))
+        trainer_with(callback, limit_train_batches=0).fit(module, shuffled)
+        return module.body.conv1.table
+
+    assert torch.equal(converted(1), converted(2))

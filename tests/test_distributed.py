@@ -15,6 +15,7 @@ from safetensors.torch import load_file
 from tabconv_pl.cli import main
 from tabconv_pl.network.modules import fingerprint
 
+TESTS = Path(__file__).parent
 COMMON = ["--config=demo", "--trainer.logger=false", "--data.batch_size=50"]
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
@@ -28,18 +29,14 @@ class Witness(Callback):
 
 
 def on_two_ranks(*args):
-    tests = Path(__file__).parent
-    command = [
-        sys.executable,
-        tests.parent / "train.py",
-        *args,
-        *COMMON,
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-    ]
+    run_script(TESTS.parent / "train.py", *args, *COMMON, "--trainer.devices=2", "--trainer.strategy=ddp")
+
+
+def run_script(*args):
+    command = [sys.executable, *args]
     # Gloo would otherwise pick its interface by the machine's name.
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    environment = os.environ | loopback | {"PYTHONPATH": str(tests), "OMP_NUM_THREADS": "1"}
+    environment = os.environ | loopback | {"PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1"}
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True, start_new_session=True) as run:
         try:
             output, _ = run.communicate(timeout=400)
@@ -52,6 +49,16 @@ def on_two_ranks(*args):
 
 def report_in(folder):
     return json.loads(Path(folder, "report.json").read_text())
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_fork", "ddp_spawn"])
+def test_fit_returns_the_table_model_and_each_rank_loads_its_share(tmp_path, monkeypatch, strategy):
+    monkeypatch.chdir(tmp_path)
+    run_script(TESTS / "two_ranks.py", strategy)
+    seen, *read = (json.loads(Path(strategy, name).read_text()) for name in ("seen0", "read0", "read1"))
+    assert seen["same"]
+    assert seen["report"].items() <= report_in(strategy).items()
+    assert read == [[index for index in range(256) if index // 32 % 2 == rank] for rank in (0, 1)]
 
 
 @pytest.mark.slow

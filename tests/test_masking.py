@@ -5,8 +5,10 @@ from torch import nn
 from torchvision.models.resnet import BasicBlock
 
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
+from tabconv_pl.batches import Batch
 from tabconv_pl.network.blueprint import blueprint_of, table_layers
-from tabconv_pl.scoring import Scorer, SimilarityDrop, Unit
+from tabconv_pl.report.harm import Harms
+from tabconv_pl.scoring import HarmPerOperation, Scorer, SimilarityDrop, Unit
 
 
 class Fixed(Scorer):
@@ -36,7 +38,7 @@ def test_the_largest_drops_on_images_not_fitted_are_masked(m, count):
     model, x = Residual(), images(512)
     layers = evaluate(model, tabularize(model, x, coarse()), x[256:]).layers
     drops = {after.name: before.s_c - after.s_c for before, after in zip(layers, layers[1:], strict=False)}  # noqa: RUF007
-    tables = tabularize(model, x, coarse(m=m))
+    tables = tabularize(model, x, coarse(m=m, scorer="drop"))
     assert masked(tables) == sorted(drops, key=drops.get, reverse=True)[:count]
     assert "stem.0" in table_layers(tables)
     report = evaluate(model, tables, x[:4])
@@ -84,3 +86,40 @@ def test_the_paper_preset_has_none_of_our_additions():
     fc = layers["fc"]
     expected = fc.coder.directions @ model.fc.weight.T.unflatten(0, (8, -1))
     torch.testing.assert_close(fc.table[0].sum(0), expected.sum(0) + model.fc.bias)
+
+
+def divergence(tables, model, x):
+    return torch.nn.functional.kl_div(
+        tables(x).log_softmax(1), model(x).log_softmax(1), log_target=True, reduction="batchmean"
+    ).item()
+
+
+def test_a_layers_harm_is_the_divergence_that_its_table_alone_adds():
+    model, x = Residual().eval(), images(256, seed=1)
+    tables = tabularize(model, images(), fine(v=2, k=16, refit=False))
+    measured = Harms(model, tables, blueprint_of(tables).folds)
+    measured.update(Batch(x, None))
+    for name, harm in measured.values().items():
+        others = dict.fromkeys(table_layers(tables).keys() - {name}, "exact")
+        alone = tabularize(model, images(), fine(v=2, k=16, refit=False, layers=others))
+        table = tables.get_submodule(name)
+        table.relu = alone.get_submodule(name).relu
+        alone.set_submodule(name, table)
+        assert harm == pytest.approx(divergence(alone, model, x), rel=0.35)
+    assert len(measured.values()) == 5
+
+
+def test_our_rule_by_hand(caplog):
+    units = [Unit("", 0.5, 10, 1.0), Unit("", 0.25, 2, 0.5), Unit("", 0.25, 4)]
+    assert HarmPerOperation().scores(units) == [0.1, 0.25, 0]
+    assert HarmPerOperation().scores([Unit("", 0.5, 1), Unit("", 0.25, 1)]) == [0, 0.25]
+    assert "by the drop in S_C" in caplog.text
+
+
+@pytest.mark.parametrize("spoilt", ["0", "2", "4"])
+def test_our_rule_masks_the_one_coarse_table_even_if_it_is_the_first(spoilt):
+    model = nn.Sequential(*(x for _ in range(3) for x in (nn.Linear(8, 8), nn.ReLU())))[:-1]
+    x = torch.randn(1024, 8)
+    tables = tabularize(model, x, fine(v=1, k=64, m=1 / 3, calibration_images=768, layers={spoilt: {"v": 8, "k": 2}}))
+    assert masked(tables) == [spoilt]
+    assert next(iter(evaluate(model, tables, x).harms())) == spoilt
