@@ -12,14 +12,14 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks, save
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import Retraining, Search, as_config
 from tabconv_pl.convert.calibration import check_convertible
 from tabconv_pl.convert.options import require_choosable
 from tabconv_pl.machine import description
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
-from tabconv_pl.report.files import MODEL_FILE, remove_report, write_report
+from tabconv_pl.report.files import replace_model, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 
@@ -119,8 +119,7 @@ class TabConv(Callback):
             tables, seconds = stages.run(network, self.config, self.retraining, self.search), stages.seconds
             blueprint_of(tables).origin.update(self.origin)
             if out:
-                save(tables, out / MODEL_FILE)
-                remove_report(out)  # it described the model that this one has replaced
+                replace_model(tables, out)
             split, batches = loaders.evaluation()
             report = replace(evaluate(network, tables, batches), stages=stages.scored)
         if trainer.is_global_zero:

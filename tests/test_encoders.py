@@ -131,9 +131,9 @@ def test_our_k_means_is_as_good_as_faiss(k, v, monkeypatch):
     rows, unseen = torch.rand(2, 6000, 2, v, generator=torch.Generator().manual_seed(0))
     train, trained = faiss.Kmeans.train, []
     monkeypatch.setattr(faiss.Kmeans, "train", lambda *args, **options: trained.append(train(*args, **options)))
-    ours = fitted(KMeans(), rows, k)
+    ours = fitted(KMeans(faiss=False), rows, k)
     assert not trained
-    theirs = fitted(KMeans(faiss=True), rows, k)
+    theirs = fitted(KMeans(), rows, k)
     assert len(trained) == 2
     assert distortion(ours, unseen) == pytest.approx(distortion(theirs, unseen), rel=0.04)
 

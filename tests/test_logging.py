@@ -1,9 +1,14 @@
 """What W&B, CSV and TensorBoard receive, read back from their own files."""
 
+import base64
 import csv
 import json
 import struct
+import subprocess
+import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from threading import Thread
 
 import pytest
 import wandb
@@ -17,6 +22,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from tabconv_pl import TabConvConfig
 from tabconv_pl.cli import main
 from tabconv_pl.cli.dashboard import workspace
+from tabconv_pl.cli.wandb_mode import go_offline_without_key
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
 
@@ -101,15 +107,64 @@ def test_the_dashboard_is_valid_and_reads_only_what_runs_log(logged):
             assert getattr(metric, "name", metric) in (run.config if type(metric).__name__ == "Config" else known)
 
 
-def test_the_dashboard_command(monkeypatch, capsys, tmp_path):
+KEY = "0" * 40
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    """A self-hosted W&B that knows one user, and a home in which nobody has logged in. It lists the keys it is sent."""
+    keys = []
+
+    class StandIn(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            keys.append(base64.b64decode(self.headers["Authorization"].split()[1]).decode().split(":")[1])
+            body = json.dumps({"data": {"viewer": {"id": "1", "entity": "team", "username": "user"}}}).encode()
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+    monkeypatch.chdir(tmp_path)
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL"):
+        monkeypatch.setenv(name, "")  # so that it is restored, whoever sets it
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path / "config"))
+    wandb.teardown()
+    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as listening:
+        Thread(target=listening.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{listening.server_port}", keys
+        wandb.teardown()
+        listening.shutdown()
+
+
+def test_a_login_to_ones_own_server_is_recognised(server):
+    host, keys = server
+    subprocess.run([sys.executable, "-m", "wandb", "login", "--host", host, KEY], check=True, timeout=100)
+    assert set(keys) == {KEY}
+    go_offline_without_key()
+    settings = wandb.setup().settings
+    assert (settings.mode, settings.base_url) == ("online", host)
+
+
+def test_without_a_key_the_run_is_offline_and_says_so(server, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_BASE_URL", server[0])
+    with caplog.at_level("INFO", "tabconv_pl"):
+        go_offline_without_key()
+    assert wandb.setup().settings.mode == "offline"
+    assert f"no key for {server[0]}" in caplog.text
+
+
+def test_the_dashboard_command(monkeypatch, capsys, server):
     import wandb_workspaces.workspaces as views
 
     saved = []
     monkeypatch.setattr(views.Workspace, "save", lambda self: saved.append((self.entity, self.project)))
-    monkeypatch.setenv("NETRC", str(tmp_path / "none"))
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("WANDB_BASE_URL", server[0])
+    monkeypatch.setenv("WANDB_MODE", "offline")
     assert "wandb login" in refusal(capsys, "dashboard", "--entity=team")
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
     main(["dashboard", "--entity=team", "--project=mine"])
     assert saved == [("team", "mine")]
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tabconv_pl.callbacks.wandb_run import HARM, LAYER_AXIS, SIMILARITY, UNMASKED_SIMILARITY
-from tabconv_pl.cli.wandb_mode import has_key
+from tabconv_pl.cli.wandb_mode import go_online, has_key
 from tabconv_pl.errors import TabConvError, first_line
 
 
@@ -55,6 +55,7 @@ def save_dashboard(entity: str | None, project: str) -> None:
     if not entity:
         raise TabConvError("dashboard needs your W&B user or team. Pass --entity NAME.")
     definition = workspace(entity, project)
+    go_online()
     if not has_key():
         raise TabConvError("dashboard needs a W&B key. Run `wandb login`, or set WANDB_API_KEY.")
     try:

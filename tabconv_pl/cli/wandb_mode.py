@@ -22,6 +22,14 @@ def go_offline_without_key() -> None:
         os.environ.setdefault("WANDB_SILENT", "true")  # ten lines about a service that is not in use
 
 
+def go_online() -> None:
+    """For what needs the server, whatever mode runs log in."""
+    import wandb
+
+    wandb.teardown()
+    wandb.setup(wandb.Settings(mode="online"))
+
+
 def has_key() -> bool:
     import wandb
 

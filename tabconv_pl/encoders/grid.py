@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders.base import Coder
+from tabconv_pl.precision import as_float64
 from tabconv_pl.runtime import kernels_for
 from tabconv_pl.runtime.reference import NARROW_K, grid_cells
 
@@ -109,14 +110,14 @@ class Grid:
         """For centres [S, K, V], of which the first is zero."""
         fine = 2 ** (CENTRE_BITS - self.bits)
         places = ((centres * self.scales[:, None] + self.zeros[:, None]) * fine).round().clamp(0, 2**CENTRE_BITS - 1)
-        metric = metric / (self.scales * fine).double().square()
-        unit = metric.max()  # the metric stays clear of subnormal numbers, which some processors take for zero
+        metric = as_float64(metric) / as_float64(self.scales * fine).square()
+        unit = float(metric.max())  # it stays clear of subnormal numbers, which some processors take for zero
         return GridLookup(
             self.scales,
             self.zeros + 0.5,
             places.to(torch.uint8),
-            (metric / unit).float().clamp(min=1e-20),
-            (price / unit).float(),
+            (metric / unit).float().clamp(min=1e-20).to(centres.device),
+            (as_float64(price) / unit).float().to(centres.device),
             torch.tensor(self.bits, dtype=torch.uint8, device=centres.device),
         ).eval()
 

@@ -137,7 +137,7 @@ def similarities(axes: Axes, reports: Mapping[str, Report]) -> None:
 def kept_against(axes: Axes, reports: Sequence[Report], key: str, title: str) -> None:
     """Each point has the number of its row in the table."""
     for number, report in enumerate(reports, 1):
-        point = (getattr(report, key), report.agreement if report.r_a is None else report.r_a)
+        point = (getattr(report, key), report.kept)
         axes.plot(*point, "o", color=TABLES)
         axes.annotate(str(number), point, xytext=(4, 3), textcoords="offset points")
     axes.set(xlabel=f"{title}, over the original's", ylabel="Agreement" if reports[0].r_a is None else "Accuracy kept")

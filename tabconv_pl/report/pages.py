@@ -36,7 +36,7 @@ def run_page(report: Report, facts: dict[str, Any], origin: dict[str, Any]) -> s
 
 def sweep_page(results: dict[str, Result]) -> str:
     reports = {name: Report.from_dict(result) for name, result in results.items()}
-    best = max(reports, key=lambda name: (reports[name].accuracy or reports[name].agreement, -reports[name].r_f))
+    best = max(reports, key=lambda name: (reports[name].kept, -reports[name].r_f))
     curves = {
         name: dict(sorted((x["config"]["m"], x["accuracy"]) for x in group if x["accuracy"] is not None))
         for name, group in by_curve(results).items()

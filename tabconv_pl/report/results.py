@@ -83,7 +83,8 @@ class Report:
 
     baseline_accuracy: float | None
     accuracy: float | None
-    agreement: float  # how often the two networks predict the same class
+    agreement: float | None  # how often the two networks predict the same class, if their outputs are class scores
+    output_similarity: float | None = None  # 1 − |a − b|² / (|a|² + |b|²), the mean over images and output tensors
     kl: float | None = None  # the mean KL divergence from the original's predictions
     r_a: float | None
     r_f: float  # the mean over the images
@@ -119,6 +120,11 @@ class Report:
         del content["disagreements"]
         return {"format_version": FORMAT_VERSION, **content}
 
+    @property
+    def kept(self) -> float:
+        """R_A, or else the best measure that there is."""
+        return next((x for x in (self.r_a, self.agreement, self.output_similarity) if x is not None), 0.0)
+
     def harms(self) -> dict[str, float]:
         """What each layer adds to the KL divergence, the worst first: before masking, where that was measured."""
         unmasked = {layer.name: layer.harm_unmasked for layer in self.layers if layer.harm_unmasked is not None}
@@ -131,6 +137,7 @@ class Report:
             "accuracy": self.accuracy, "baseline_accuracy": self.baseline_accuracy, "agreement": self.agreement,
             "R_A": self.r_a, "R_F": self.r_f, "R_S": self.r_s, "R_F_paper": self.r_f_paper, "R_S_paper": self.r_s_paper,
             "KL": self.kl, "R_F_worst": self.r_f_worst, "R_file": self.r_file, "table_share": self.table_share,
+            "output_similarity": self.output_similarity,
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }  # fmt: skip

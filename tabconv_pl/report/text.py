@@ -60,11 +60,12 @@ def interval(share: float, count: int, z: float = 1.96) -> str:
 
 
 def verdict(report: Report) -> str:
-    kept = (
-        f"Keeps {report.r_a:.1%} of the accuracy"
-        if report.r_a
-        else f"Agrees on {report.agreement:.1%} of the predictions"
-    )
+    if report.r_a:
+        kept = f"Keeps {report.r_a:.1%} of the accuracy"
+    elif report.agreement is not None:
+        kept = f"Agrees on {report.agreement:.1%} of the predictions"
+    else:
+        kept = f"Gives outputs of similarity {report.kept:.3f}"
     file = f" ({report.r_file:.2f} on disk)" if report.r_file and report.r_file < 0.9 * report.r_s else ""
     return f"{kept} with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes{file}."
 
@@ -75,12 +76,17 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     if report.accuracy is not None:
         meaning = f"({interval(report.accuracy, count)}), from {report.baseline_accuracy:.4f}"
         lines["Accuracy"] = (f"{report.accuracy:.4f}", meaning)
+    elif report.agreement is not None:
+        lines["Accuracy"] = ("none", f"(the {split} images have no labels)")
     if report.r_a is not None:
         lines["R_A"] = (f"{report.r_a:.4f}", "of the accuracy")
-    lines["Agreement"] = (
-        f"{report.agreement:.4f}",
-        f"({interval(report.agreement, count)}) on {count:,} {split} images",
-    )
+    images = f"on {count:,} {split} images"
+    if report.agreement is None:
+        lines["Agreement"] = ("none", "(the outputs are no class scores)")
+    else:
+        lines["Agreement"] = (f"{report.agreement:.4f}", f"({interval(report.agreement, count)}) {images}")
+    if report.output_similarity is not None and report.accuracy is None:
+        lines["Similarity"] = (f"{report.output_similarity:.4f}", f"of the outputs, {images}")
     if report.kl is not None:
         lines["KL"] = (f"{max(report.kl, 0):.4f}", "from the original")
     worst = f"{report.r_f_worst:.3f} at worst, " if report.r_f_worst and report.r_f_worst > report.r_f else ""
