@@ -1,13 +1,15 @@
 """Whatever a user passes as data, as a stream of batches of a size that memory can take."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
 from itertools import islice
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils._pytree import register_pytree_node, tree_leaves, tree_map, tree_map_only
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from tabconv_pl.errors import TabConvError
@@ -17,25 +19,40 @@ Data = Tensor | np.ndarray | Dataset[Any] | Iterable[Any]
 INPUT_VALUES_PER_BATCH = 128 * 3 * 32 * 32
 
 
+class Pictures(list[Tensor]):
+    """One argument that holds a batch as pictures [C, H, W] of any sizes, as detectors take it."""
+
+
+register_pytree_node(Pictures, lambda pictures: (list(pictures), None), lambda pictures, _: Pictures(pictures))
+
+
 class Batch(NamedTuple):
-    """`inputs` is a tensor, a tuple of positional arguments, or a dict of keyword arguments."""
+    """`inputs` is a tensor, `Pictures`, a tuple of positional arguments, or a dict of keyword arguments."""
 
     inputs: Any
     labels: Tensor | None
 
     @property
     def size(self) -> int:
-        return len(first_tensor(self.inputs))
+        return len(pictures_of(self.inputs))
 
     def part(self, start: int, stop: int | None) -> "Batch":
         size = self.size
-        return tree_map_only(Tensor, lambda value: value[start:stop] if value.shape[:1] == (size,) else value, self)
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, Pictures):
+                return Pictures(value[start:stop])
+            return value[start:stop] if isinstance(value, Tensor) and value.shape[:1] == (size,) else value
+
+        return tree_map(cut, self, is_leaf=is_pictures)
 
 
 def batches(data: Data, device: torch.device, limit: int | None = None) -> Iterator[Batch]:
     """The first `limit` images of `data`, as finite float32 batches on `device`."""
-    seen = 0
-    for whole in map(as_batch, _raw_batches(data)):
+    seen, listed = 0, None
+    for raw in _raw_batches(data):
+        whole = as_batch(raw, listed)
+        listed = is_pictures(pictures_of(whole.inputs))  # a last batch of three rows must not pass for a picture
         stop = whole.size if limit is None else min(whole.size, limit - seen)
         step = _batch_size(whole.part(0, 1).inputs)
         for start in range(0, stop, step):
@@ -54,7 +71,30 @@ def batches(data: Data, device: torch.device, limit: int | None = None) -> Itera
         raise TabConvError("The data is empty. Pass at least one image; a generator can be read only once.")
 
 
+def as_batch(raw: Any, listed: bool | None = False) -> Batch:
+    """`listed` says whether the pictures come in lists; None goes by how they look."""
+    raw = dict(raw) if isinstance(raw, Mapping) else raw
+    raw = tree_map(lambda leaf: torch.as_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf, raw)
+    if not isinstance(raw, tuple | list) or not raw or _lists_pictures(raw, listed):
+        return Batch(as_inputs(raw, listed), None)
+    inputs, targets = raw[0], raw[1] if len(raw) > 1 else None
+    if listed is None and isinstance(inputs, tuple | list) and _lists_pictures(inputs, True):
+        if isinstance(targets, Tensor) and targets.shape[:1] != (len(inputs),):
+            listed = False
+        elif isinstance(targets, tuple | list) and len(targets) == len(inputs) and isinstance(targets[0], Mapping):
+            listed = True
+    return Batch(as_inputs(inputs, listed), targets if isinstance(targets, Tensor) else None)
+
+
+def as_inputs(inputs: Any, listed: bool | None = None) -> Any:
+    """With each list of pictures marked as one argument."""
+    return tree_map(
+        lambda x: Pictures(x) if _lists_pictures(x, listed) else x, inputs, is_leaf=lambda x: _lists_pictures(x, listed)
+    )
+
+
 def arguments(inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    inputs = tree_map_only(Pictures, list, [inputs] if is_pictures(inputs) else inputs, is_leaf=is_pictures)
     if isinstance(inputs, Mapping):
         return (), dict(inputs)
     return (tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)), {}
@@ -66,12 +106,44 @@ def run(network: nn.Module, inputs: Any) -> Any:
     return network(*args, **kwargs)
 
 
+def is_pictures(value: object) -> bool:
+    return isinstance(value, Pictures)
+
+
+def pictures_of(inputs: Any) -> Tensor | Pictures:
+    """The input that has one item for each image."""
+    for leaf in tree_leaves(inputs, is_leaf=is_pictures):
+        if is_pictures(leaf) or (isinstance(leaf, Tensor) and leaf.ndim):
+            return leaf
+    raise TabConvError(f"Expected a batch of tensors, got {type(inputs).__name__}. Pass tensors, each x or (x, y).")
+
+
+def pixels_of(inputs: Any) -> int:
+    """In the first image."""
+    return max(prod(pictures_of(inputs)[0].shape[1:]), 1)
+
+
 def tensors_in(value: Any) -> list[Tensor]:
+    """Those that PyTorch's tree functions see."""
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
 
 
+def tensors_within(value: Any, seen: set[int] | None = None) -> list[Tensor]:
+    """Those inside dataclasses and other objects too, as outputs may hold them."""
+    tensors, seen = [], set() if seen is None else seen
+    for leaf in tree_leaves(value):
+        if isinstance(leaf, Tensor):
+            tensors.append(leaf)
+        elif isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf":
+            tensors.append(torch.from_numpy(leaf.copy()))
+        elif id(leaf) not in seen and not callable(leaf):
+            seen.add(id(leaf))
+            tensors += tensors_within(_parts_of(leaf), seen)
+    return tensors
+
+
 def first_tensor(value: Any) -> Tensor:
-    for tensor in tensors_in(value):
+    for tensor in tensors_within(value):
         if tensor.ndim:
             return tensor
     raise TabConvError(f"Expected a batch of tensors, got {type(value).__name__}. Pass tensors, each x or (x, y).")
@@ -79,8 +151,26 @@ def first_tensor(value: Any) -> Tensor:
 
 def all_finite(value: Any, limit: float = torch.inf) -> bool:
     """Whether every float is a number between −limit and limit."""
-    floats = (tensor for tensor in tensors_in(value) if tensor.is_floating_point() and tensor.numel())
+    floats = (tensor for tensor in tensors_within(value) if tensor.is_floating_point() and tensor.numel())
     return all(bool(tensor.amax() < limit and tensor.amin() > -limit) for tensor in floats)
+
+
+def _parts_of(container: Any) -> list[Any]:
+    if isinstance(container, Mapping | list | tuple):
+        return list(container.values() if isinstance(container, Mapping) else container)
+    if is_dataclass(container):
+        return [getattr(container, field.name, None) for field in fields(container)]
+    return list(getattr(container, "__dict__", {}).values())
+
+
+def _lists_pictures(value: Any, listed: bool | None) -> bool:
+    """Several arguments [N, C, L] look the same, if N is 3 or 1."""
+    if not isinstance(value, tuple | list) or not value or is_pictures(value) or listed is False:
+        return is_pictures(value)
+    if not all(isinstance(x, Tensor) and x.ndim == 3 for x in value):
+        return False
+    channels = {len(x) for x in value}
+    return bool(listed) or channels == {3} or (channels == {1} and len(value) > 3)
 
 
 def _raw_batches(data: Data) -> Iterator[Any]:
@@ -89,15 +179,26 @@ def _raw_batches(data: Data) -> Iterator[Any]:
     elif isinstance(data, Dataset):
         items = iter(data) if isinstance(data, IterableDataset) else iter(DataLoader(data, batch_size=None))
         for first in items:
-            others = islice(items, _batch_size(first) - 1)
-            try:
-                yield default_collate([first, *others])
-            except (TypeError, RuntimeError) as error:
-                raise TabConvError(f"The data set's items must be tensors of one size: {error}") from error
+            yield _collated([first, *islice(items, _batch_size(first) - 1)])
     elif isinstance(data, Iterable) and not isinstance(data, str | Mapping):
-        yield from [data] if _is_labelled_pair(data) else data
+        if isinstance(data, list) and _lists_pictures(data, None) and len(data[0]) == 3:
+            yield torch.stack(data) if len({x.shape for x in data}) == 1 else Pictures(data)
+        else:
+            yield from [data] if _is_labelled_pair(data) else data
     else:
         raise TabConvError(f"Data must be a tensor, a Dataset or an iterable of batches, not {type(data).__name__}.")
+
+
+def _collated(items: list[Any]) -> Any:
+    if isinstance(first := items[0], tuple | list) and len(first) > 1 and isinstance(first[1], Mapping | list):
+        items = [item[:1] for item in items]  # such as boxes, of which each picture has its own number
+        if _lists_pictures(pictures := [item[0] for item in items], True):
+            same_size = len({x.shape for x in pictures}) == 1
+            return torch.stack(pictures) if same_size else Pictures(pictures)
+    try:
+        return default_collate(items)
+    except (TypeError, RuntimeError) as error:
+        raise TabConvError(f"The data set's items must be tensors of one size: {error}") from error
 
 
 def _is_labelled_pair(data: object) -> bool:
@@ -109,18 +210,10 @@ def _is_labelled_pair(data: object) -> bool:
     return bool(data[0].ndim > data[1].ndim)
 
 
-def as_batch(raw: Any) -> Batch:
-    raw = dict(raw) if isinstance(raw, Mapping) else raw
-    raw = tree_map(lambda leaf: torch.as_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf, raw)
-    if isinstance(raw, tuple | list) and raw:
-        return Batch(raw[0], raw[1] if len(raw) > 1 and isinstance(raw[1], Tensor) else None)
-    return Batch(raw, None)
-
-
 def _batch_size(one_image: Any) -> int:
     values = sum(tensor.numel() for tensor in tensors_in(one_image))
     return min(max(INPUT_VALUES_PER_BATCH // max(values, 1), 8), 256)
 
 
 def _on(device: torch.device, value: Tensor) -> Tensor:
-    return value.detach().to(device, torch.float32 if value.is_floating_point() else None)
+    return value.detach().to(torch.float32 if value.is_floating_point() else value.dtype).to(device)

@@ -17,6 +17,8 @@ def settings_in(value: object) -> dict[str, Any]:
         return {word: True}
     if not isinstance(value, Mapping):
         raise TabConvError(f"{value!r} is impossible. Write exact, int8, or settings such as {{v: 4, k: 32}}.")
+    if joined := next((key for key in value if ":" in str(key)), None):
+        raise TabConvError(f"`{joined}` lacks a space after its colon. Write `{joined.replace(':', ': ')}`.")
     settings = {choose("per-layer setting", key, KEYS): item for key, item in value.items()}
     for key in (EXACT, INT8):
         if not isinstance(settings.get(key, False), bool):

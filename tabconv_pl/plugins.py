@@ -13,6 +13,8 @@ Plugin = TypeVar("Plugin")
 def path_and_arguments(spec: object, subject: str) -> tuple[str, dict[str, Any]]:
     fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
     path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
+    if path is None and arguments:
+        raise TabConvError(f"{subject} has init_args without a class_path. Add one: a name, or my_module.MyClass.")
     if fields or not isinstance(path, str) or not isinstance(arguments, Mapping):
         raise TabConvError(f"{subject} must be a name, or a class_path with init_args; got {spec!r}.")
     return path, dict(arguments)

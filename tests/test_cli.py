@@ -3,9 +3,12 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 
 import onnxruntime
 import pytest
@@ -14,7 +17,9 @@ import yaml
 from lightning.pytorch import Callback
 
 import tabconv_pl
-from tabconv_pl.cli import main
+from tabconv_pl.cli import main, run_folder
+from tabconv_pl.cli.app import TabConvCLI
+from tabconv_pl.cli.overview import SUBCOMMANDS
 from tabconv_pl.cli.predictions import write_predictions
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.zoo import build_network
@@ -168,6 +173,11 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["fit", "--tabconv.k", "many"], "tabconv.k"),
         (["fit", "--tabconv.v", "65"], "V=65 is impossible"),
         (["fit", "--out", "nan.pt/out"], "Cannot create"),
+        (["fit", "--search.minimise", "latency"], "search.minimise has no effect without a budget"),
+        (["fit", "--trainer.max_epochs", "x"], "trainer.max_epochs takes a whole number, not 'x'."),
+        (["fit", "--trainer.strategy", "dpp"], "invalid strategy name"),
+        (["fit", "--tabconv.layers", "{a: {k:32}}"], "Write `k: 32`"),
+        (["fit", "--data.size=4096", "--data.batch_size=1024"], "4096×4096 need at least 648.3 GB"),
     ],
 )
 def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
@@ -253,3 +263,56 @@ def test_a_section_applies_to_its_subcommand_alone(capsys):
     assert resolved(capsys, "mine.yaml", "test")["tabconv"]["k"] == 8
     Path("mine.yaml").write_text("fit:\n  tabconv:\n    layuot: pixel\n")
     assert "line 3: Unknown key 'tabconv.layuot'" in refusal(capsys, "fit", "--config=mine.yaml")
+
+
+TYPED = {
+    "tabconv:\n  k:32": "line 3: `k:32` lacks a space after its colon",
+    "tabconv:\n  v: 2\n  k:32\n  m: 0": "line 4: `k:32` lacks a space after its colon",
+    "tabconv: {k:32}": "line 2: `k:32` lacks a space after its colon",
+    "tabconv: fast": "such as `preset: fast`",
+    "tabconv:\n  m: 40%": "line 3: tabconv.m takes a number, not '40%'.",
+    "data:\n  root:": "line 3: data.root has no value",
+    "data:\n  mean: 0.5": "line 3: data.mean takes a list of numbers",
+    "search:\n  trails: 3": "line 3: Unknown key 'search.trails'. Did you mean 'search.trials'",
+    "search:\n  min_accuracy_ratio: high": "line 3: search.min_accuracy_ratio takes a number",
+    "search:\n  trials: 3": "line 3: search.trials has no effect without a budget",
+    "model:\n  network:\n    init_args: {a: 1}": "init_args without a class_path",
+    "trainer:\n  callbacks:\n  - init_args: {a: 1}": "init_args without a class_path",
+    "trainer:\n  logger:\n    class_path: CSVLogger": "arguments are required: save_dir",
+}
+
+
+@pytest.mark.parametrize("text", TYPED)
+def test_a_mistake_in_a_config_is_told_in_plain_words(text, capsys):
+    Path("mine.yaml").write_text(f"extends: demo\n{text}\n")
+    message = refusal(capsys, "tabularize", "--config=mine.yaml")
+    assert TYPED[text] in message
+    assert message.count("\n") == 1
+
+
+def test_empty_groups_and_colons_inside_values_are_no_mistakes(capsys):
+    Path("mine.yaml").write_text("extends: demo\ntabconv:\n#  k: 4\ndata:\ntrainer:\nout: runs/k:32\nweights: c:w.pt\n")
+    config = resolved(capsys, "mine.yaml")
+    assert (config["data"]["name"], config["out"], config["weights"]) == ("digits", "runs/k:32", "c:w.pt")
+
+
+def test_a_folder_that_cannot_be_written_in_is_refused_before_any_work(capsys, monkeypatch):
+    def denied(**_):  # as root, permissions alone would not do
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(run_folder, "tempfile", SimpleNamespace(TemporaryFile=denied))
+    assert "Cannot write in out (Permission denied)" in refusal(capsys, "fit", *DEMO, "--out=out")
+
+
+@pytest.mark.parametrize(("flag", "answer"), [("--help", "tabularize  Convert"), ("--version", version("tabconv-pl"))])
+def test_help_and_version_load_no_heavy_library(flag, answer):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", ROOT / "train.py", flag], capture_output=True, text=True
+    )
+    assert (result.returncode, answer in result.stdout) == (0, True)
+    assert not re.search(r"\| +(torch|lightning|numpy)$", result.stderr, re.M)
+
+
+def test_the_help_lists_every_subcommand(capsys):
+    assert set(SUBCOMMANDS) == set(TabConvCLI.subcommands())
+    assert "Did you mean 'tabularize'" in refusal(capsys, "tabularise")

@@ -162,9 +162,9 @@ def test_pooling_along_one_axis_and_three(size):
 
 @pytest.mark.parametrize("curve", [nn.Sigmoid(), nn.SiLU()], ids=str)
 def test_curves_hold_over_their_whole_range(curve):
-    x = torch.cat([torch.linspace(-120, 120, 9999), torch.tensor([torch.nan, torch.inf])])[None]
+    x = torch.linspace(-120, 120, 9999)[None]
     actual = compile_for(tabconv_pl.backend(), nn.Sequential(curve), x[:, :9])(x)
-    torch.testing.assert_close(actual, curve(x), rtol=1e-6, atol=1e-30, equal_nan=True)
+    torch.testing.assert_close(actual, curve(x), rtol=1e-6, atol=1e-30)
 
 
 FAMILIES = [
@@ -340,3 +340,47 @@ def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, c
     assert accuracy["PyTorch eager"] == accuracy["ONNX Runtime float32"] == report["baseline_accuracy"]
     assert accuracy["ONNX Runtime int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
     assert "Of peak" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("captured", [True, False])
+@pytest.mark.parametrize(
+    ("spoil", "remedy"),
+    [
+        (torch.Tensor.numpy, "torch.from_numpy"),
+        (lambda x: x.abs().byte(), "compiled for floats, and got torch.uint8"),
+        (lambda x: x[:, :5], r"\[4, 5, 8, 8\]"),
+        (lambda x: x[0, 0], r"\[8, 8\]"),
+        (lambda x: x[..., :7], r"512 input channels got the shape \[4, 448\]"),
+    ],
+)
+def test_an_input_of_the_wrong_kind_is_named(spoil, remedy, captured):
+    engine, _ = compiled(net(lambda n, x: n.fc(n.a(x if captured or x.sum() > 0 else -x).flatten(1))), images(4, 8))
+    with pytest.raises(TabConvError, match=remedy):
+        engine(spoil(images(4, 8)))
+
+
+@pytest.mark.parametrize("config", ["fast", "fastest", ALL_TABLES])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_an_image_with_nan_gives_nan_and_spoils_no_other(config, value):
+    engine, tables = compiled(Residual(), images(16), config)
+    x = images(3)
+    expected = tables(x)
+    x[1, 2, 3, 4] = value
+    for network in (tables, engine):
+        assert not network(x)[1].isfinite().any()
+        torch.testing.assert_close(network(x)[::2], expected[::2], rtol=1e-4, atol=1e-4)
+
+
+def test_an_optional_argument_that_only_switches_the_output():
+    class Switching(nn.Sequential):
+        def forward(self, x, raw=None):
+            return self[0](x).softmax(1) if raw is None else self[0](x)
+
+    tables, x = tabularize(Switching(conv()), images(8, 8), ALL_TABLES), images(2, 8)
+    for example, call in (((x, True), x), (x, (x, True))):
+        assert_same(tabconv_pl.compile(tables, example), tables, call)
+
+
+def test_an_example_of_zeros_hides_nothing():
+    model = net(lambda n, x: n.a(x) * torch.empty(0).set_(x.untyped_storage()).tolist()[0])
+    assert_same(as_it_is(model, torch.zeros(2, 8, 8, 8)), model, images(2, 8))

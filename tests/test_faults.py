@@ -1,21 +1,28 @@
 """A kill, Ctrl-C or a full disk loses nothing, and the same command goes on."""
 
 import errno
+import functools
 import os
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 from filelock import FileLock
+from tabconv_pl.callbacks import distiller, stages
 from test_cli import refusal, report_in
 
 from tabconv_pl.cli import main
+from tabconv_pl.models.classifier import Classifier
+from tabconv_pl.report.files import LAYERS_HEADER
 from tabconv_pl.storage import atomic
 
 FIT = ["fit", "--config=demo", "--trainer.logger=false", "--trainer.limit_train_batches=2", "--out=out",
-       "--tabconv.calibration_images=64", "--data.test_images=32"]  # fmt: skip
+       "--tabconv.calibration_images=64", "--data.test_images=32", "--tabconv.m=0", "--tabconv.k=4",
+       "--retrain.epochs=0"]  # fmt: skip
 OUTPUTS = ("model.safetensors", "report.json", "report.html", "config.yaml")
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
@@ -89,3 +96,106 @@ def test_two_runs_cannot_share_a_folder(capsys):
     Path("out").mkdir()
     with FileLock("out/.lock"):
         assert "Another run is using" in refusal(capsys, *FIT)
+
+
+def signal_at(monkeypatch, owner, name, number, call=1):
+    """The process gets the signal as the function is called for that time."""
+    real, calls = getattr(owner, name), []
+
+    @functools.wraps(real, updated=())
+    def signalling(*args, **kwargs):
+        calls.append(None)
+        if len(calls) == call:
+            signal.raise_signal(number)
+        return real(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, signalling)
+
+
+@pytest.fixture
+def _harmless_signals():
+    """Or a failing test would end the whole run."""
+    before = signal.signal(signal.SIGTERM, lambda *_: None), signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGTERM, before[0])
+    signal.signal(signal.SIGINT, before[1])
+
+
+STAGES = {
+    "training": (Classifier, "training_step"),
+    "conversion": (stages, "Conversion"),
+    "retraining": (distiller.Distiller, "training_step"),
+}
+
+
+@pytest.mark.usefixtures("_harmless_signals")
+@pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_a_signal_ends_the_run_with_its_status_and_says_how_to_resume(stage, number, status, monkeypatch, capsys):
+    signal_at(monkeypatch, *STAGES[stage], number)
+    with pytest.raises(SystemExit) as stop:
+        main([*FIT, "--trainer.max_epochs=1", "--retrain.epochs=1"])
+    assert stop.value.code == status
+    assert "same command again to resume" in capsys.readouterr().err
+    assert not Path("out/model.safetensors").exists()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.usefixtures("_harmless_signals")
+@pytest.mark.parametrize("recipe", [[], ["--trainer.num_sanity_val_steps=1"]])
+def test_a_resumed_fit_ends_with_the_weights_of_an_uninterrupted_one(recipe, monkeypatch):
+    command = [*FIT, "--trainer.max_epochs=3", *recipe]
+    main([*command, "--out=whole"])
+    with monkeypatch.context() as patch:
+        signal_at(patch, Classifier, "training_step", signal.SIGTERM, call=4)
+        with pytest.raises(SystemExit):
+            main(command)
+    main(command)
+    whole, resumed = (torch.load(f"{out}/checkpoints/last.ckpt")["state_dict"] for out in ("whole", "out"))
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    assert Path("whole/model.safetensors").read_bytes() == Path("out/model.safetensors").read_bytes()
+
+
+def names_in(folder):
+    return {path.relative_to(folder).as_posix() for path in Path(folder).rglob("[!.]*") if path.is_file()}
+
+
+def test_overwriting_leaves_the_files_of_one_run(monkeypatch, capsys):
+    command = [*FIT, "--trainer.max_epochs=1", "--retrain.epochs=1"]
+    main(command)
+    first, steps = names_in("out"), []
+    for name in (
+        "model.onnx",
+        "predictions.csv",
+        "benchmark.json",
+        "checkpoints/search-0123456789ab.json",
+        "notes.txt",
+    ):
+        Path("out", name).touch()
+    Path("out/layers.yaml").write_text(LAYERS_HEADER + "tabconv: {layers: {'3': exact}}")
+    monkeypatch.setattr(distiller.Distiller, "on_train_batch_start", lambda *_: steps.append(None))
+    main([*command, "--overwrite"])
+    assert (names_in("out"), len(steps)) == (first | {"notes.txt"}, 2)
+
+    shutil.copy("out/checkpoints/last.ckpt", "elsewhere.ckpt")
+    for weights, kept in (("out/checkpoints/last.ckpt", {"checkpoints/last.ckpt"}), ("elsewhere.ckpt", set())):
+        main(["tabularize", *FIT[1:], f"--weights={weights}", "--overwrite"])
+        assert names_in("out") == {*OUTPUTS, "notes.txt", *kept}
+    other = Path(__file__).parent / "fixtures/model_v3_compact.safetensors"
+    assert "holds another model" in refusal(capsys, "export", *FIT[1:], f"--weights={other}")
+    main(["sweep", *FIT[1:], "--weights=elsewhere.ckpt", "--grid.k=[4]", "--overwrite"])
+    assert {name for name in names_in("out") if "points" not in name} == {"config.yaml", "report.html", "notes.txt"}
+
+
+def test_at_no_moment_does_a_new_model_lie_beside_an_old_report_or_config(monkeypatch):
+    main([*FIT, "--trainer.max_epochs=1"])
+    old, moments, real = outputs(), [], Path.replace
+
+    def replace(source, target):
+        real(source, target)
+        moments.append({Path("out", x).read_bytes() == old[x] for x in OUTPUTS if Path("out", x).exists()})
+
+    monkeypatch.setattr(Path, "replace", replace)
+    main([*FIT, "--trainer.max_epochs=1", "--tabconv.k=8", "--overwrite"])
+    assert (moments[0], moments[-1]) == ({True}, {False})
+    assert {True, False} not in moments

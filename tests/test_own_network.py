@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from networks import Residual
+from networks import Residual, conv
 from PIL import Image
 from test_cli import refusal
-from test_pictures import fill
+from test_pictures import fill, picture
+from torch import nn
 from torchvision import models
 
 import tabconv_pl
@@ -112,3 +113,74 @@ def test_mistakes(args, cause, capsys):
     torch.save(Residual().state_dict(), "w.pt")
     assert cause in refusal(capsys, "tabularize", *args)
     assert not Path("runs").exists()
+
+
+class Colours(nn.Module):
+    """Its classes are red, green and blue. It notes the shape of its last batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Linear(3, 3)
+        self.head.load_state_dict({"weight": torch.eye(3), "bias": torch.zeros(3)})
+
+    def forward(self, x):
+        Colours.seen = x
+        return self.head(x.mean((2, 3)))
+
+
+def colours(root):
+    """30 pictures, of which 6 are in the wrong folder."""
+    torch.save(Colours().state_dict(), "w.pt")
+    for folder, name in enumerate(("0", "1", "2")):
+        Path(root, name).mkdir(parents=True)
+        for index in range(10):
+            Image.new("RGB", (9 + index, 9), ("red", "lime", "blue")[folder - (index < 2)]).save(
+                f"{root}/{name}/{index}.png"
+            )
+    return [f"--model.network={__name__}.Colours", "--trainer.logger=false"]
+
+
+@pytest.mark.parametrize("root", ["held_out", "held_out/test"])
+def test_test_scores_all_of_a_folder_of_held_out_pictures(root, capsys):
+    main(["test", *colours(root), "--weights=w.pt", "--data.root=held_out", "--data.size=8"])
+    output = capsys.readouterr()
+    assert "30 test" in output.err
+    assert "0.800" in output.out
+
+
+def test_test_leaves_out_the_pictures_that_the_run_has_seen_and_a_forgotten_class_is_named(capsys):
+    network, data = colours("pictures"), ["--data.root=pictures", "--data.size=8"]
+    main(["tabularize", *network, *data, "--weights=w.pt", "--out=out"])
+    for more, count in (([], 3), (["--data.hold_out=false"], 30)):
+        capsys.readouterr()
+        main(["test", *network, *data, "--weights=out/model.safetensors", *more])
+        assert f" {count} test" in capsys.readouterr().err
+    assert f"again: {network[0].replace('=', ' ')}" in refusal(capsys, "test", *data, "--weights=out/model.safetensors")
+    assert "the default network. Name its own with --model.network" in refusal(capsys, "test", *data, "--weights=w.pt")
+
+
+def test_predict_prepares_pictures_as_imagenet_does_and_can_be_repeated(capsys):
+    command = ["predict", *colours("pictures"), "--weights=w.pt", "--out=out", "--images"]
+    picture(size=(300, 280)).save("a.png")
+    main([*command, "a.png"])
+    torch.testing.assert_close(Colours.seen[0], models.ResNet18_Weights.DEFAULT.transforms()(Image.open("a.png")))
+    main([*command, "pictures/1/5.png"])
+    assert [row["class"] for row in predictions("out")] == ["1"]
+    Path("out/predictions.csv").write_text("my,own\n")
+    assert "already holds predictions.csv" in refusal(capsys, *command, "a.png")
+
+
+class Denoiser(nn.Sequential):
+    def __init__(self):
+        super().__init__(conv(3, 16), conv(16, 32), conv(32, 3))
+
+
+def test_a_network_that_is_no_classifier_gets_the_similarity_of_its_outputs(capsys):
+    fill(Path("pictures"), {"a": 6, "b": 6})
+    torch.save(Denoiser().state_dict(), "w.pt")
+    options = [f"--model.network={__name__}.Denoiser", "--weights=w.pt", "--data.root=pictures", "--data.size=8"]
+    main(["tabularize", *options, "--trainer.logger=false", "--out=out"])
+    report = json.loads(Path("out/report.json").read_text())
+    assert (report["agreement"], report["output_similarity"] > 0.9) == (None, True)
+    assert "no class scores" in capsys.readouterr().out
+    assert "test needs one class for each picture" in refusal(capsys, "test", *options)

@@ -7,7 +7,7 @@ from PIL import Image
 from torchvision.models import ResNet50_Weights
 
 from tabconv_pl import TabConvError
-from tabconv_pl.data import pictures
+from tabconv_pl.data import module, pictures
 from tabconv_pl.data.folders import Files, read_folder
 from tabconv_pl.data.labels import Outputs
 from tabconv_pl.data.module import ImageData
@@ -148,3 +148,97 @@ def test_a_flat_folder_has_no_labels(tmp_path):
 )
 def test_classes_are_matched_to_outputs_by_name_then_by_order(classes, expected):
     assert Outputs(3, (["zebra", "ant", "sea lion"], ["n1", "n2", "n3"])).of(classes) == expected
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("int32", 255), ("int32", 65535), ("float32", 1), ("float32", 65535)])
+def test_a_32_bit_tiff_is_read_by_its_values_and_that_is_said(dtype, white, tmp_path, caplog):
+    grey, paths = picture().convert("L"), [tmp_path / "clean.png", tmp_path / "deep.tif"]
+    grey.save(paths[0])
+    Image.fromarray((np.asarray(grey) * (white / 255)).astype(dtype)).save(paths[1])
+    assert torch.equal(*read_pictures(paths, SMALL))
+    pictures.check_pictures(paths)
+    assert f"{white} is taken for white in 1 of them" in caplog.text
+
+
+@pytest.mark.parametrize("value", [np.int32(-1000), np.float32("nan")])
+def test_values_that_are_no_brightnesses_are_refused(value, tmp_path):
+    Image.fromarray(np.full((9, 9), value)).save(tmp_path / "scan.tif")
+    with pytest.raises(TabConvError, match="no brightnesses"):
+        read_pictures([tmp_path / "scan.tif"], SMALL)
+
+
+def test_every_listed_format_can_be_read(tmp_path):
+    for form in pictures.FORMATS:
+        Image.new("RGB", (16, 16), (90, 90, 90)).save(tmp_path / "a.png", form)
+        assert (read_pictures([tmp_path / "a.png"], SMALL).int() - 90).abs().max() <= 1
+
+
+@pytest.mark.parametrize("checked", [0, 10])
+def test_all_damaged_pictures_are_named_at_once(tmp_path, monkeypatch, checked):
+    monkeypatch.setattr(module, "FILES_CHECKED", checked)
+    fill(tmp_path, {"train": 90, "val": 1, "test": 1})
+    damaged = [tmp_path / "train" / f"{index}.png" for index in range(0, 90, 2)]
+    for path in damaged:
+        path.write_bytes(path.read_bytes()[:60])
+    with pytest.raises(TabConvError, match="45 pictures cannot be used") as error:
+        list(ImageData(root=str(tmp_path), size=8, batch_size=4).calibration_dataloader())
+    assert all(f"{path} cannot be read" in str(error.value) for path in damaged)
+
+
+@pytest.mark.parametrize("mode", ["squash", "border"])
+def test_timms_other_crop_modes(mode, tmp_path):
+    import timm
+
+    name = next(x for x in timm.list_pretrained() if timm.get_pretrained_cfg(x).crop_mode == mode)
+    picture(size=(301, 170)).save(tmp_path / "a.png")
+    theirs = timm.data.create_transform(**timm.data.resolve_data_config(timm.get_pretrained_cfg(name).to_dict()))
+    ours, _ = BatchedImages(Files([tmp_path / "a.png"]), architecture_of(f"timm/{name}").preprocessing)[0]
+    torch.testing.assert_close(ours, theirs(picture(size=(301, 170))))
+
+
+@pytest.mark.parametrize(
+    ("train", "test", "other"),
+    [
+        ("archive/pets/train", "archive/pets/test", "__MACOSX/archive"),
+        ("seg_train", "seg_test", "seg_pred"),
+        ("intel/seg_train/seg_train", "intel/seg_test/seg_test", "intel/seg_pred/seg_pred"),
+        ("TrainingSet", "Test Images", ".cache"),
+        ("train2017/images", "val2017/images", ".cache"),
+        ("val", "test", ".cache"),
+    ],
+)
+def test_a_data_set_as_it_is_unzipped(train, test, other, tmp_path):
+    fill(tmp_path, {f"{train}/cat": 5, f"{train}/dog": 5, f"{test}/cat": 1, f"{test}/dog": 2, other: 1})
+    (tmp_path / "README.txt").touch()
+    data = ImageData(root=str(tmp_path), size=8)
+    assert (data.is_folder, data.classes, len(data.train_dataloader().dataset)) == (True, ["cat", "dog"], 9)
+    assert sorted(next(iter(data.test_dataloader()))[1].tolist()) == [0, 1, 1]
+
+
+@pytest.mark.parametrize("classes", [["bus", "car", "train"], ["bullet_train", "freight_train"], ["cup", "test_tube"]])
+def test_a_class_with_the_name_of_a_split_is_a_class(classes, tmp_path):
+    fill(tmp_path / "wrapper", dict.fromkeys(classes, 4))
+    assert read_folder(tmp_path, None)[1] == classes
+
+
+def test_a_named_data_set_is_not_mistaken_for_another_in_its_root(tmp_path):
+    fill(tmp_path, {"imagenet/train/a": 1, "text": 0})
+    assert not ImageData("cifar10", str(tmp_path)).is_folder
+
+
+def test_a_flat_test_folder_is_said_to_give_no_accuracy(tmp_path, caplog):
+    fill(tmp_path, {"train/cat": 4, "train/dog": 4, "test": 2})
+    read_folder(tmp_path, None)
+    assert "test has no class folders, so it gives no accuracy" in caplog.text
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("order", [int, str])
+def test_numbered_folders_are_matched_as_the_network_has_learnt_them(first, order, tmp_path):
+    names = sorted(map(str, range(first, first + 12)), key=order)
+    for output, name in enumerate(names):
+        (tmp_path / name).mkdir()
+        Image.new("L", (4, 4), output).save(tmp_path / name / "a.png")
+    data = ImageData(root=str(tmp_path), size=4, mean=[0], std=[1 / 255], hold_out=False)
+    indices = data.numbering_for(Outputs(12), lambda x: x.mean((1, 2, 3)).round())
+    assert Outputs(12).names(data.classes, indices) == names

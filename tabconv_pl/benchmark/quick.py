@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import nn
 
-from tabconv_pl.batches import Data, batches, first_tensor, run
+from tabconv_pl.batches import Data, batches, run
 from tabconv_pl.benchmark.timing import Timing
 from tabconv_pl.engine import compile
 from tabconv_pl.network.modules import device_of, plain_tensors, working_copy
@@ -24,7 +24,7 @@ def speed_of(model: nn.Module, tables: nn.Module, data: Data) -> Speed | None:
         engine = compile(tables, batch.inputs)
     timing = Timing((batch.size,), torch.get_num_threads(), turns=3, turn_seconds=0.05, pause_seconds=0)
     contenders = {"ours": lambda _: run(engine, batch.inputs), "theirs": lambda _: run(original, batch.inputs)}
-    times = timing.microseconds(contenders, [first_tensor(batch.inputs)])
+    times = timing.microseconds(contenders, [torch.empty(batch.size)])
     return Speed(
         microseconds=max(times["ours"]["median"], 0.1), baseline_microseconds=times["theirs"]["median"],
         batch=batch.size, threads=timing.threads, in_pytorch=len(engine.in_pytorch),

@@ -9,6 +9,8 @@ from argparse import ArgumentError
 from collections.abc import Sequence
 from pathlib import Path
 
+from tabconv_pl.cli.overview import answer_at_once
+from tabconv_pl.cli.stopping import stopping_on_signals
 from tabconv_pl.errors import TabConvError
 
 # Lightning's advice that does not apply: batches are made in one step, and a run's folder is ours to manage.
@@ -23,6 +25,17 @@ NEEDLESS_WARNINGS = (
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run a subcommand. A user's mistake ends in one message and exit status 2."""
+    args = list(sys.argv[1:] if args is None else args)
+    try:
+        answer_at_once(args)
+        with stopping_on_signals():
+            _run(args)
+    except (TabConvError, ArgumentError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+def _run(args: list[str]) -> None:
     from lightning.fabric.utilities.exceptions import MisconfigurationException
 
     from tabconv_pl.cli.app import TabConvCLI
@@ -34,18 +47,15 @@ def main(args: Sequence[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             for message in NEEDLESS_WARNINGS:
                 warnings.filterwarnings("ignore", message)
-            TabConvCLI(list(sys.argv[1:] if args is None else args))
-    except (TabConvError, ArgumentError, MisconfigurationException) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        raise SystemExit(2) from None
+            TabConvCLI(args)
+    except MisconfigurationException as error:
+        raise TabConvError(str(error)) from error
     except OSError as error:  # our own files have their own message; this is for a logger's or a library's
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        print(f"Error: {error}. Free space; the same command then continues.", file=sys.stderr)
-        raise SystemExit(2) from None
-    except KeyboardInterrupt:
-        print("Interrupted. The same command continues from the last finished step.", file=sys.stderr)
-        raise SystemExit(130) from None
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise TabConvError(f"{error}. Free space; the same command then continues.") from error
+        if error.errno in (errno.EACCES, errno.EROFS):
+            raise TabConvError(f"{error}. Check the permissions, or choose another place.") from error
+        raise
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:

@@ -2,9 +2,11 @@
 
 import logging
 import os
+import signal
 import sys
 from argparse import ArgumentError
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +22,21 @@ from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.checkpoints import WholeCheckpoints
 from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
-from tabconv_pl.cli.predictions import PREDICTIONS_FILE, write_predictions
+from tabconv_pl.cli.complaints import Complaints
+from tabconv_pl.cli.predictions import holds_predictions, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
-from tabconv_pl.cli.trainer import BENCHMARK_FILE, ONNX_FILE, TabConvTrainer
+from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.cli.workload import Workload
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.calibration import check_convertible
-from tabconv_pl.data.folders import Files, named_pictures
+from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
-from tabconv_pl.errors import TabConvError
-from tabconv_pl.models.classifier import Classifier
+from tabconv_pl.errors import TabConvError, first_line
+from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
 from tabconv_pl.network.blueprint import is_table_model
+from tabconv_pl.report.files import BENCHMARK_FILE, ONNX_FILE, PREDICTIONS_FILE
 from tabconv_pl.sweep import Grid
 
 log = logging.getLogger(__name__)
@@ -76,11 +80,13 @@ class TabConvCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         options.add_images(self._parser("predict"))
         expanded, files = config_files.expand(args)
+        subcommand = next((word for word in args if word in self.subcommands()), "fit")
+        self.complaints = Complaints(self._parser(subcommand), subcommand, expanded, files)
         try:
             self.config = parser.parse_args(expanded)
         except ArgumentError as error:
-            subcommand = args[0] if args and args[0] in self.subcommands() else "fit"
-            raise options.explain(error, self._parser(subcommand), files, subcommand) from error
+            raise self.complaints.explain(error) from error
+        self.complaints.require_values(self.config[self.config.subcommand])
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint's hyperparameters override the command line."""
@@ -90,11 +96,13 @@ class TabConvCLI(LightningCLI):
         given = self.options = self.config[subcommand]
         self.settings = options.conversion_settings(given.tabconv.as_dict(), given.seed_everything)
         self.conversion = TabConvConfig.preset(**self.settings)
-        self.workload = Workload(given, subcommand)
+        self.complaints.require_purpose(given)
+        is_named = "model.network" in self.complaints.given or given.model.network != DEFAULT_NETWORK
+        self.workload = Workload(given, subcommand, is_named)
         # A W&B agent runs one command many times, and each run needs a folder of its own.
         agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
         out = Path(given.out or Path("runs", self.workload.title, subcommand)).expanduser() / agent_run
-        self.folder = RunFolder(out, given.overwrite, self._resolved_config())
+        self.folder = RunFolder(out, given.overwrite, self._resolved_config(), self.workload.weights)
         given.model.network, given.model.num_classes = self.workload.spec, self.workload.num_classes
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
@@ -109,14 +117,19 @@ class TabConvCLI(LightningCLI):
             callbacks.append(EpochLines())
         if settings.enable_checkpointing is not False:
             last = self.folder.checkpoint
-            callbacks.append(ModelCheckpoint(last.parent, last.stem, enable_version_counter=False))
+            # Only at the end of an epoch: from there a run resumes exactly.
+            saver = ModelCheckpoint(last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+            callbacks.append(saver)
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(WholeCheckpoints())
         if settings.logger in (None, True):
             group = name if self.subcommand == "sweep" else None
             kwargs["logger"] = WandbLogger(project="tabconv", name=name, group=group, save_dir=out)
         root = settings.default_root_dir or out
-        trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
+        try:
+            trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
+        except (TypeError, ValueError) as error:
+            raise TabConvError(f"The trainer's settings are impossible: {first_line(error)}.") from error
         if trainer.world_size > 1 and self.subcommand not in DISTRIBUTED_SUBCOMMANDS:
             raise TabConvError(f"{self.subcommand} runs in one process. Pass --trainer.devices 1.")
         if self.subcommand in LOGGING_SUBCOMMANDS and any(isinstance(x, WandbLogger) for x in trainer.loggers):
@@ -144,7 +157,7 @@ class TabConvCLI(LightningCLI):
         self.folder.check()
         self._load(resume)
         check_convertible(self.model.network, self.datamodule.calibration_dataloader(), *configs.values())
-        with self._running(trains=trains and not resume):
+        with self.folder.running(trains and not resume, sweeps=True):
             if trains:
                 self._train(resume)
             self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, **kwargs)
@@ -153,17 +166,20 @@ class TabConvCLI(LightningCLI):
     def benchmark(self, **kwargs: Any) -> None:
         self.folder.require_free(BENCHMARK_FILE)
         self._load()
+        if not self.workload.has_scores:
+            self.workload.require_classifier("benchmark")
         self.folder.create()
         self.trainer.benchmark(folder=self.folder.path, **kwargs)
 
     def export(self, **kwargs: Any) -> None:
         self.folder.require_free(ONNX_FILE)
+        self.folder.require_own_model()
         self._load()
         self.trainer.export(example=self.workload.example, folder=self.folder.path, **kwargs)
         log.info(f"The ONNX model is {self.folder.path / ONNX_FILE}")
 
     def cost(self, **kwargs: Any) -> None:
-        self.workload.connect(self.model.network, self.datamodule)
+        self._connect()
         self.trainer.cost(example=self.workload.example, **kwargs)
 
     def before_validate(self) -> None:
@@ -173,11 +189,10 @@ class TabConvCLI(LightningCLI):
         self._load_for_inference("test")
 
     def predict(self, **kwargs: Any) -> None:
-        self.folder.require_free(PREDICTIONS_FILE)
-        data, files = self.datamodule, self.options.images and named_pictures(self.options.images)
+        if not holds_predictions(self.folder.path / PREDICTIONS_FILE):
+            self.folder.require_free(PREDICTIONS_FILE)
+        data, files = self.datamodule, self.workload.pictures
         self._load_for_inference()
-        if not self.workload.classifies:
-            raise TabConvError("predict needs one class for each picture. Run this network with tabconv_pl.load.")
         loader: Any = data.loader(files) if files else data.test_dataloader()
         images = loader.dataset.images
         probabilities: Any = self.trainer.predict(self.model, loader)
@@ -187,9 +202,13 @@ class TabConvCLI(LightningCLI):
 
     def _load(self, resume: Path | None = None) -> None:
         self.workload.load(self.model.network, resume)
-        self.workload.connect(self.model.network, self.datamodule)
+        self._connect()
         if self.workload.trains:
+            self.workload.require_classifier("Training")
             self.datamodule.require_labels("train", "Training")
+
+    def _connect(self) -> None:
+        self.workload.connect(self.model.network, self.datamodule, self.trainer.strategy.root_device)
 
     def _checkpoint_to_resume(self) -> Path | None:
         if self.options.ckpt_path:
@@ -208,11 +227,21 @@ class TabConvCLI(LightningCLI):
         callback.origin = self.workload.new_origin()
         callback.facts = {"network": self.workload.architecture.name, "data": self.datamodule.title}
 
-    def _running(self, trains: bool) -> AbstractContextManager[None]:
-        return self.folder.running(trains) if self.trainer.is_global_zero else nullcontext()
+    @contextmanager
+    def _running(self, trains: bool) -> Iterator[None]:
+        try:
+            with self.folder.running(trains) if self.trainer.is_global_zero else nullcontext():
+                yield
+        except BaseException:
+            if launcher := self.trainer.strategy.launcher:  # the other ranks would go on, or wait for ever
+                launcher.kill(signal.SIGTERM)
+            raise
 
     def _load_for_inference(self, labelled_split: str | None = None) -> None:
         self._load()
+        self.workload.require_classifier(str(self.subcommand))
+        if self.workload.pictures:
+            self.datamodule.check([self.workload.pictures])
         if labelled_split:
             self.datamodule.require_labels(labelled_split, str(self.subcommand))
         self.folder.create()

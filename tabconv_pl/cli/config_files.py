@@ -3,7 +3,6 @@
 import codecs
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from tabconv_pl.errors import TabConvError, choose
 
 SHIPPED = Path(str(files("tabconv_pl.configs").joinpath("__init__.py"))).parent
 GROUPS = ("model", "data", "trainer", "tabconv", "retrain", "search", "grid")
-MISSING_SPACE = re.compile(r"([A-Za-z_][\w.*]*):(?!//|\\)(\S.*)")
+MISSING_SPACE = re.compile(r"([A-Za-z_][\w.*]*):(?!//|\\)(\S+)")
 
 
 def expand(args: list[str]) -> tuple[list[str], list[Path]]:
@@ -98,7 +97,7 @@ def _tidied(settings: dict[str, Any], path: Path) -> dict[str, Any]:
                 continue
             if not isinstance(value, dict) and (key in (*SUBCOMMANDS, "tabconv") or not _names_a_file(value)):
                 example = {"model": "network", "data": "name", "tabconv": "preset"}.get(key)
-                hint = f", such as `{example}: {value}`" if example and isinstance(value, str) else ""
+                hint = f", such as `{example}: {value}`" if example and str(value).isidentifier() else ""
                 raise TabConvError(
                     f"{place_of(key, [path], '') or f'{path}: '}`{key}` takes settings, not {value!r}. "
                     f"Write them below it as indented `key: value` lines{hint}."
@@ -119,19 +118,25 @@ def _names_a_file(value: object) -> bool:
 
 def _require_spaces(text: str, path: Path) -> None:
     """YAML takes `k:32` for a word, and then complains of something else, on another line."""
-    lines = text.splitlines()
-    with suppress(yaml.YAMLError):
+    lines, suspects = text.splitlines(), []
+    try:
         for token in yaml.scan(text, yaml.SafeLoader):
             if isinstance(token, yaml.ScalarToken) and token.plain:
                 start, end = token.start_mark, token.end_mark
-                for number in range(start.line, end.line + 1):
-                    first, last = start.column * (number == start.line), end.column if number == end.line else None
-                    before, word = lines[number][:first].strip(), lines[number][first:last].strip()
-                    if before[-1:] in ("", "{", ",") and (found := MISSING_SPACE.fullmatch(word)):
-                        raise TabConvError(
-                            f"{path}, line {number + 1}: `{word}` lacks a space after its colon. "
-                            f"Write `{found[1]}: {found[2]}`."
-                        )
+                if lines[start.line][: start.column].strip()[-1:] in ("", "{", ","):
+                    suspects.append((start.line, token.value))
+                suspects += [(number, lines[number]) for number in range(start.line + 1, end.line + 1)]
+    except yaml.MarkedYAMLError as error:
+        last = error.problem_mark.line if error.problem_mark else 0
+        suspects += [(number, lines[number]) for number in range(min(last + 1, len(lines)))]
+    except yaml.YAMLError:
+        return
+    for number, words in suspects:
+        if found := MISSING_SPACE.match(words.strip()):
+            raise TabConvError(
+                f"{path}, line {number + 1}: `{found[0]}` lacks a space after its colon. "
+                f"Write `{found[1]}: {found[2]}`."
+            )
 
 
 def _text_of(path: Path) -> str:

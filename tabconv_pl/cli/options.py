@@ -1,18 +1,12 @@
-"""Our flags, and the wording of the parser's complaints."""
+"""Our flags."""
 
-import re
-from argparse import ArgumentError
 from dataclasses import fields
-from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 from docstring_parser import parse
 from lightning.pytorch.cli import LightningArgumentParser
 
-from tabconv_pl.cli.config_files import place_of
 from tabconv_pl.config import PRESETS, Retraining, Search, TabConvConfig
-from tabconv_pl.errors import TabConvError
 
 # Instances of a plugin exist only in Python.
 FLAG_TYPES = dict.fromkeys(("encoder", "scorer"), str | dict[str, Any])
@@ -21,6 +15,7 @@ FLAG_TYPES = dict.fromkeys(("encoder", "scorer"), str | dict[str, Any])
 def add_options(parser: LightningArgumentParser) -> None:
     optional: dict[str, Any] = {"type": str | None, "default": None}
     parser.add_argument("--weights", **optional, help="A checkpoint, a state dict, safetensors, or a table model.")
+    parser.add_argument("--weights_key", **optional, help="Which set of weights, if the file holds several (EMA).")
     parser.add_argument("--ckpt_path", **optional, help="For fit, a checkpoint to resume. Otherwise as --weights.")
     parser.add_argument("--out", **optional, help="The run's folder. By default runs/NETWORK_DATA/SUBCOMMAND.")
     parser.add_argument(
@@ -48,20 +43,3 @@ def conversion_settings(options: dict[str, Any], seed: object) -> dict[str, Any]
     if type(seed) is int:
         given.setdefault("seed", seed)
     return given
-
-
-def explain(error: ArgumentError, parser: LightningArgumentParser, files: list[Path], subcommand: str) -> TabConvError:
-    """The parser's complaint as one message, with the line of the config and a suggestion for a misspelt key."""
-    message = str(error)
-    unknown = re.search(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'", message)
-    if not unknown:
-        keys = re.findall(r'[Pp]arser key "([^"]+)"', message)
-        place = place_of(keys[0], files, subcommand) if keys else ""
-        return TabConvError(f"{place}{message.strip()}\nSee --help for what each option takes.")
-    key = unknown[1] or unknown[2]
-    if group := re.search(r"Group '([^']+)'", message):
-        key = f"{group[1]}.{key}"
-    known = [action.dest for action in parser._actions]
-    close = [x for x in known if x.endswith(f".{key.lower()}")] or get_close_matches(key.lower(), known, n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else "See --help."
-    return TabConvError(f"{place_of(key, files, subcommand)}Unknown key {key!r}. {hint}")

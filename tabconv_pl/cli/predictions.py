@@ -8,13 +8,18 @@ from torch import Tensor
 
 from tabconv_pl.storage.atomic import write_text
 
-PREDICTIONS_FILE = "predictions.csv"
+COLUMNS = ("image", "class", "score")
+
+
+def holds_predictions(path: Path) -> bool:
+    """Whether it is a file that `predict` wrote, and may therefore replace."""
+    return path.is_file() and path.read_bytes().startswith(",".join(COLUMNS).encode() + b"\n")
 
 
 def write_predictions(path: Path, images: list[str], probabilities: Tensor, classes: list[str]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["image", "class", "score"])
+    writer.writerow(COLUMNS)
     scores, indices = probabilities.max(1)
     for image, score, index in zip(images, scores.tolist(), indices.tolist(), strict=True):
         writer.writerow([_as_text(image), _as_text(classes[index]), f"{score:.4f}"])

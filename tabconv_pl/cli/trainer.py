@@ -18,15 +18,13 @@ from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.classifier import Classifier
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.modules import fingerprint
-from tabconv_pl.report.files import PAGE_FILE
+from tabconv_pl.report.files import BENCHMARK_FILE, ONNX_FILE, PAGE_FILE
 from tabconv_pl.report.pages import sweep_page
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import print_sweep
 from tabconv_pl.report.terminal import print_table
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.sweep import Grid, Sweep
-
-BENCHMARK_FILE, ONNX_FILE = "benchmark.json", "model.onnx"
 
 
 class TabConvTrainer(Trainer):

@@ -9,18 +9,24 @@ import torch
 from torch import nn
 
 from tabconv_pl.batches import first_tensor
+from tabconv_pl.cli.memory import require_memory
+from tabconv_pl.cli.run_folder import data_root_of_run
+from tabconv_pl.data.folders import named_pictures
 from tabconv_pl.data.labels import Outputs
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.sources import is_on_disk
+from tabconv_pl.data.tree import has_pictures
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
-from tabconv_pl.network.logits import class_scores
+from tabconv_pl.network.logits import class_scores, predicted_classes
 from tabconv_pl.network.modules import evaluating, plain_tensors
+from tabconv_pl.network.outputs import scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
 from tabconv_pl.storage.model_file import MAX_CLASSES, load_into, named_architecture, origin_of
-from tabconv_pl.storage.weights import read_weights, tensors_of, without_wrappers
+from tabconv_pl.storage.weight_sets import pick, renamed, weight_sets
+from tabconv_pl.storage.weights import ArchitectureError
 
 log = logging.getLogger(__name__)
 
@@ -30,15 +36,26 @@ IMAGENET_CLASSES = 1000
 class Workload:
     """Made from the parsed options, before Lightning makes the model and the data module from them."""
 
-    def __init__(self, options: Any, subcommand: str) -> None:
+    def __init__(self, options: Any, subcommand: str, is_named: bool = True) -> None:
+        """`is_named` says whether the network was given, and is not just the default."""
         given = options.ckpt_path or options.weights
         self.weights, self.pretrained = given and Path(given).expanduser(), options.model.pretrained
+        self.weights_key = options.weights_key
         self.origin = origin_of(self.weights) if self.weights else {}
         saved = named_architecture(self.origin, self.weights)
-        self.architecture = saved or architecture_of(options.model.network)
+        if self.origin and not saved and not is_named:
+            raise TabConvError(
+                f"{self.weights} was made from a class of your own, and a file never decides what is imported. Name it "
+                f"again: --model.network {self.origin.get('class_path', 'my_module.MyNetwork')}, or its run's --config."
+            )
+        self.architecture, self._is_named = saved or architecture_of(options.model.network), is_named or bool(saved)
         has_weights = options.weights or (self.architecture.published and not options.ckpt_path)
         self.trains = subcommand == "fit" or (subcommand == "sweep" and not has_weights)
+        self._converts = subcommand in ("fit", "tabularize", "sweep", "benchmark")
+        self.pictures = options.get("images") and named_pictures(options.images)
+        _settle_hold_out(options.data, subcommand, self.weights)
         data = ImageData(**options.data.as_dict())
+        self._own_pictures = data.is_folder or not options.data.name
         self.needs_data = not (subcommand in ("cost", "export", "dashboard") or options.get("images"))
         if self.needs_data and not (data.is_folder or options.data.name or _is_built_in(self.architecture)):
             raise TabConvError(
@@ -48,14 +65,24 @@ class Workload:
         if self.trains and data.is_folder:
             data.require_classes()
         self.num_classes = (None if saved else options.model.num_classes) or self._head(data)
-        if not saved and (self.pretrained is True or (data.is_folder and self.num_classes == IMAGENET_CLASSES)):
+        if not saved and (
+            self.pretrained is True or ((data.is_folder or self.pictures) and self.num_classes == IMAGENET_CLASSES)
+        ):
             self._prefer_torchvision()
         self.spec = {"class_path": self.architecture.name, "init_args": self.architecture.arguments}
         self.title = f"{self.architecture.name.rpartition('/')[2]}_{data.title}".lower()
 
     def load(self, network: nn.Module, resume: Path | None = None) -> None:
         if weights := resume or self.weights:
-            load_into(network, weights)
+            try:
+                load_into(network, weights, None if resume else self.weights_key)
+            except ArchitectureError as error:
+                if self._is_named:
+                    raise
+                raise TabConvError(
+                    f"{weights} does not fit {self.architecture.name}, the default network. Name its own with "
+                    f"--model.network, such as torchvision/resnet50 or my_module.MyNetwork.\n{error}"
+                ) from error
         elif self.pretrained is True or (not self.trains and self.architecture.published):
             start_from_published(network, self.architecture, whole=not self.trains)
         elif not self.trains:
@@ -64,35 +91,62 @@ class Workload:
                 "torchvision/resnet50, or train one with fit."
             )
         elif self.pretrained:
-            start_from(network, self.pretrained)
+            start_from(network, self.pretrained, self.weights_key)
 
     @plain_tensors()
-    def connect(self, network: nn.Module, data: ImageData) -> None:
+    def connect(self, network: nn.Module, data: ImageData, device: torch.device) -> None:
         """Give the data the network's preprocessing and class numbers, and check that the network takes it."""
         saved = {field.name: self.origin.get(field.name) for field in fields(Preprocessing)}
-        usual = Preprocessing() if self.architecture.imported and data.is_folder else data.source.preprocessing
+        usual = Preprocessing() if self.architecture.imported and self._own_pictures else data.source.preprocessing
         data.use((self.architecture.preprocessing or usual).changed(**saved))
-        self.preprocessing, data.channels_last = data.preprocessing, not self.architecture.imported
-        if data.is_folder or data.preprocessing != data.source.preprocessing or not self.needs_data:
-            log.info("Inputs: %s.", data.preprocessing)
-        self.example = torch.zeros(2, len(data.preprocessing.mean), data.preprocessing.size, data.preprocessing.size)
+        inputs = self.preprocessing = data.preprocessing
+        data.channels_last = not self.architecture.imported
+        if data.is_folder or inputs != data.source.preprocessing or not self.needs_data:
+            log.info("Inputs: %s.", inputs)
+        batch = data.largest_batch if self.needs_data else min(data.batch_size, len(self.pictures or range(2)))
+        require_memory(network if device.type == "cpu" else None, inputs, batch, self.trains, self._converts)
+        self.example = torch.zeros(2, len(inputs.mean), inputs.size, inputs.size)
         if data.channels_last:
             self.example = self.example.contiguous(memory_format=torch.channels_last)
         with evaluating(network):
-            logits = first_tensor(probe(network, self.example).output)
-        self.classifies = logits.ndim <= 2  # and does not, say, segment
-        count = class_scores(logits).shape[1] if self.classifies else 0
+            scores = scores_in(probe(network, self.example).output, self.example)
+            self.has_scores = scores is not None
+            self.classifies = scores is not None and scores.ndim <= 2  # and does not, say, segment
+            self._match_classes(
+                network, data, class_scores(scores).shape[1] if scores is not None and self.classifies else 0
+            )
+
+    def require_classifier(self, purpose: str) -> None:
+        if not self.classifies:
+            raise TabConvError(
+                f"{purpose} needs one class for each picture, and this network gives something else. tabularize "
+                "converts it all the same, and tabconv_pl.load runs the result."
+            )
+
+    def _match_classes(self, network: nn.Module, data: ImageData, count: int) -> None:
         namings = [self.origin.get("classes") or [], *(() if self.trains else self.architecture.namings)]
         outputs = Outputs(count, tuple([*map(str, names)] for names in namings if len(names) == count))
-        has_classes = self.needs_data or (not data.is_folder and is_on_disk(data.name, data.root))
-        self.classes = outputs.names(data.classes if has_classes or data.is_folder else [])
-        if self.needs_data and (not self.trains or count < data.num_classes):
-            data.label_for(outputs)
+        has_classes = self.needs_data or data.is_folder or is_on_disk(data.name, data.root)
+        classes, indices = data.classes if has_classes else [], None
+        if self.trains and count >= len(classes):
+            indices = list(range(len(classes)))
+        elif classes:
+            indices = data.numbering_for(outputs, lambda x: predicted_classes(first_tensor(network(x))))
+        self.classes = outputs.names(classes, indices)
+        if self.needs_data:
+            if classes and count and indices is None:
+                log.warning(
+                    "The %d classes of %s cannot be matched to the network's %d outputs, so the labels are not used.",
+                    len(classes),
+                    data.title,
+                    count,
+                )
+            data.relabel(indices)
 
     def new_origin(self) -> dict[str, Any]:
         """What a table model's file records, so that it can be used without a config."""
-        network = {"network": self.architecture.name} if self.architecture.rebuilds_from_name else {}
-        return network | {"classes": self.classes} | asdict(self.preprocessing)
+        key = "network" if self.architecture.rebuilds_from_name else "class_path"  # only a message shows the latter
+        return {key: self.architecture.name, "classes": self.classes} | asdict(self.preprocessing)
 
     def _head(self, data: ImageData) -> int | None:
         """The number of classes; None for the architecture's own."""
@@ -107,13 +161,28 @@ class Workload:
             return None
         network = self.architecture.build(1)
         head = [name for name, module in network.named_modules() if isinstance(module, DENSE_LAYERS)][-1]
-        weight = without_wrappers(read_weights(self.weights)[0], tensors_of(network)).get(f"{head}.weight")
+        saved = pick(weight_sets(self.weights, network), self.weights_key, self.weights)
+        weight = renamed(saved.tensors, network).get(f"{head}.weight")
         return None if weight is None or not weight.ndim else len(weight)
 
     def _prefer_torchvision(self) -> None:
         """Our ResNets are torchvision's too. With ImageNet's weights they need its preprocessing."""
         if _is_built_in(self.architecture):
             self.architecture = known_architecture(f"torchvision/{self.architecture.name}") or self.architecture
+
+
+def _settle_hold_out(data: Any, subcommand: str, weights: Path | None) -> None:
+    """To score a network, all pictures serve; but not those that it has learnt from."""
+    if subcommand not in ("validate", "test", "predict"):
+        if data.hold_out is False:
+            raise TabConvError(f"{subcommand} has to hold pictures out. Leave out --data.hold_out.")
+    elif data.hold_out is None:
+        root = Path(data.root).expanduser().resolve()
+        data.hold_out = weights is not None and data_root_of_run(weights) == root
+        if data.hold_out and has_pictures(root):
+            log.info(
+                "The weights come from a run on these pictures, so its splits hold. --data.hold_out false uses all."
+            )
 
 
 def _is_built_in(architecture: Architecture) -> bool:

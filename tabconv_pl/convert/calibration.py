@@ -5,14 +5,13 @@ import logging
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate, chain
-from math import prod
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, Data, batches, first_tensor
+from tabconv_pl.batches import Batch, Data, batches, pictures_of, pixels_of
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert import outliers
 from tabconv_pl.convert.matching import Moments, output_moments
@@ -21,7 +20,8 @@ from tabconv_pl.convert.sensitivity import sensitivities
 from tabconv_pl.convert.spool import Spool
 from tabconv_pl.convert.survey import Survey, survey_of
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.modules import device_of, plain_tensors, unwrapped
+from tabconv_pl.network.modules import device_of, plain_tensors
+from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.progress import track
 
 log = logging.getLogger(__name__)
@@ -140,8 +140,7 @@ class Calibration:
 
 def _enough_images(batch: Batch) -> int:
     """A large picture gives every layer many rows."""
-    pixels = prod(first_tensor(batch.inputs).shape[2:])
-    return min(max(ENOUGH_PIXELS // max(pixels, 1), FEWEST_IMAGES), MOST_IMAGES)
+    return min(max(ENOUGH_PIXELS // pixels_of(batch.inputs), FEWEST_IMAGES), MOST_IMAGES)
 
 
 def _first_images(stream: Iterator[Batch], count: int) -> Iterator[Batch]:
@@ -152,4 +151,4 @@ def _first_images(stream: Iterator[Batch], count: int) -> Iterator[Batch]:
 
 
 def _digests(batch: Batch) -> list[bytes]:
-    return [hashlib.sha1(image.tobytes()).digest() for image in first_tensor(batch.inputs).cpu().numpy()]
+    return [hashlib.sha1(image.cpu().numpy().tobytes()).digest() for image in pictures_of(batch.inputs)]

@@ -4,10 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_map
 
-from tabconv_pl.batches import first_tensor
+from tabconv_pl.batches import Pictures, is_pictures, pictures_of
 from tabconv_pl.convert.sampling import MAX_ACTIVATION
+from tabconv_pl.precision import as_float64
 
 SUSPECTS = 0.05  # the share of the pictures that may be outliers
 GAP = 4  # times the magnitude of the next smaller picture
@@ -15,8 +16,10 @@ GAP = 4  # times the magnitude of the next smaller picture
 
 def magnitudes(inputs: Any) -> Tensor:
     """The root mean square of each picture."""
-    x = first_tensor(inputs)
-    return (x.reshape(len(x), -1).cpu().double() * x.is_floating_point()).square().mean(1).sqrt()
+    x = pictures_of(inputs)
+    if not isinstance(x, Tensor):
+        return torch.cat([magnitudes(picture[None]) for picture in x])
+    return (as_float64(x.reshape(len(x), -1).cpu()) * x.is_floating_point()).square().mean(1).sqrt()
 
 
 def taming_factors(sizes: Tensor) -> Tensor:
@@ -30,6 +33,9 @@ def taming_factors(sizes: Tensor) -> Tensor:
 
 
 def scaled(inputs: Any, factors: Tensor) -> Any:
-    pictures = first_tensor(inputs)
-    result = pictures * factors.to(pictures).view(-1, *[1] * (pictures.ndim - 1))
-    return tree_map_only(Tensor, lambda x: result if x is pictures else x, inputs)
+    pictures = pictures_of(inputs)
+    tamed = [
+        picture * factor if factor != 1 else picture for picture, factor in zip(pictures, factors.tolist(), strict=True)
+    ]
+    result = torch.stack(tamed, out=torch.empty_like(pictures)) if isinstance(pictures, Tensor) else Pictures(tamed)
+    return tree_map(lambda x: result if x is pictures else x, inputs, is_leaf=is_pictures)

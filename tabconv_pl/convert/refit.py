@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl import ranks
+from tabconv_pl.precision import as_float64
 
 RIDGE = 0.01  # times the mean variance of the inputs
 SCARCITY_RIDGE = 2  # times (inputs / rows)², where that is more: with few rows a weak ridge fits noise
@@ -49,20 +50,20 @@ class Regression:
         live = xx.diagonal().nonzero()[:, 0]
         if not len(live):
             return self.matrix, self.bias
-        mean_x, mean_y = self.x.flatten()[live].double() / self.count, self.y.double() / self.count
-        covariance = xx[live[:, None], live].double().triu_().div_(self.count)
+        mean_x, mean_y = as_float64(self.x.flatten()[live]) / self.count, as_float64(self.y) / self.count
+        covariance = as_float64(xx[live[:, None], live]).triu_().div_(self.count)
         covariance += covariance.triu(1).T
         power = covariance.diagonal().mean()
         covariance.addr_(mean_x, mean_x, alpha=-1)
         matrix = self.matrix.flatten(0, 1).clone()
-        before = matrix[live].double()
-        residual = self.xy.flatten(0, 1)[live].double() / self.count - mean_x.outer(mean_y) - covariance @ before
+        before = as_float64(matrix[live])
+        residual = as_float64(self.xy.flatten(0, 1)[live]) / self.count - mean_x.outer(mean_y) - covariance @ before
         ridge = max(RIDGE, SCARCITY_RIDGE * (len(live) / self.count) ** 2)
         # The second term covers the rounding of the float32 sums, where the inputs hardly vary.
         covariance.diagonal().add_(ridge * covariance.diagonal().mean().abs() + 1e-4 * power)
         after = before + _solved(covariance, residual)
-        matrix[live] = after.float()
-        return matrix.view(self.matrix.shape), (mean_y - mean_x @ after).float()
+        matrix[live] = after.float().to(matrix.device)
+        return matrix.view(self.matrix.shape), (mean_y - mean_x @ after).float().to(matrix.device)
 
 
 def _solved(covariance: Tensor, right: Tensor) -> Tensor:

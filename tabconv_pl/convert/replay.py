@@ -9,7 +9,7 @@ from torch import Tensor, fx, nn
 
 from tabconv_pl.batches import arguments, run, tensors_in
 from tabconv_pl.convert.spool import Spool
-from tabconv_pl.network.fold import same_output
+from tabconv_pl.network.checks import same_output
 from tabconv_pl.network.graph import trace
 from tabconv_pl.network.probe import probe
 

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import first_tensor, run
+from tabconv_pl.batches import Batch, pictures_of, run, tensors_within
 from tabconv_pl.layers import Layout
+from tabconv_pl.network.fisher import fisher_direction
 from tabconv_pl.network.logits import class_scores
+from tabconv_pl.network.outputs import logits_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.progress import track
 
@@ -37,7 +39,7 @@ def sensitivities(
     for number, inputs in track(batches, "Measuring sensitivity"):
         for name, slope in slopes(network, names, inputs, seed + number).items():
             totals[name] += slope.gradient.square().sum((0, 1))
-        images += len(first_tensor(inputs))
+        images += len(pictures_of(inputs))
     images = sum(ranks.gathered([images]))
     totals = {name: ranks.add_up(total) / (2 * images) for name, total in totals.items()}
     return {name: total for name, total in totals.items() if total.isfinite().all() and total.any()}
@@ -55,9 +57,8 @@ def slopes(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict
         with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
             for name in names:
                 hooks.enter_context(network.get_submodule(name).register_forward_pre_hook(partial(watch, name)))
-            logits = class_scores(first_tensor(run(network, inputs)))
-            direction = _direction(logits.detach(), seed)
-            gradients = torch.autograd.grad(logits, list(seen.values()), direction, allow_unused=True)
+            outputs, directions = _directions(run(network, inputs), inputs, seed)
+            gradients = torch.autograd.grad(outputs, list(seen.values()), directions, allow_unused=True)
     except (RuntimeError, ValueError):  # the network is not differentiable
         return {}
     layers: dict[str, Any] = {name: network.get_submodule(name) for name in seen}
@@ -68,9 +69,12 @@ def slopes(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict
     }
 
 
-def _direction(logits: Tensor, seed: int) -> Tensor:
-    # The small uniform part keeps every output in view if they are features, or saturate.
-    probabilities = 0.98 * logits.softmax(1) + 0.02 / logits.shape[1]
-    signs = torch.randint(2, logits.shape, generator=torch.Generator().manual_seed(seed % 2**63)) * 2 - 1
-    noise = probabilities.sqrt() * signs.to(logits.device)
-    return (noise - probabilities * noise.sum(1, keepdim=True)) / logits[0, 0].numel() ** 0.5
+def _directions(output: Any, inputs: Any, seed: int) -> tuple[list[Tensor], list[Tensor]]:
+    """Of outputs that are no class scores all count alike, and the divergence is half the relative squared error."""
+    if (logits := logits_in(output, Batch(inputs, None))) is not None:
+        logits = class_scores(logits)
+        return [logits], [fisher_direction(logits.detach(), seed)]
+    outputs = [x for x in tensors_within(output) if x.requires_grad and x.any()]
+    generator, share = torch.Generator().manual_seed(seed % 2**63), len(pictures_of(inputs)) / max(len(outputs), 1)
+    signs = (torch.randint(2, x.shape, generator=generator).to(x) * 2 - 1 for x in outputs)
+    return outputs, [sign * share**0.5 / x.detach().norm() for sign, x in zip(signs, outputs, strict=True)]

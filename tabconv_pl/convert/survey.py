@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from tabconv_pl.batches import all_finite
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.network.fold import fold_batch_norms, gives
+from tabconv_pl.network.checks import Reference, require_faithful_copy
+from tabconv_pl.network.fold import fold_batch_norms
 from tabconv_pl.network.graph import Followers
 from tabconv_pl.network.modules import is_plain, replace, twin, working_copy
+from tabconv_pl.network.outputs import scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, Probe, probe
 from tabconv_pl.report import costs
 from tabconv_pl.runtime import backend
@@ -33,6 +35,11 @@ class Survey:
     def convertible(self) -> list[str]:
         return [name for name in self.found.layers if name not in self.obstacles]
 
+    @property
+    def classifies(self) -> bool:
+        """Whether the output can be class scores at all."""
+        return scores_in(self.found.output, self.example) is not None
+
     def layer(self, name: str) -> Any:
         return self.original.get_submodule(name)
 
@@ -42,6 +49,7 @@ def survey_of(model: nn.Module, example: Any) -> Survey:
     if is_table_model(model):
         raise TabConvError("This model has already been converted. Pass the original network.")
     unfolded = working_copy(model)
+    require_faithful_copy(model, example)
     found = probe(unfolded, example)
     _require_finite(unfolded, found)
     if not any(found.usage[name].calls for name in found.layers):
@@ -50,7 +58,8 @@ def survey_of(model: nn.Module, example: Any) -> Survey:
     followers = Followers(network)
     obstacles = {name: why for name in found.layers if (why := _obstacle(network, name, found, followers))}
     others = [name for name in found.layers if name not in obstacles]
-    obstacles |= dict.fromkeys(_irreplaceable(network, others, example, found), "its attributes are read elsewhere")
+    looked_into = _irreplaceable(network, others, Reference(network, example))
+    obstacles |= dict.fromkeys(looked_into, "its attributes are read elsewhere")
     return Survey(network, example, folds, found, obstacles, costs.stored_bytes(unfolded))
 
 
@@ -90,14 +99,14 @@ class _Opaque(nn.Module):
         return self._call(x)
 
 
-def _irreplaceable(network: nn.Module, names: list[str], example: Any, found: Probe) -> list[str]:
+def _irreplaceable(network: nn.Module, names: list[str], reference: Reference) -> list[str]:
     """The layers that the network's own code looks into, as with `conv.stride` or `isinstance`."""
     trial = twin(network)
     for name in names:
         replace(trial, name, _Opaque(trial.get_submodule(name)))
-    if not names or gives(trial, example, found.output):
+    if not names or reference.holds_for(trial):
         return []
     if len(names) == 1:
         return names
     halves = names[: len(names) // 2], names[len(names) // 2 :]
-    return [name for half in halves for name in _irreplaceable(network, half, example, found)]
+    return [name for half in halves for name in _irreplaceable(network, half, reference)]

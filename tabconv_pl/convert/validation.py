@@ -8,15 +8,20 @@ import torch
 from torch import nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import Data, batches, first_tensor, run
+from tabconv_pl.batches import Data, batches, first_tensor, run, tensors_in
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.spool import Spool
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.modules import device_of
+from tabconv_pl.network.outputs import logits_in
 from tabconv_pl.progress import track
 
 CONFIDENCE_Z = 1.645  # one-sided 95%
+NO_CLASSES = (
+    "A budget is a share of the accuracy, but this network's outputs or labels are no classes. Convert it with "
+    "tabularize, within max_r_f or max_r_s if need be; evaluate then gives the outputs' similarity."
+)
 
 
 @dataclass(frozen=True)
@@ -36,10 +41,11 @@ class Validation:
             self.images += batch.size
             self.labelled &= batch.labels is not None
             shared += calibration.has_seen(batch)
-            for tensor in (first_tensor(batch.inputs), batch.labels):
+            for tensor in (tensors_in(batch.inputs)[0], batch.labels):
                 content.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
             if ranks.owns(number):
-                logits = first_tensor(run(original, batch.inputs))
+                if (logits := logits_in(run(original, batch.inputs), batch)) is None:
+                    raise TabConvError(NO_CLASSES)
                 right = predicted_classes(logits) if batch.labels is None else as_classes(batch.labels, logits)
                 self._batches.append((batch.inputs, right, predicted_classes(logits) == right))
         self.digest = content.hexdigest()
@@ -56,8 +62,8 @@ class Validation:
         sums = []
         for inputs, right, their_hits in track(self._batches, "Validating"):
             our_hits = predicted_classes(first_tensor(run(tables, inputs))) == right
-            ours, theirs = (hits.reshape(len(hits), -1).double().mean(1) for hits in (our_hits, their_hits))
-            sums.append(torch.stack([ours, theirs, ours * ours, ours * theirs, theirs * theirs]).sum(1).cpu())
+            ours, theirs = (hits.reshape(len(hits), -1).cpu().double().mean(1) for hits in (our_hits, their_hits))
+            sums.append(torch.stack([ours, theirs, ours * ours, ours * theirs, theirs * theirs]).sum(1))
         return _score(*torch.stack(ranks.gathered(sums)).sum(0).tolist())
 
 

@@ -5,23 +5,21 @@ import os
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from tabconv_pl.data.pictures import SUFFIXES, read_pictures
+from tabconv_pl.data import tree
+from tabconv_pl.data.pictures import read_pictures
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError
 
 log = logging.getLogger(__name__)
 
-SPLITS = {"train": "train", "training": "train", "val": "val", "valid": "val", "validation": "val", "test": "test",
-          "testing": "test"}  # fmt: skip
 HELD_OUT_SHARE, MOST_HELD_OUT = 0.1, 5000
-LITTER = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 
 
 @dataclass(frozen=True)
@@ -42,34 +40,43 @@ class Files:
         return read_pictures(self.paths, preprocessing)
 
 
-def has_pictures(root: Path) -> bool:
-    """In the folder itself, in a class folder, or in either under a split."""
-    tops = [root, *_split_folders(root).values()]
-    return any(_is_picture(path) for top in tops for folder in (top, *_entries(top)) for path in _entries(folder))
-
-
 def named_pictures(paths: Iterable[str]) -> Files:
     """These files, and the pictures anywhere under these folders."""
     found: list[Path] = []
     for path in (Path(name).expanduser() for name in paths):
-        if not (pictures := [path] if path.is_file() else list(_walk(path))):
+        if not (pictures := [path] if path.is_file() else list(tree.pictures_under(path))):
             raise TabConvError(f"{path} {'holds no pictures' if path.exists() else 'does not exist'}. Check the path.")
         found += pictures
     return Files(found)
 
 
-def read_folder(root: Path, validation_images: int | None) -> tuple[dict[str, Files], list[str]]:
-    """The train, val and test splits, and the class names, which are empty for unlabelled pictures."""
-    folders = _split_folders(root)
-    if "train" not in folders:
-        folders = {"train": next(iter(folders.values()), root)} | (
-            {"test": folders["test"]} if len(folders) > 1 else {}
-        )
+def read_folder(root: Path, validation_images: int | None, hold_out: bool = True) -> tuple[dict[str, Files], list[str]]:
+    """The train, val and test splits, and the class names, which are empty for unlabelled pictures.
+
+    Without `hold_out`, the pictures that there are serve whole for a split that the folder lacks.
+    """
+    root = tree.unzipped(root)
+    folders = tree.split_folders(root)
+    if folders and (others := [path.name for path in tree.picture_folders(root) if path not in folders.values()]):
+        log.info("In %s, these are no split and are left out: %s.", root, ", ".join(others))
+    if hold_out and folders and "train" not in folders:
+        folders["train"] = folders.pop("val" if "val" in folders else "test")
+    folders = {split: _inside(folder, folders) for split, folder in folders.items()} or {"train": root}
     listed = {split: _by_class(folder) for split, folder in folders.items()}
     # Conversion needs no labels, so the pictures that it is judged on may be the only ones in class folders.
-    named = [{name for name in pictures.values() if name is not None} for pictures in listed.values()]
-    classes = sorted(named[list(listed).index("train")] or set().union(*named))
+    named = {split: {name for name in pictures.values() if name is not None} for split, pictures in listed.items()}
+    classes = sorted(named.get("train") or set().union(*named.values()))
     splits = {split: _files(pictures, classes, folders[split]) for split, pictures in listed.items()}
+    for split in ("val", "test"):
+        if classes and split in splits and splits[split].labels is None:
+            log.warning(
+                "%s has no class folders, so it gives no accuracy. Sort its pictures into classes, or move it away to "
+                "have labelled pictures take its place.",
+                folders[split],
+            )
+    if not hold_out:
+        whole = splits.get("val") or splits.get("test") or splits["train"]
+        return dict.fromkeys(("train", "val", "test"), whole) | splits, classes
     if "test" not in splits and "val" in splits:
         splits["test"] = splits.pop("val")
     for split in ("test", "val"):
@@ -83,6 +90,14 @@ def read_folder(root: Path, validation_images: int | None) -> tuple[dict[str, Fi
                 )
             splits[split], splits["train"] = splits["train"][-held:], splits["train"][:-held]
     return splits, classes
+
+
+def _inside(split: Path, splits: dict[str, Path]) -> Path:
+    """Past a wrapper such as `seg_test/seg_test`, but not past a lone folder that another split has as a class."""
+    inner = tree.picture_folders(split)
+    siblings = (tree.picture_folders(tree.unzipped(other)) for other in splits.values() if other != split)
+    is_a_class = len(inner) == 1 and any(inner[0].name == path.name for paths in siblings for path in paths)
+    return split if is_a_class else tree.unzipped(split)
 
 
 def _files(pictures: dict[Path, str | None], classes: list[str], folder: Path) -> Files:
@@ -106,39 +121,22 @@ def _files(pictures: dict[Path, str | None], classes: list[str], folder: Path) -
 
 
 def _by_class(folder: Path) -> dict[Path, str | None]:
-    loose = [path for path in _entries(folder) if _is_picture(path)]
-    classed = {path: _text(child.name) for child in _entries(folder) if child.is_dir() for path in _walk(child)}
+    loose = tree.pictures_in(folder)
+    classed = {
+        path: _text(child.name)
+        for child in tree.entries(folder)
+        if child.is_dir()
+        for path in tree.pictures_under(child)
+    }
     if not classed and not loose:
         raise TabConvError(f"{folder} holds no pictures. Add some, or remove the folder.")
-    if len(set(classed.values())) < 2 and (loose or folder.name.lower() not in SPLITS):  # one class tells nothing
+    if len(set(classed.values())) < 2 and (loose or not tree.split_of(folder)):  # one class tells nothing
         return dict.fromkeys([*loose, *classed])
     if loose:
         log.warning(
             "%d pictures in %s are in no class folder, and are left out (%s first).", len(loose), folder, loose[0].name
         )
     return dict(classed)
-
-
-def _split_folders(root: Path) -> dict[str, Path]:
-    return {SPLITS[path.name.lower()]: path for path in _entries(root) if path.name.lower() in SPLITS and path.is_dir()}
-
-
-def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    if (real := folder.resolve()) not in above:  # a link may lead back up
-        for path in _entries(folder):
-            yield from _walk(path, above | {real}) if path.is_dir() else [path] * _is_picture(path)
-
-
-def _entries(folder: Path) -> list[Path]:
-    try:
-        entries = sorted(folder.iterdir()) if folder.is_dir() else []
-    except OSError as error:
-        raise TabConvError(f"Cannot list {folder} ({error.strerror}). Check its permissions.") from error
-    return [path for path in entries if not path.name.startswith(".") and path.name not in LITTER]
-
-
-def _is_picture(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES and not path.is_dir()
 
 
 def _text(name: str) -> str:

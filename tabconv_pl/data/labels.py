@@ -12,22 +12,34 @@ class Outputs:
 
     def of(self, classes: list[str]) -> list[int] | None:
         """The output that stands for each class, if that can be told."""
+        return next(iter(self.numberings(classes).values()), None)
+
+    def numberings(self, classes: list[str]) -> dict[str, list[int]]:
+        """The different ways to give each class an output, the likeliest first."""
         for naming in self.namings:
             known = {name: index for index, name in enumerate(naming)}
             known = {_plain(name): index for name, index in known.items()} | known
             indices = [known.get(name, known.get(_plain(name), -1)) for name in classes]
             if -1 not in indices and len(set(indices)) == len(classes):
-                return indices
-        if len(classes) == self.count:
-            return list(range(len(classes)))
-        if all(name.isdecimal() and int(name) < self.count for name in classes):
-            return [int(name) for name in classes]
-        return None
+                return {"by name": indices}
+        ways = {}
+        numbers = [int(name) for name in classes if name.isdecimal()]
+        if len(set(numbers)) == len(classes):
+            if max(numbers, default=0) < self.count:
+                ways["by their numbers"] = numbers
+            elif len(classes) == self.count:  # as from 1 to N
+                ways["in the order of their numbers"] = [*map(sorted(numbers).index, numbers)]
+        if len(classes) == self.count and list(range(self.count)) not in ways.values():
+            ways["sorted as text, as ImageFolder does"] = list(range(self.count))
+        return ways
 
-    def names(self, classes: list[str]) -> list[str]:
+    def names(self, classes: list[str], indices: list[int] | None) -> list[str]:
+        """Of all outputs, given the output of each class."""
         if self.namings:
             return self.namings[0]
-        return classes if len(classes) == self.count else [str(index) for index in range(self.count)]
+        named = dict(zip(indices, classes, strict=True)) if indices else {}
+        taken = set(named.values())
+        return [named.get(i, f"output {i}" if str(i) in taken else str(i)) for i in range(self.count)]
 
 
 def _plain(name: str) -> str:

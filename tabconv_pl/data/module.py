@@ -1,6 +1,7 @@
 """The LightningDataModule for the built-in data sets and for folders of pictures."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -8,20 +9,23 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader
+from torch import Tensor
+from torch.utils.data import DataLoader, RandomSampler
 
-from tabconv_pl.data.folders import Files, has_pictures, read_folder
+from tabconv_pl.data.folders import Files, read_folder
 from tabconv_pl.data.labels import Outputs
+from tabconv_pl.data.pictures import check_pictures
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.sources import SOURCES, Images, is_on_disk, read
 from tabconv_pl.data.transforms import BatchedImages
+from tabconv_pl.data.tree import has_pictures
 from tabconv_pl.errors import TabConvError, choose
-from tabconv_pl.progress import track
 
 log = logging.getLogger(__name__)
 
 DEFAULT_NAME, DEFAULT_ROOT = "cifar10", "data"
 FILES_CHECKED = 10_000  # of each split, before any work
+TRIED_PICTURES, CLEARLY_BETTER = 128, 0.1  # to tell one numbering of the classes from another
 
 
 class ImageData(LightningDataModule):
@@ -38,6 +42,8 @@ class ImageData(LightningDataModule):
         resize: The length that a picture's shorter side is scaled to, before `size` is cut from its centre.
         mean: For each channel, on a scale from 0 to 1. One number makes the inputs grey.
         std: The same for the standard deviation.
+        hold_out: Whether a split that a folder lacks is held out of its pictures. If not, all of them serve. By
+            default validate, test and predict use all, unless the weights come from a run on this folder.
     """
 
     def __init__(
@@ -51,6 +57,7 @@ class ImageData(LightningDataModule):
         resize: int | None = None,
         mean: list[float] | None = None,
         std: list[float] | None = None,
+        hold_out: bool | None = None,
     ) -> None:
         super().__init__()
         counts = {"batch_size": batch_size, "validation_images": validation_images, "test_images": test_images}
@@ -62,7 +69,8 @@ class ImageData(LightningDataModule):
         may_be_folder = not (self.source.files and is_on_disk(self.name, self.root)) and (
             not name or root != DEFAULT_ROOT
         )
-        self.is_folder = may_be_folder and has_pictures(self.root)
+        self.is_folder = may_be_folder and has_pictures(self.root, among_others=not name)
+        self.hold_out = hold_out is not False
         self.batch_size, self.test_images = batch_size, test_images
         self.validation_images = validation_images or (None if self.is_folder else self.source.validation_images)
         self._changes = {"size": size, "resize": resize, "mean": mean, "std": std}
@@ -82,18 +90,39 @@ class ImageData(LightningDataModule):
     def num_classes(self) -> int:
         return len(self.classes) if self.is_folder else self.source.num_classes
 
+    @property
+    def largest_batch(self) -> int:
+        return min(self.batch_size, max(map(len, self._content[0].values())))
+
     def use(self, preprocessing: Preprocessing) -> None:
         """Preprocess in this way, except where the arguments say otherwise."""
         self.preprocessing = preprocessing.changed(**self._changes)
 
-    def label_for(self, outputs: Outputs) -> None:
-        """Number the classes as the network does. If that cannot be told, drop the labels."""
+    def numbering_for(self, outputs: Outputs, predict: Callable[[Tensor], Tensor]) -> list[int] | None:
+        """The output of each class. Where folders named 1, 2 and 10 leave a doubt, the network is asked."""
+        ways = outputs.numberings(self.classes)
+        if len(ways) < 2:
+            return outputs.of(self.classes)
         self.setup()
-        if self.classes and (indices := outputs.of(self.classes)) is None:
-            log.warning(
-                "The %d classes of %s cannot be matched to the network's %d outputs, so the labels are not used.",
-                len(self.classes), self.title, outputs.count,
-            )  # fmt: skip
+        splits = (self._content[0][split] for split in ("train", "val", "test"))
+        tried = next(images for images in splits if images.labels is not None)[:TRIED_PICTURES]
+        predicted = torch.cat([predict(x).cpu() for x, _ in self.loader(tried)])
+        hits = {way: (torch.tensor(ways[way])[tried.labels] == predicted).float().mean().item() for way in ways}
+        taken, other = ways if max(hits.values()) < hits[next(iter(ways))] + CLEARLY_BETTER else reversed(ways)
+        log.info(
+            "The classes are matched to the outputs %s. So the network gets %.0f%% of %d pictures right, and %.0f%% "
+            "if they are %s.",
+            taken,
+            100 * hits[taken],
+            len(tried),
+            100 * hits[other],
+            other,
+        )
+        return ways[taken]
+
+    def relabel(self, indices: list[int] | None) -> None:
+        """Give the classes these numbers, or with None drop the labels."""
+        self.setup()
         for split, images in self._splits.items():
             if images.labels is not None:
                 self._splits[split] = replace(images, labels=torch.tensor(indices)[images.labels] if indices else None)
@@ -118,16 +147,18 @@ class ImageData(LightningDataModule):
         splits = self._content[0] | {"test": self._content[0]["test"][: self.test_images]}
         if self.is_folder:
             kind = f"in {len(self.classes)} classes" if self.classes else "without labels"
-            sizes = ", ".join(f"{len(splits[split]):,} {split}" for split in ("train", "val", "test"))
+            used = ("train", "val", "test") if self.hold_out else ("val", "test")
+            sizes = ", ".join(f"{len(splits[split]):,} {split}" for split in used)
             log.info("Pictures %s from %s: %s.", kind, self.root, sizes)
-            self.check([images[:FILES_CHECKED] for images in splits.values()])
+            self.check([splits[split] for split in used])
         self._splits = splits
 
     def check(self, lists: list[Files]) -> None:
-        """Name an unreadable picture now, and not after the conversion."""
-        parts = [files[start : start + 64] for files in lists for start in range(0, len(files), 64)]
-        for part in track(parts, "Checking pictures"):
-            part.pixels_for(self.preprocessing)
+        """Name the unreadable pictures now, and not after the conversion."""
+        paths, first = (
+            dict.fromkeys(x for files in lists for x in files.paths[:most]) for most in (None, FILES_CHECKED)
+        )
+        check_pictures(list(paths), list(first))
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self.loader(self._split("train"), training=True)
@@ -150,8 +181,15 @@ class ImageData(LightningDataModule):
         collate = tuple if self.channels_last else _contiguous
         # Batch norm cannot train on a last batch of one image.
         drop_last = training and len(images) > self.batch_size
+        # Only the order and the augmentation draw on the global generator, and not the start of an iteration, which
+        # Lightning places differently in a resumed run.
         return DataLoader(
-            batched, batch_size=self.batch_size, shuffle=training, drop_last=drop_last, collate_fn=collate
+            batched,
+            batch_size=self.batch_size,
+            sampler=RandomSampler(batched) if training else None,
+            drop_last=drop_last,
+            collate_fn=collate,
+            generator=torch.Generator(),
         )
 
     def _split(self, split: str) -> Images | Files:
@@ -161,7 +199,7 @@ class ImageData(LightningDataModule):
     @cached_property
     def _content(self) -> tuple[dict[str, Any], list[str]]:
         if self.is_folder:
-            return read_folder(self.root, self.validation_images)
+            return read_folder(self.root, self.validation_images, self.hold_out)
         train, test, classes = read(self.name, self.root)
         held = self.validation_images or self.source.validation_images
         if len(train) <= held:

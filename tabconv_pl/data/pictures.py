@@ -1,8 +1,11 @@
 """Read picture files as people really have them."""
 
+import logging
 import warnings
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,9 @@ from torch import Tensor
 
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError, first_line
+from tabconv_pl.progress import track
+
+log = logging.getLogger(__name__)
 
 SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".ppm", ".pgm",
             ".heic", ".heif"}  # fmt: skip
@@ -22,33 +28,82 @@ MAX_PIXELS = 100_000_000
 
 def read_pictures(paths: Iterable[Path], preprocessing: Preprocessing) -> Tensor:
     """uint8 [N, H, W, 1 or 3]."""
+    with _readers() as pool:
+        return stacked(pool.map(lambda path: preprocessing.fitted(_upright(path)[0]), paths))
+
+
+def check_pictures(paths: Sequence[Path], first: Sequence[Path] | None = None) -> None:
+    """Name all that cannot be read, at once. If the `first` ones are sound, the rest are taken to be."""
+    findings = _findings(paths if first is None else first)
+    if any(isinstance(x, TabConvError) for x in findings.values()):
+        findings |= _findings([path for path in paths if path not in findings])
+    if problems := [str(x) for x in findings.values() if isinstance(x, TabConvError)]:
+        heading = f"{len(problems):,} pictures cannot be used.\n" * (len(problems) > 1)
+        raise TabConvError(heading + "\n".join([*problems, "Remove such a file, or save it again as JPEG or PNG."]))
+    for white, count in Counter(filter(None, findings.values())).items():
+        log.warning(
+            "32-bit files do not say what is white. Going by their values, %s is taken for white in %d of them (%s "
+            "first). If that is wrong, save them with 8 or 16 bits.",
+            white,
+            count,
+            next(path for path in findings if findings[path] == white),
+        )
+
+
+def _findings(paths: Sequence[Path]) -> dict[Path, TabConvError | int | None]:
+    """For each picture its fault, or else the white level if that had to be guessed."""
+
+    def finding(path: Path) -> TabConvError | int | None:
+        try:
+            return _upright(path)[1]
+        except TabConvError as problem:
+            return problem.with_traceback(None)
+
+    with _readers() as pool:
+        parts = [paths[start : start + 64] for start in range(0, len(paths), 64)]
+        found = [each for part in track(parts, "Checking pictures") for each in pool.map(finding, part)]
+    return dict(zip(paths, found, strict=True))
+
+
+@contextmanager
+def _readers() -> Iterator[ThreadPoolExecutor]:
     with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        return stacked(pool.map(lambda path: preprocessing.fitted(_upright(path)), paths))
+        yield pool
 
 
 def stacked(pictures: Iterable[Image.Image]) -> Tensor:
     return torch.from_numpy(np.stack([np.atleast_3d(np.asarray(picture)) for picture in pictures]))
 
 
-def _upright(path: Path) -> Image.Image:
-    """8-bit and opaque, turned as its EXIF data says."""
+def _upright(path: Path) -> tuple[Image.Image, int | None]:
+    """8-bit and opaque, turned as its EXIF data says; and the white level, if that is a guess."""
     Image.init()
     try:
         with Image.open(path, formats=[name for name in FORMATS if name in Image.OPEN]) as file:
             if file.width * file.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
-            picture = ImageOps.exif_transpose(file)
+            picture, is_tiff = ImageOps.exif_transpose(file), file.format == "TIFF"
     except Image.DecompressionBombError:
-        raise TabConvError(f"{path} has more than {MAX_PIXELS:,} pixels. Scale it down.") from None
-    except (OSError, ValueError, SyntaxError, EOFError) as error:
-        raise TabConvError(
-            f"{path} cannot be read as a picture ({first_line(error)}). Remove it, or save it again as JPEG or PNG."
-        ) from error
+        raise TabConvError(f"{path} has more than {MAX_PIXELS:,} pixels.") from None
+    except Exception as error:  # each decoder has its own
+        raise TabConvError(f"{path} cannot be read as a picture ({first_line(error)}).") from None
     if picture.mode.startswith("I") or picture.mode == "F":  # Pillow would clip these at 255
         values = np.asarray(picture)
-        white = 65535 if picture.mode != "F" else 1 if values.max() <= 1 else 255
-        return Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
+        guess = _white_of(values, path) if picture.mode == "F" or (picture.mode == "I" and is_tiff) else None
+        return Image.fromarray((values * (255 / (guess or 65535))).round().clip(0, 255).astype(np.uint8)), guess
     if picture.has_transparency_data:
-        return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
-    return picture
+        return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA")), None
+    return picture, None
+
+
+def _white_of(values: np.ndarray, path: Path) -> int:
+    """The least of the usual levels that holds the values. Resampling makes floats overshoot a little."""
+    whites, slack = ((1, 255, 65535), 0.25) if values.dtype.kind == "f" else ((255, 65535, 2**31 - 1), 0)
+    low, high = values.min(), values.max()
+    for white in whites:
+        if high <= (1 + slack) * white:
+            if low >= -slack * white:
+                return white
+            break
+    raise TabConvError(f"{path} has values from {low:g} to {high:g}, which are no brightnesses.")

@@ -5,8 +5,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from tabconv_pl.data.folders import Files
+from tabconv_pl.data.pictures import check_pictures
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.sources import Images
+from tabconv_pl.errors import TabConvError
 
 SHIFT_SHARE = 8  # training images move by up to an eighth of their side
 
@@ -30,7 +32,12 @@ class BatchedImages(Dataset[Item]):
 
     def __getitems__(self, indices: list[int]) -> Item:
         batch = self.images[torch.tensor(indices)]
-        pixels = batch.pixels_for(self.preprocessing)
+        try:
+            pixels = batch.pixels_for(self.preprocessing)
+        except TabConvError:
+            if isinstance(self.images, Files):  # name the others too, which would each end a later run
+                check_pictures(self.images.paths)
+            raise
         if self.shift:
             pixels = _shifted(pixels, self.mirror)
         inputs = (pixels / 255 - torch.tensor(self.preprocessing.mean)) / torch.tensor(self.preprocessing.std)

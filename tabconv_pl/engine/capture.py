@@ -20,6 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from tabconv_pl.batches import tensors_in
 from tabconv_pl.engine.graph import Call, Graph, Node, nodes_in, written_by
 from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.hooks import has_hooks
 from tabconv_pl.network.modules import state_tensors, twin
 
 PLAIN = (Number, str, type(None))  # what a call may take and give besides tensors
@@ -59,10 +60,6 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     changed = any(map(recorder.was_changed, tensors_in((args, kwargs))))
     changed |= list(map(id, attributes)) != list(map(id, _tensor_attributes(network)))
     return Graph(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size, changed)
-
-
-def has_hooks(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 class _Recorder(TorchDispatchMode):

@@ -3,28 +3,34 @@
 import os
 import warnings
 from collections import defaultdict
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_map_only
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 
-from tabconv_pl.batches import arguments, tensors_in
+from tabconv_pl.batches import arguments, as_inputs, tensors_in
 from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
-from tabconv_pl.engine.graph import Arguments
+from tabconv_pl.engine.graph import Arguments, Graph
 from tabconv_pl.engine.parts import capturable_parts
 from tabconv_pl.engine.plan import Plan
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers.guard import is_finite
 from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.network.fold import same_output
-from tabconv_pl.network.modules import device_of, plain_tensors, twin, unwrapped
+from tabconv_pl.network.checks import same_output
+from tabconv_pl.network.modules import bare_copy, device_of, plain_tensors, twin
 from tabconv_pl.network.probe import explaining_failure
+from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.runtime import backend_for
 
 WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
 PLANS_KEPT = 128
+CHANGES = (0.5, -2.0)  # factors for the inputs that a graph is checked on
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class Engine(nn.Module):
         self.network, self.backend = network, backend
         self.eval()
         self._plans: dict[Any, Plan | None] = {}
+        self._example = example
         self._process = os.getpid()
         self._refusal = "the back end is torch" if backend == "torch" else None
         plan, self.in_pytorch = self._add_plan(*example, checked=True)
@@ -64,12 +71,13 @@ class Engine(nn.Module):
         return super().train(False)  # the plans are made for eval mode
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        if (plan := self._plan_for(args, kwargs)) is None:
-            with torch.no_grad():
+        plan, one_batch = self._plan_for(args, kwargs), _is_one_batch(args, kwargs)
+        inputs = [args[0]] if one_batch else tensors_in((args, kwargs))
+        if plan is None or not all(map(is_finite, inputs)):  # the layers pass NaN on, and a program would not
+            self._require_tensors(args, kwargs)
+            with self._own_threads(), torch.no_grad(), explaining_failure((args, kwargs)):
                 return self.network(*args, **kwargs)
-        if plan.whole and _is_one_batch(args, kwargs):
-            return plan.whole(args[0])[0]
-        return plan(tensors_in((args, kwargs)))
+        return plan.whole(args[0])[0] if plan.whole and one_batch else plan(inputs)
 
     def profile(self, inputs: Any) -> list[StepTime]:
         """The time of each native step in one call. A step includes what is fused after it."""
@@ -77,6 +85,15 @@ class Engine(nn.Module):
         if plan := self._plan_for(*arguments(inputs)):
             plan(tensors_in(arguments(inputs)), timings)
         return [StepTime.of(step, seconds) for step, seconds in timings]
+
+    def __getattr__(self, name: str) -> Any:
+        """The network's own attributes and methods stay within reach; the methods run uncompiled."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or "network" not in self._modules:
+                raise
+            return getattr(self.network, name)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
@@ -98,7 +115,10 @@ class Engine(nn.Module):
         for key in _keys(args, kwargs):
             if key in plans:
                 return plans[key]
-        plan, lacks = self._add_plan(args, kwargs)
+        # Other arguments take other branches, so their graph is checked as the first was.
+        plan, lacks = self._add_plan(
+            args, kwargs, checked=not (_is_one_batch(args, kwargs) and _is_one_batch(*self._example))
+        )
         if new := {name: lack for name, lack in lacks.items() if name not in self.in_pytorch}:
             warnings.warn(
                 f"For this input, these parts run in PyTorch, not in the engine: {_listed(new)}.", stacklevel=5
@@ -109,10 +129,10 @@ class Engine(nn.Module):
     def _add_plan(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool = False
     ) -> tuple[Plan | None, dict[str, str]]:
+        self._require_tensors(args, kwargs)
         keys, plan = _keys(args, kwargs), None
         try:
-            # PyTorch's threads hang in a forked child.
-            with nullcontext() if os.getpid() == self._process else torch_threads(1):
+            with self._own_threads():
                 plan = self._planned(args, kwargs, checked, keys)
             lacks = plan.in_pytorch
         except CaptureError as problem:
@@ -122,18 +142,41 @@ class Engine(nn.Module):
             self._plans = dict(list(self._plans.items())[1 - PLANS_KEPT :]) | {key: plan}  # others may be reading it
         return plan, lacks
 
+    def _own_threads(self) -> AbstractContextManager[None]:
+        """PyTorch's threads hang in a forked child."""
+        return nullcontext() if os.getpid() == self._process else torch_threads(1)
+
+    def _require_tensors(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """A converted first layer would take bytes for floats, without a word."""
+        given, example = (tree_leaves(x)[:1] for x in ((args, kwargs), self._example))
+        if given and isinstance(given[0], np.ndarray):
+            raise TabConvError("The engine takes tensors, not NumPy arrays. Pass torch.from_numpy(array).float().")
+        floats = [x.is_floating_point() for x in (*example, *given) if isinstance(x, Tensor)]
+        if floats == [True, False] and len(kwargs) + len(self._example[1]) == 0:
+            raise TabConvError(
+                f"The engine was compiled for floats, and got {given[0].dtype}. Scale and normalise the input as for "
+                "the original network, and pass it as float32."
+            )
+
     def _planned(self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool, keys: tuple[Any, ...]) -> Plan:
         if self._refusal or not keys:
             raise CaptureError(self._refusal or "it cannot trace arguments other than tensors, numbers and text")
         with explaining_failure((args, kwargs)):
             graph = capture(self.network, args, kwargs)
-        if checked:  # foreign code can reach a tensor's values unseen, so the graph has to pass on other ones
-            args, kwargs = tree_map_only(Tensor, _rolled, (args, kwargs))
-            actual = Plan(graph, "torch")([x.clone() for x in tensors_in((args, kwargs))])
-            if not same_output(actual, self.network(*args, **kwargs)):
+        for change in CHANGES * checked:  # foreign code can reach a tensor's values unseen
+            other = tree_map_only(Tensor, partial(_changed, change), (args, kwargs))
+            if not self._holds(graph, other):
                 self._refusal = "it cannot trace all that the output depends on"
                 raise CaptureError(self._refusal)
         return Plan(graph, self.backend)
+
+    def _holds(self, graph: Graph, given: Arguments) -> bool:
+        inputs = [x.clone() for x in tensors_in(given)]
+        try:
+            expected = self.network(*given[0], **given[1])
+        except Exception:  # the network's own code refuses these values, and the graph would not
+            return False
+        return same_output(Plan(graph, "torch")(inputs), expected)
 
 
 @plain_tensors()
@@ -152,11 +195,15 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
 
 def compile_for(backend: str, network: nn.Module, example_input: Any) -> Engine:
     """Any network or layer, converted or not."""
-    return Engine(twin(unwrapped(network)).eval(), backend, arguments(example_input))
+    return Engine(bare_copy(network).eval(), backend, arguments(as_inputs(example_input)))
 
 
-def _rolled(x: Tensor) -> Tensor:
-    return x.clone().copy_(x.roll(1) if x.is_floating_point() else x)
+def _changed(change: float, x: Tensor) -> Tensor:
+    """Other values in the same layout, even for an example of zeros."""
+    if not x.is_floating_point():
+        return x.clone()
+    noise = torch.rand(x.shape, generator=torch.Generator().manual_seed(0)).to(x.device)
+    return x.clone().copy_(change * (x.roll(1) + noise))
 
 
 def _is_one_batch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from tabconv_pl.layers.guard import guarded
 from tabconv_pl.layers.window import Window
+from tabconv_pl.precision import as_float64
 from tabconv_pl.runtime import backend_for
 from tabconv_pl.runtime.reference import TOP_LEVEL, levels_of
 
@@ -66,6 +68,9 @@ class Int8Layer(nn.Module):
         return self.window.checked_size(x, self.channels)
 
     def forward(self, x: Tensor) -> Tensor:
+        return guarded(self._kernels, x, self.window)
+
+    def _kernels(self, x: Tensor) -> Tensor:
         if (backend := backend_for(x.device, self.training)) != "torch":
             from tabconv_pl.layers import fused  # needs the native module
 
@@ -78,7 +83,9 @@ class Int8Layer(nn.Module):
         spread = (-1, *[1] * len(self.size_of(x)))
         zeros = self.zeros.float().view(spread)
         levels = levels_of(x.float(), self.input_scales.view(spread), zeros) - zeros
-        out = self.window.convolve(levels.to(sums), self.window.as_weight(self.matrix).to(sums), None).float()
+        factors = levels, self.window.as_weight(self.matrix)
+        levels, weight = (as_float64(factor) if sums == torch.float64 else factor.to(sums) for factor in factors)
+        out = self.window.convolve(levels, weight, None).float().to(x.device)
         out = (out * self.scale.view(spread) + self.bias.view(spread)).to(x.dtype)
         return out.contiguous() if x.is_contiguous() else out
 

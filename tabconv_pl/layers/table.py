@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from tabconv_pl.encoders import Codebook, Coder
 from tabconv_pl.layers.entries import int8_table
 from tabconv_pl.layers.factors import Factors
+from tabconv_pl.layers.guard import guarded
 from tabconv_pl.layers.layout import Layout
 from tabconv_pl.layers.window import Window
 from tabconv_pl.runtime import backend_for, kernels_for
@@ -87,6 +88,9 @@ class TableLayer(nn.Module):
         return self.window.checked_size(x, self.layout.channels)
 
     def forward(self, x: Tensor) -> Tensor:
+        return guarded(self._kernels, x, self.window)
+
+    def _kernels(self, x: Tensor) -> Tensor:
         if (backend := backend_for(x.device, self.training)) != "torch":
             from tabconv_pl.layers import fused  # needs the native module
 

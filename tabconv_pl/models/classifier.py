@@ -1,7 +1,11 @@
 """The LightningModule that trains and scores an image classifier."""
 
+import os
+import random
+import zlib
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
@@ -17,6 +21,8 @@ from tabconv_pl.network.logits import class_scores, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 Batch = tuple[Tensor, Tensor]
+
+DEFAULT_NETWORK = "resnet18"
 
 
 class Classifier(LightningModule):
@@ -37,7 +43,7 @@ class Classifier(LightningModule):
 
     def __init__(
         self,
-        network: str | dict[str, Any] = "resnet18",
+        network: str | dict[str, Any] = DEFAULT_NETWORK,
         num_classes: int | None = 10,
         pretrained: bool | str | None = None,
         learning_rate: float = 4e-3,
@@ -53,6 +59,13 @@ class Classifier(LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         return class_scores(first_tensor(self.network(images)))
+
+    def on_train_epoch_start(self) -> None:
+        """Each epoch has a seed of its own, so that a resumed run draws what an uninterrupted one does."""
+        if (seed := os.environ.get("PL_GLOBAL_SEED")) is not None:
+            own = zlib.crc32(f"{seed} {self.current_epoch} {self.global_rank}".encode())
+            for start in (torch.manual_seed, random.seed, np.random.seed):
+                start(own)
 
     def training_step(self, batch: Batch) -> Tensor:
         images, labels = batch

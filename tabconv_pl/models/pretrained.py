@@ -8,15 +8,16 @@ from torch import Tensor, nn
 
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.zoo import Architecture
-from tabconv_pl.storage.weights import load_weights, read_weights, tensors_of, without_wrappers
+from tabconv_pl.storage.weight_sets import read_weights, renamed
+from tabconv_pl.storage.weights import load_weights, tensors_of
 
 log = logging.getLogger(__name__)
 
 
-def start_from(network: nn.Module, source: str) -> None:
+def start_from(network: nn.Module, source: str, key: str | None = None) -> None:
     """Copy the tensors that match by name and shape from a weights file or a Hugging Face repository."""
-    published, _ = read_weights(Path(source) if Path(source).is_file() else _download(source))
-    _copy_what_fits(network, without_wrappers(published, network.state_dict()), source)
+    published = read_weights(Path(source) if Path(source).is_file() else _download(source), network, key)
+    _copy_what_fits(network, renamed(published.tensors, network), source)
 
 
 def start_from_published(network: nn.Module, architecture: Architecture, whole: bool) -> None:

@@ -106,7 +106,7 @@ def _from_timm(key: str) -> Architecture | None:
         published=partial(timm.create_model, key, pretrained=True),
         preprocessing=Preprocessing(
             size, max(int(size / published.crop_pct), size), tuple(published.mean), tuple(published.std),
-            published.interpolation,
+            published.interpolation, published.crop_mode,
         ),
         namings=tuple(namings),
     )  # fmt: skip

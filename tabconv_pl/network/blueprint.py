@@ -7,7 +7,8 @@ from torch import nn
 
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Int8Layer, TableLayer
-from tabconv_pl.network.modules import replace, unwrapped
+from tabconv_pl.network.modules import replace
+from tabconv_pl.network.wrappers import simplify, unwrapped
 
 ATTRIBUTE = "_tabconv_blueprint"
 
@@ -49,9 +50,10 @@ def int8_layers(network: nn.Module) -> dict[str, Int8Layer]:
 
 def swap_in(network: nn.Module, tables: nn.Module) -> None:
     """Turn the original network into its table model, in place."""
-    blueprint = blueprint_of(tables)
+    blueprint, network = blueprint_of(tables), unwrapped(network)
+    simplify(network)
     converted = (*table_layers(tables), *int8_layers(tables))
     for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *converted}:
         replace(network, name, tables.get_submodule(name))
-    network.load_state_dict(tables.state_dict())  # retraining changes the exact layers too
     blueprint.attach_to(network)
+    network.load_state_dict(tables.state_dict())  # retraining changes the exact layers too

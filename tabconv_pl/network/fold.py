@@ -4,32 +4,29 @@ import logging
 from collections import Counter
 from typing import Any
 
-import torch
 from torch import nn
 
-from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.layers import TableLayer
+from tabconv_pl.network.checks import Reference
 from tabconv_pl.network.graph import Followers
 from tabconv_pl.network.modules import is_plain, replace, twin
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, Probe
 
 log = logging.getLogger(__name__)
 
-TOLERANCE = 1e-3  # of the largest output; rounding differences stay far below it
-
 
 def fold_batch_norms(network: nn.Module, found: Probe, example: Any) -> tuple[nn.Module, dict[str, str]]:
     """A twin of the network with its batch norms folded, and which norm went into which layer."""
-    followers = Followers(network)
+    followers, reference = Followers(network), Reference(network, example)
     pairs = {name: followers.module_after(name) for name in found.layers}
     folds = {
         name: norm
         for name, norm in pairs.items()
         if norm and followers.call_count(norm) == 1 and _can_fold(network, found, name, norm)
     }
-    if not gives(_folded(network, folds), example, found.output):
+    if folds and not reference.holds_for(_folded(network, folds)):
         for name, norm in list(folds.items()):
-            if not gives(_folded(network, {name: norm}), example, found.output):
+            if not reference.holds_for(_folded(network, {name: norm})):
                 log.warning("%s stays: the output changes when it is folded into %s.", norm, name)
                 del folds[name]
     return _folded(network, folds), folds
@@ -37,7 +34,7 @@ def fold_batch_norms(network: nn.Module, found: Probe, example: Any) -> tuple[nn
 
 def fuse_relus(network: nn.Module, found: Probe, example: Any) -> list[str]:
     """Let table layers apply the ReLU that follows them. Returns the ReLU modules that this made needless."""
-    followers, expected = Followers(network), run(network, example)
+    followers, reference = Followers(network), Reference(network, example)
     layers = {
         name: layer
         for name, layer in network.named_modules()
@@ -58,28 +55,11 @@ def fuse_relus(network: nn.Module, found: Probe, example: Any) -> list[str]:
             replace(network, name, nn.Identity().eval() if fused else relu)
 
     switch(True)
-    if gives(network, example, expected):
+    if reference.holds_for(network):
         return list(needless)
     log.warning("The ReLUs stay separate: the output changes when they are fused.")
     switch(False)
     return []
-
-
-def gives(network: nn.Module, inputs: Any, expected: Any) -> bool:
-    """Whether the network still runs, with the expected output."""
-    try:
-        return same_output(run(network, inputs), expected)
-    except (AttributeError, RuntimeError, TypeError):
-        return False
-
-
-def same_output(actual: Any, expected: Any) -> bool:
-    ours, theirs = tensors_in(actual), tensors_in(expected)
-    return [x.shape for x in ours] == [y.shape for y in theirs] and all(
-        torch.allclose(x.float(), y.float(), rtol=0, atol=TOLERANCE * float(y.detach().float().abs().max()))
-        for x, y in zip(ours, theirs, strict=True)
-        if y.numel()
-    )
 
 
 def _can_fold(network: nn.Module, found: Probe, name: str, norm_name: str) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import fx, nn
 
 from tabconv_pl.layers import Int8Layer, TableLayer
+from tabconv_pl.network.hooks import has_hooks
 from tabconv_pl.network.modules import is_plain, twin
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, TRANSPOSED_LAYERS
 
@@ -36,8 +37,9 @@ class _Tracer(fx.Tracer):
         return super().getattr(attr, attr_val, parameter_proxy_cache) if ours else attr_val
 
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
+        """A hook is to see tensors and no proxies, and just those that it saw before."""
         layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, TableLayer, Int8Layer)
-        return isinstance(module, layers) or super().is_leaf_module(module, name)
+        return isinstance(module, layers) or has_hooks(module) or super().is_leaf_module(module, name)
 
 
 def trace(network: nn.Module) -> fx.Graph | None:
@@ -104,6 +106,9 @@ def _nodes(module: nn.Module, prefix: str) -> Iterator[tuple[str, fx.Node]]:
         return
     if graph := trace(module):
         yield from ((prefix, node) for node in graph.nodes)
+        for name in dict.fromkeys(node.target for node in graph.nodes if node.op == "call_module"):
+            if has_hooks(part := module.get_submodule(name)):
+                yield from _nodes(part, f"{prefix}{name}.")
     else:
         for name, child in module.named_children():
             yield from _nodes(child, f"{prefix}{name}.")

@@ -8,43 +8,47 @@ from itertools import chain
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import DenseLayer
+from tabconv_pl.layers import ConvertedLayer, DenseLayer
+from tabconv_pl.network.hooks import has_hooks, observers, retie
+from tabconv_pl.network.wrappers import simplify, take_over_hooks, unwrap_parts, unwrapped
 
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    """The network inside DataParallel, DistributedDataParallel or torch.compile."""
-    if not isinstance(model, nn.Module):
-        raise TabConvError(f"Expected a torch.nn.Module, got {type(model).__name__}. Pass the network itself.")
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return unwrapped(model.module)
-    if "_orig_mod" in model._modules:
-        return unwrapped(model.get_submodule("_orig_mod"))
-    return model
+BOOKKEEPING = frozenset(vars(nn.Module()))
 
 
 def working_copy(model: nn.Module) -> nn.Module:
-    """A float32 copy in eval mode that we are free to change."""
-    model = unwrapped(model)
-    if isinstance(model, torch.jit.ScriptModule):
+    """A float32 copy in eval mode, without wrappers and pruning masks, that we are free to change."""
+    if isinstance(unwrapped(model), torch.jit.ScriptModule):
         raise TabConvError("The layers of a TorchScript module cannot be replaced. Pass the nn.Module it came from.")
-    network = twin(nn.Sequential(model) if isinstance(model, DenseLayer) else model, share_tensors=False)
-    return network.float().eval()
+    network = bare_copy(model, share_tensors=False)
+    simplify(network)
+    return (nn.Sequential(network) if isinstance(network, DenseLayer) else network).float().eval()
+
+
+def bare_copy(model: nn.Module, share_tensors: bool = True) -> nn.Module:
+    """A twin without DataParallel, torch.compile and their like, at any depth."""
+    network = twin(unwrapped(model), share_tensors)
+    take_over_hooks(network, model)
+    unwrap_parts(network)
+    return network
 
 
 def twin(network: nn.Module, share_tensors: bool = True) -> nn.Module:
     """A copy with its own modules, and by default the same parameters and buffers."""
-    memo = {id(tensor): tensor for tensor in state_tensors(network)} if share_tensors else {}
-    for module in network.modules():  # deepcopy refuses results of autograd, such as weight_norm leaves behind
-        results = (value for value in vars(module).values() if isinstance(value, Tensor) and not value.is_leaf)
-        memo |= {id(value): value.detach().clone() for value in results}
+    memo = observers(network) | ({id(tensor): tensor for tensor in state_tensors(network)} if share_tensors else {})
+    for module in network.modules():  # deepcopy refuses results of autograd, such as hooks leave behind
+        kept = [value for key, value in vars(module).items() if key not in BOOKKEEPING]
+        memo |= {id(x): x.detach().clone() for x in tree_leaves(kept) if isinstance(x, Tensor) and not x.is_leaf}
     try:
-        return deepcopy(network, memo)
+        copy = deepcopy(network, memo)
     except (TypeError, RuntimeError) as error:
         raise TabConvError(
             f"The model cannot be copied ({first_line(error)}). Remove that attribute, or pass the inner network."
         ) from error
+    retie(copy, memo)
+    return copy
 
 
 def state_tensors(network: nn.Module) -> Iterator[Tensor]:
@@ -66,15 +70,24 @@ def device_of(network: nn.Module) -> torch.device:
 def replace(network: nn.Module, name: str, new: nn.Module) -> None:
     """Put `new` in the place of a module, under every name that the module has."""
     old = network.get_submodule(name)
+    if isinstance(old, DenseLayer) and isinstance(new, ConvertedLayer):
+        _pass_on_attributes(old, new)
     for parent in list(network.modules()):
         for key, child in parent._modules.items():
             if child is old:
                 parent._modules[key] = new
 
 
+def _pass_on_attributes(old: nn.Module, new: nn.Module) -> None:
+    """Other code may read `in_features`, or what the user has put on the layer. None of it enters the state dict."""
+    for key, value in (vars(old) | old._buffers | old._parameters | old._modules).items():
+        if not (key.startswith("_") or key in ("weight", "parametrizations") or value is old or hasattr(new, key)):
+            vars(new)[key] = value
+
+
 def is_plain(module: nn.Module, *kinds: type[nn.Module]) -> bool:
     """Whether the module computes just what one of these torch classes does: no override and no hook."""
-    if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+    if has_hooks(module) or "forward" in vars(module):
         return False
     return any(
         isinstance(module, kind)

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from tabconv_pl.batches import first_tensor, run, tensors_in
+from tabconv_pl.batches import pictures_of, run, tensors_in
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.layers import DenseLayer
 from tabconv_pl.network.modules import state_tensors
@@ -47,7 +47,7 @@ def probe(network: nn.Module, inputs: Any) -> Probe:
     watched: dict[str, Any] = {
         name: m for name, m in network.named_modules() if isinstance(m, (*kinds, *BATCH_NORMS, nn.ReLU))
     }
-    found = Probe(images=len(first_tensor(inputs)))
+    found = Probe(images=len(pictures_of(inputs)))
     watcher = _Watcher(watched, found.usage)
     with ExitStack() as hooks:
         for name, module in watched.items():
@@ -64,10 +64,10 @@ def explaining_failure(inputs: Any) -> Iterator[None]:
     """Around a call of the user's network."""
     try:
         yield
-    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
-        shapes = ", ".join(f"{x.dtype} {list(x.shape)}".removeprefix("torch.") for x in tensors_in(inputs))
+    except (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError) as error:
+        shapes = ", ".join(f"{x.dtype} {list(x.shape)}".removeprefix("torch.") for x in tensors_in(inputs)[:4])
         raise TabConvError(
-            f"The model does not run on a batch of {shapes} ({first_line(error)}). "
+            f"The model does not run on a batch of {shapes or 'no tensors'} ({first_line(error)}). "
             "Pass batches of what its forward method takes."
         ) from error
 

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, first_tensor, run, tensors_in
+from tabconv_pl.batches import Batch, pictures_of, run, tensors_in
 from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
+from tabconv_pl.network.logits import IGNORED, as_classes, divergence, predicted_classes
+from tabconv_pl.network.outputs import logits_in, similarities
 from tabconv_pl.report.results import Disagreement
 
 DISAGREEMENTS_KEPT = 8
@@ -27,26 +28,39 @@ class Comparison:
         self.disagreements: list[Disagreement] = []
         self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
         self._similarities = {name: _Mean() for name in layers}
+        self._output_similarity, self._classifies = _Mean(), True
         self._expected: dict[str, Tensor] = {}
 
     def update(self, batch: Batch) -> None:
         with self._watching():
-            logits = [first_tensor(run(network, batch.inputs)) for network in (self.original, self.tables)]
+            expected, actual = (run(network, batch.inputs) for network in (self.original, self.tables))
         self._expected.clear()
-        theirs, ours = map(predicted_classes, logits)
-        labels = None if batch.labels is None else as_classes(batch.labels, logits[0])
-        self._accuracies["agreement"].update(ours == theirs)
-        self._accuracies["kl"].update(divergence(logits[1].float(), logits[0].float()))
-        if labels is not None:
-            self._accuracies["baseline_accuracy"].update(theirs == labels)
-            self._accuracies["accuracy"].update(ours == labels)
-        self._keep_disagreements(first_tensor(batch.inputs), theirs, ours, labels)
+        self._output_similarity.update(similarities(actual, expected, batch.size))
+        theirs, ours = (logits_in(output, batch) for output in (expected, actual))
+        if theirs is None or ours is None or ours.shape != theirs.shape:
+            self._classifies = False
+        else:
+            self._compare_classes(batch, theirs, ours)
 
     def accuracies(self) -> dict[str, Any]:
-        return {name: mean.value() for name, mean in self._accuracies.items()}
+        """Without class scores there is only the outputs' similarity."""
+        classifies = all(ranks.gathered([self._classifies]))
+        figures = {name: mean.value() if classifies else None for name, mean in self._accuracies.items()}
+        return figures | {"output_similarity": self._output_similarity.value()}
 
     def similarities(self) -> dict[str, float | None]:
         return {name: mean.value() for name, mean in self._similarities.items()}
+
+    def _compare_classes(self, batch: Batch, their_logits: Tensor, our_logits: Tensor) -> None:
+        theirs, ours = predicted_classes(their_logits), predicted_classes(our_logits)
+        labels = None if batch.labels is None else as_classes(batch.labels, their_logits)
+        self._accuracies["agreement"].update(ours == theirs)
+        self._accuracies["kl"].update(divergence(our_logits.float(), their_logits.float()))
+        if labels is not None:
+            self._accuracies["baseline_accuracy"].update((theirs == labels)[labels != IGNORED])
+            self._accuracies["accuracy"].update((ours == labels)[labels != IGNORED])
+        if isinstance(images := pictures_of(batch.inputs), Tensor):
+            self._keep_disagreements(images, theirs, ours, labels)
 
     def _keep_disagreements(self, images: Tensor, theirs: Tensor, ours: Tensor, labels: Tensor | None) -> None:
         if images.ndim == 4 and images.shape[1] in (1, 3) and ours.shape == (len(images),):

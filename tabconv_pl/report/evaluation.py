@@ -10,11 +10,13 @@ from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
-from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, unwrapped, working_copy
+from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, working_copy
 from tabconv_pl.network.probe import Probe, Usage, probe
+from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.progress import track
 from tabconv_pl.report import costs
 from tabconv_pl.report.comparison import Comparison
+from tabconv_pl.report.harm import Harms
 from tabconv_pl.report.results import LayerReport, Report
 from tabconv_pl.report.rows import RowCount
 from tabconv_pl.runtime import backend_for
@@ -36,19 +38,25 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
     _require_same_architecture(original, tables, [*found.layers, *blueprint.folds.values()])
 
     comparison, rows = Comparison(original, tables, found.layers, blueprint.folds), RowCount(tables)
-    with evaluating(tables), rows.counting():
+    harms = Harms(original, tables, blueprint.folds)
+    with evaluating(tables):
         images = 0
         for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
             images += batch.size
             if ranks.owns(number):
-                comparison.update(batch)
+                with rows.counting():
+                    comparison.update(batch)
+            harms.update(batch, ranks.owns(number))
     scores, similarities, densities = comparison.accuracies(), comparison.similarities(), rows.densities()
+    harm = harms.values() if scores["kl"] is not None else {}  # it is a share of that
     layers = [
         LayerReport(
             name=name,
             note=blueprint.notes.get(name),
             s_c=similarities[name],
             s_c_unmasked=blueprint.unmasked_s_c.get(name),
+            harm=harm.get(name),
+            harm_unmasked=blueprint.unmasked_harms.get(name),
             **_layer_costs(
                 original.get_submodule(name),
                 tables.get_submodule(name),

@@ -4,21 +4,22 @@ To second order that is half the squared product of the layer's error with a gra
 random direction whose covariance is their Fisher matrix. So one backward pass measures every layer.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import ExitStack
 from functools import partial
-from math import isfinite, prod
+from math import isfinite
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, first_tensor, run, tensors_in
+from tabconv_pl.batches import Batch, pixels_of, run, tensors_in
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, int8_layers, is_table_model, table_layers
 from tabconv_pl.network.fisher import fisher_direction
 from tabconv_pl.network.logits import class_scores
+from tabconv_pl.network.outputs import logits_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 256
@@ -38,7 +39,7 @@ class Harms:
         self._seen = self._measured = 0
 
     def update(self, batch: Batch, owned: bool = True) -> None:
-        pixels = max(prod(first_tensor(batch.inputs).shape[2:]), 1)
+        pixels = pixels_of(batch.inputs)
         wanted = min(max(ENOUGH_PIXELS // pixels, FEWEST_IMAGES), MOST_IMAGES) - self._seen
         step = max(PIXELS_AT_ONCE // pixels, 2)
         for start in range(0, min(wanted, batch.size) if owned and self._layers else 0, step):
@@ -77,13 +78,15 @@ class Harms:
                 hooks.enter_context(layer.register_forward_pre_hook(partial(convert, name), with_kwargs=True))
                 hooks.enter_context(last.register_forward_hook(partial(blend, name)))
             try:
-                logits = class_scores(first_tensor(run(self.original, inputs)))
+                if (logits := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
+                    return {}
+                logits = class_scores(logits)
                 direction = fisher_direction(logits.detach(), seed)
                 effects = torch.autograd.grad(logits, [dial for _, dial in dials], direction, allow_unused=True)
             except (RuntimeError, ValueError, IndexError):  # the network is not differentiable
                 return {}
-        squares: Counter[str] = Counter()
+        squares: dict[str, float] = defaultdict(float)
         for (name, _), effect in zip(dials, effects, strict=True):
             if effect is not None:
-                squares.update({name: float(effect.square().sum())})
+                squares[name] += float(effect.square().sum())
         return squares

@@ -11,30 +11,41 @@ from torch import Tensor, nn
 
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.modules import plain_tensors
-from tabconv_pl.storage.description import KEY, Description, describe
+from tabconv_pl.network.wrappers import simplify, unwrapped
+from tabconv_pl.storage.description import Description, describe
+from tabconv_pl.storage.weight_sets import renamed
+from tabconv_pl.storage.weights import KEY
 
 ACCEPTS = "_tabconv_accepts_checkpoints"
 
 
 def mark(state_dict: dict[str, Any], tables: nn.Module, name: str) -> None:
-    """Add the description of `tables`, the submodule `name` of the state dict's owner."""
-    state_dict[f"{name}.{KEY}" if name else KEY] = describe(tables)
+    """Add the description of `tables`, the submodule `name`, as an entry: a copy of the dict keeps that."""
+    state_dict[f"{name}.{KEY}" if name else KEY] = describe(unwrapped(tables))
 
 
 def accept(network: nn.Module) -> None:
-    """Let the network become a table model when a marked state dict is loaded into it."""
-    if not getattr(network, ACCEPTS, False):
+    """Let the network become a table model when a table model's state dict is loaded into it, and give one too."""
+    if ACCEPTS not in vars(network):
+        network.register_state_dict_post_hook(_describe)
         network.register_load_state_dict_pre_hook(_rebuild)
-        setattr(network, ACCEPTS, True)
+        vars(network)[ACCEPTS] = True
 
 
-def _rebuild(network: nn.Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
-    text = state_dict.pop(prefix + KEY, None)
-    if text is not None and not is_table_model(network):
-        with plain_tensors():
-            tensors = {
-                name.removeprefix(prefix): value.clone()
-                for name, value in state_dict.items()
-                if name.startswith(prefix) and isinstance(value, Tensor)
-            }
-            Description(text, Path("The checkpoint")).reshape(network, tensors)
+def _describe(network: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+    """Lightning asks no callback when it saves the weights alone. PyTorch's metadata adds no entry."""
+    if is_table_model(network):
+        metadata[KEY] = describe(unwrapped(network))
+
+
+def _rebuild(network: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any) -> None:
+    if (text := state_dict.pop(prefix + KEY, metadata.get(KEY))) is None:
+        return
+    names = [name for name, value in state_dict.items() if name.startswith(prefix) and isinstance(value, Tensor)]
+    with plain_tensors():
+        tensors = {name.removeprefix(prefix): state_dict.pop(name) for name in names}
+        if not is_table_model(network):
+            simplify(bare := unwrapped(network))
+            copies = {name: tensor.clone() for name, tensor in renamed(tensors, bare).items()}
+            Description(text, Path("The checkpoint")).reshape(bare, copies)
+        state_dict.update({prefix + name: tensor for name, tensor in renamed(tensors, network).items()})

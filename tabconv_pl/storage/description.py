@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,11 @@ from tabconv_pl.layers.layout import LAYOUTS
 from tabconv_pl.network.blueprint import Blueprint, blueprint_of, int8_layers, table_layers
 from tabconv_pl.network.modules import replace
 from tabconv_pl.network.probe import BATCH_NORMS
+from tabconv_pl.network.wrappers import name_in
 from tabconv_pl.storage.derived import factors_in, missing_tensors
 from tabconv_pl.storage.weights import another_architecture, under
 
 FORMAT_VERSION = 3
-KEY = "tabconv"  # of the description, in a file's metadata and in a checkpoint's state dict
 
 
 def describe(tables: nn.Module, tensors: Mapping[str, Tensor] | None = None) -> str:
@@ -63,7 +64,7 @@ class Description:
             self.blueprint = Blueprint(
                 dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
                 dict(saved["origin"]), dict(saved.get("unmasked_s_c", {})),
-                saved.get("search") and dict(saved["search"]),
+                saved.get("search") and dict(saved["search"]), unmasked_harms=dict(saved.get("unmasked_harms", {})),
             )  # fmt: skip
             names = [*self.blueprint.folds.values(), *self.blueprint.removed_relus]
             if not all(isinstance(name, str) for name in names) or "k" not in self.blueprint.config:
@@ -89,6 +90,7 @@ class Description:
 
     def reshape(self, network: nn.Module, tensors: Mapping[str, Tensor]) -> None:
         """Give the original architecture the table model's modules, ready for its state dict."""
+        self._rename_for(network)
         blueprint = self.blueprint
         # Everything is checked before the first change.
         folded = [self._module(network, name, DenseLayer) for name in blueprint.folds]
@@ -97,10 +99,20 @@ class Description:
         tables: dict[str, nn.Module] = {name: self._table_layer(network, name, tensors) for name in self.layers}
         tables |= {name: self._int8_layer(network, name, tensors) for name in self.int8_layers}
         for layer in folded:
+            layer.weight = nn.Parameter(layer.weight.detach().clone())  # it may have been tied to another layer's
             layer.bias = nn.Parameter(layer.weight.new_zeros(len(layer.weight)))
         for name, module in ({name: nn.Identity().eval() for name in gone} | tables).items():
             replace(network, name, module)
         blueprint.attach_to(network)
+
+    def _rename_for(self, network: nn.Module) -> None:
+        """An earlier release kept the wrappers inside a network, and their names."""
+        blueprint, own = self.blueprint, partial(name_in, network)
+        named: dict[str, Any]
+        for named in (self.layers, self.int8_layers, blueprint.notes, blueprint.unmasked_s_c, blueprint.unmasked_harms):
+            named.update({own(name): named.pop(name) for name in list(named)})
+        blueprint.folds = {own(layer): own(norm) for layer, norm in blueprint.folds.items()}
+        blueprint.removed_relus = list(map(own, blueprint.removed_relus))
 
     def _module(self, network: nn.Module, name: str, kind: Any) -> Any:
         try:

@@ -9,19 +9,13 @@ from torch import nn
 
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
-from tabconv_pl.network.modules import plain_tensors, unwrapped, working_copy
+from tabconv_pl.network.modules import plain_tensors, working_copy
+from tabconv_pl.network.wrappers import simplify, unwrapped
 from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.storage.derived import stored_tensors
-from tabconv_pl.storage.description import KEY, Description, describe
-from tabconv_pl.storage.weights import (
-    is_safetensors,
-    load_weights,
-    read_metadata,
-    read_safetensors,
-    read_weights,
-    tensors_of,
-    without_wrappers,
-)
+from tabconv_pl.storage.description import Description, describe
+from tabconv_pl.storage.weight_sets import read_weights, renamed
+from tabconv_pl.storage.weights import KEY, is_safetensors, load_weights, read_metadata, read_safetensors, tensors_of
 
 if TYPE_CHECKING:
     from tabconv_pl.models.zoo import Architecture
@@ -66,24 +60,24 @@ def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module
         raise TabConvError("load needs the original architecture, not a table model. Pass a fresh instance.")
     network = _named_network(description.blueprint.origin, path) if model is None else working_copy(model)
     tensors = description.completed(tensors)
-    description.reshape(network, tensors)
-    load_weights(network, tensors, path)
+    description.reshape(network, own := renamed(tensors, network))
+    load_weights(network, own, path)
     description.verify(tensors)
     return network.eval()
 
 
 @plain_tensors()
-def load_into(network: nn.Module, path: Path) -> None:
+def load_into(network: nn.Module, path: Path, key: str | None = None) -> None:
     """Give a network the content of any weights file. A table model's file turns it into that table model."""
-    tensors, texts = read_weights(path)
-    if KEY in texts and is_safetensors(path):
-        description = Description(texts[KEY], path)
-        description.verify(tensors := description.completed(tensors))
-    tensors = without_wrappers(tensors, tensors_of(network))
-    for name, text in texts.items():
-        if name.rpartition(".")[2] == KEY:
-            Description(text, path).reshape(network, tensors)
-    load_weights(network, tensors, path)
+    network = unwrapped(network)
+    _, tensors, text = read_weights(path, network, key)
+    if text is not None:
+        description = Description(text, path)
+        if is_safetensors(path):
+            description.verify(tensors := description.completed(tensors))
+        simplify(network)
+        description.reshape(network, renamed(tensors, network))
+    load_weights(network, renamed(tensors, network), path)
 
 
 def origin_of(path: Path) -> dict[str, Any]:

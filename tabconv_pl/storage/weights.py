@@ -1,5 +1,6 @@
 """Read the weight files that users bring, without running code from them."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,8 +12,27 @@ from torch import Tensor, nn
 
 from tabconv_pl.errors import TabConvError, first_line
 
-NESTING_KEYS = ("state_dict", "model_state_dict", "model", "net")
-WRAPPER_PREFIXES = ("module.", "model.", "network.", "net.", "_orig_mod.")
+KEY = "tabconv"  # of a table model's description, in a file's metadata and in a checkpoint's state dict
+# What training scripts save beside the weights. None of it is rebuilt: `_Unread` takes its place.
+SETTINGS = (
+    "argparse.Namespace",
+    "types.SimpleNamespace",
+    "numpy.dtype",
+    "numpy.core.multiarray.scalar",
+    "numpy._core.multiarray.scalar",
+    "pathlib.PosixPath",
+    "pathlib.WindowsPath",
+    "pathlib._local.PosixPath",
+    "pathlib._local.WindowsPath",
+)
+
+
+class _Unread:
+    def __init__(self, *args: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
 
 
 def require_file(path: Path) -> None:
@@ -60,25 +80,15 @@ def read_checkpoint(path: Path) -> Any:
     """What `torch.save` wrote, provided that it holds only tensors and plain values."""
     require_file(path)
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals([(_Unread, name) for name in SETTINGS]):
+            return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged file can fail in the zip reader, the unpickler or a tensor's constructor
+        kind = re.search(r"GLOBAL ([\w.]+)", str(error))
+        problem = f"holds Python objects ({kind[1]})" if kind else "is damaged, or holds Python objects"
         raise TabConvError(
-            f"{path} is damaged, or holds Python objects, which are never unpickled. "
+            f"{path} {problem}, which are never unpickled. "
             "Save the weights alone: torch.save(model.state_dict(), path)."
         ) from error
-
-
-def read_weights(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """The tensors, and the text stored beside them, of a safetensors file, a state dict or a Lightning checkpoint."""
-    if is_safetensors(path):
-        return read_safetensors(path)
-    content = read_checkpoint(path)
-    while isinstance(content, Mapping) and (key := _nesting_key(content)):
-        content = content[key]
-    if not isinstance(content, Mapping) or not any(isinstance(value, Tensor) for value in content.values()):
-        raise TabConvError(f"{path} holds no state dict. Save one with torch.save(model.state_dict(), path).")
-    tensors = {str(name): value for name, value in content.items() if isinstance(value, Tensor)}
-    return tensors, {str(name): value for name, value in content.items() if isinstance(value, str)}
 
 
 def load_weights(network: nn.Module, weights: Mapping[str, Tensor], origin: Path) -> None:
@@ -98,8 +108,12 @@ def load_weights(network: nn.Module, weights: Mapping[str, Tensor], origin: Path
     network.load_state_dict(weights, strict=False)
 
 
+class ArchitectureError(TabConvError):
+    """The weights are sound, but of another network."""
+
+
 def another_architecture(origin: Path, evidence: str) -> TabConvError:
-    return TabConvError(
+    return ArchitectureError(
         f"{origin} holds weights of another architecture: {evidence}. "
         "Use the network and the number of classes that it was made with."
     )
@@ -113,17 +127,3 @@ def tensors_of(network: nn.Module) -> dict[str, Tensor]:
 def under(module: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A submodule's part of a state dict."""
     return {name.removeprefix(f"{module}."): value for name, value in tensors.items() if name.startswith(f"{module}.")}
-
-
-def _nesting_key(content: Mapping[str, Any]) -> str | None:
-    return next((key for key in NESTING_KEYS if isinstance(content.get(key), Mapping)), None)
-
-
-def without_wrappers(weights: dict[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Strip the prefixes that DataParallel, torch.compile and LightningModules put before every name."""
-    if weights.keys().isdisjoint(own):
-        for prefix in WRAPPER_PREFIXES:
-            inner = {name.removeprefix(prefix): tensor for name, tensor in weights.items() if name.startswith(prefix)}
-            if inner:
-                return without_wrappers(inner, own)
-    return weights

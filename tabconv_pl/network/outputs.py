@@ -1,0 +1,49 @@
+"""What a network's output is, and how alike two are if they are no class scores."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tabconv_pl.batches import Batch, Pictures, pictures_of, tensors_within
+from tabconv_pl.network.logits import are_classes
+
+
+def scores_in(output: Any, inputs: Any) -> Tensor | None:
+    """The first tensor, if it has rows of floats for the images. A detector gives each picture something of its own."""
+    pictures, first = pictures_of(inputs), next((x for x in tensors_within(output) if x.ndim), None)
+    if isinstance(output, list | tuple) and len(output) == len(pictures):
+        is_nested = not any(isinstance(part, Tensor) for part in output)
+        if isinstance(pictures, Pictures) or (is_nested and isinstance(output, list) and isinstance(output[0], dict)):
+            return None
+    if first is None or not first.is_floating_point() or not first.numel() or len(first) % len(pictures):
+        return None
+    return first
+
+
+def logits_in(output: Any, batch: Batch) -> Tensor | None:
+    """The class scores, unless the output is a picture like the input, or the labels are targets of another kind."""
+    scores, picture = scores_in(output, batch.inputs), pictures_of(batch.inputs)[0]
+    if scores is None:
+        return None
+    is_picture = scores.ndim == 4 and picture.ndim == 3 and scores.shape[1] == len(picture) and len(picture) in (1, 3)
+    if batch.labels is None or (is_picture and batch.labels.ndim < 3):
+        return None if is_picture else scores
+    return scores if are_classes(batch.labels, scores) else None
+
+
+def similarities(actual: Any, expected: Any, images: int) -> Tensor:
+    """1 − |a − b|² / (|a|² + |b|²) for each output tensor and image. Rows that one side lacks count as zeros."""
+    ours, theirs = ([x for x in tensors_within(output) if x.is_floating_point()] for output in (actual, expected))
+    if not theirs:  # such as the classes themselves: there is only right and wrong
+        pairs = zip(tensors_within(actual), tensors_within(expected), strict=False)
+        return torch.cat([torch.zeros(0), *((a == b).flatten().cpu() for a, b in pairs if a.shape == b.shape)])
+    stacked = all(x.shape[:1] == (images,) for x in (*ours, *theirs))
+    values = [torch.zeros(abs(len(ours) - len(theirs)))]
+    for pair in zip(ours, theirs, strict=False):
+        rows = [x.float().cpu().nan_to_num(0, 0, 0).reshape(images if stacked else 1, -1) for x in pair]
+        a, b = (pad(x, (0, max(row.shape[1] for row in rows) - x.shape[1])) for x in rows)
+        energy = a.square().sum(1) + b.square().sum(1)
+        values.append(torch.where(energy > 0, 2 * (a * b).sum(1) / energy, 1))
+    return torch.cat(values)
