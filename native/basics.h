@@ -1,4 +1,4 @@
-// The few things that everything uses. Arrays are dense and row-major; tabconv_pl/runtime/packing.py fills them.
+// The few things that everything uses. Arrays are dense and row-major.
 #pragma once
 
 #include <cstdint>

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from networks import holds_after_a_fork
 
 import tabconv_pl
+from tabconv_pl.kernels import kernels_for
+from tabconv_pl.kernels.native import NativeKernels
+from tabconv_pl.kernels.reference import Kernels
 from tabconv_pl.machine import torch_threads
-from tabconv_pl.runtime import available_backends, kernels_for, packing
-from tabconv_pl.runtime.reference import Kernels
+from tabconv_pl.runtime import available_backends
 
 REFERENCE = Kernels()
 
@@ -30,6 +32,12 @@ def lookup_case(images=3, pixels=5, positions=7, taps=3, s=4, k=16, outputs=70, 
         "bias": torch.randn(outputs),
         "relu": False,
     }
+
+
+def byte_sum_group(table):
+    """How many of the table's rows the kernels add as bytes."""
+    sources, scale = torch.zeros(1, len(table)), torch.ones(table.shape[3])
+    return NativeKernels("generic").lookup_plan(1, sources, table, scale, None, False).steps[0].parameters[0]
 
 
 def test_the_native_kernels_were_built():
@@ -76,7 +84,7 @@ def test_lookup_matches_the_reference(backend, relu, free_zero, **shape):
 def test_rows_are_added_as_bytes_only_where_that_is_exact(backend, spread, group, k):
     case = lookup_case(images=9, taps=9, s=328, k=k, spread=spread)
     case["table"][:, :, 0], case["table"][:, :, 1:] = -128, spread - 129
-    assert packing.int8_table(case["table"]).group == group
+    assert byte_sum_group(case["table"]) == group
     assert torch.equal(kernels().lookup(**case), REFERENCE.lookup(**case))
 
 

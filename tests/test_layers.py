@@ -4,12 +4,12 @@ import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from test_kernels import byte_sum_group
 from torch import nn
 
 from tabconv_pl import TabConvError
 from tabconv_pl.encoders import Codebook, NearestPrototype
 from tabconv_pl.layers import Layout, TableLayer, Window
-from tabconv_pl.runtime import packing
 
 
 def tabulated(dense, name="pixel", s=2, entries="float32", prototypes=None):
@@ -94,7 +94,7 @@ def test_int8_entries_are_within_half_a_step_of_the_float_ones(backend):
     dense, x = nn.Conv2d(8, 20, 3, padding=1), torch.randn(4, 8, 5, 5)
     exact, prototypes = tabulated(dense, s=4)
     rounded, _ = tabulated(dense, s=4, entries="int8", prototypes=prototypes)
-    assert packing.int8_table(rounded.table).group == 4
+    assert byte_sum_group(rounded.table) == 4
     assert ((rounded.table * rounded.scale - exact.table).abs() <= rounded.scale * 0.501).all()
     assert ((rounded(x) - exact(x)).abs() <= 36 / 2 * rounded.scale[:, None, None]).all()
 

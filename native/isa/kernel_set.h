@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kernels/hashing.h"
+#include "kernels/tabulate.h"
 #include "kernels/wide.h"
 #include "ops/blend.h"
 #include "ops/concatenate.h"
@@ -33,7 +34,7 @@ constexpr Operation kOperations[] = {
 };
 
 constexpr Kernels kernel_set(const char* name) {
-  return {name, nearest_narrow, nearest_wide, grid, signs, descend, {kOperations, sizeof kOperations / sizeof *kOperations}};
+  return {name, nearest_narrow, nearest_wide, grid, signs, descend, tabulate, {kOperations, sizeof kOperations / sizeof *kOperations}};
 }
 
 }  // namespace

@@ -1,15 +1,16 @@
 #include "runtime/pool.h"
 
-#include <dlfcn.h>
-#include <pthread.h>
-
 #include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <exception>
 #include <memory>
 #include <mutex>
+#include <system_error>
 #include <thread>
+
+#include "runtime/system.h"
 
 namespace tabconv {
 namespace {
@@ -48,14 +49,27 @@ class Stages {
       for (Size turn = 0; turn < runs && thread < runs; ++turn) {
         const Size run = (thread + turn) % runs, first = count * run / runs, length = count * (run + 1) / runs - first;
         while (claimed[run].value < length)
-          if (const Size index = claimed[run].value++; index < length) task_(stage, first + index), ++done;
+          if (const Size index = claimed[run].value++; index < length) attempt(stage, first + index), ++done;
       }
       if (done) finished.value += done;
       wait_until([&] { return finished.value == count; });
     }
   }
 
+  // Once all threads have left.
+  void rethrow() const {
+    if (failed_) std::rethrow_exception(failure_);
+  }
+
  private:
+  void attempt(size_t stage, Size index) {
+    try {
+      if (!failed_.load(std::memory_order_relaxed)) task_(stage, index);
+    } catch (...) {
+      if (!failed_.exchange(true)) failure_ = std::current_exception();
+    }
+  }
+
   struct alignas(64) Counter {
     std::atomic<Size> value{0};
   };
@@ -64,6 +78,8 @@ class Stages {
   const int threads_;
   const StageTask& task_;
   const std::unique_ptr<Counter[]> counters_;
+  std::atomic<bool> failed_{false};
+  std::exception_ptr failure_;
 };
 
 class Pool {
@@ -72,7 +88,10 @@ class Pool {
   void run(Stages& work, int threads) {
     std::unique_lock<std::mutex> in_use(owner_, std::try_to_lock);
     if (!in_use) return work.join(0);
-    while (workers_ < threads - 1) std::thread(&Pool::serve, this, ++workers_).detach();
+    try {
+      for (; workers_ < threads - 1; ++workers_) std::thread(&Pool::serve, this, workers_ + 1).detach();
+    } catch (const std::system_error&) {  // the system has no more to give, and those there are do all the work
+    }
     work_ = &work;
     ++round_;
     if (sleepers_ > 0) {
@@ -86,6 +105,8 @@ class Pool {
 
  private:
   void serve(int thread) {
+    // A thread's first exception allocates, and the process would end if that failed too.
+    volatile int prepared [[maybe_unused]] = std::uncaught_exceptions();
     for (Size seen = 0;;) {
       const auto wanted = [&] { return round_ != seen; };
       if (!spin_until(wanted)) {
@@ -111,22 +132,30 @@ class Pool {
 
 // What `#pragma omp parallel` compiles to. GNU's, LLVM's and Intel's runtimes all export it.
 using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
-OpenMpParallel openmp = reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-const auto openmp_thread = reinterpret_cast<int (*)()>(dlsym(RTLD_DEFAULT, "omp_get_thread_num"));
+std::atomic<OpenMpParallel> openmp;
+int (*openmp_thread)();
+bool forked;
 
 // Never destroyed, because its workers outlive main. A forked child has no workers, so it gets a new pool.
 Pool* pool = [] {
-  pthread_atfork(nullptr, nullptr, [] { pool = new Pool, openmp = nullptr; });
+  after_each_fork([] { pool = new Pool, openmp = nullptr, forked = true; });
   return new Pool;
 }();
 
 }  // namespace
 
+void borrow_openmp_threads() {
+  if (forked || openmp) return;
+  openmp_thread = reinterpret_cast<int (*)()>(loaded_function("omp_get_thread_num"));
+  if (openmp_thread) openmp = reinterpret_cast<OpenMpParallel>(loaded_function("GOMP_parallel"));
+}
+
 void parallel_stages(const std::vector<Size>& counts, int threads, const StageTask& task) {
   if (threads > 1 && std::any_of(counts.begin(), counts.end(), [](Size count) { return count > 1; })) {
     Stages work(counts, threads, task);
-    if (!openmp || !openmp_thread) return pool->run(work, threads);
-    return openmp([](void* shared) { static_cast<Stages*>(shared)->join(openmp_thread()); }, &work, threads, 0);
+    if (const OpenMpParallel parallel = openmp) parallel([](void* shared) { static_cast<Stages*>(shared)->join(openmp_thread()); }, &work, threads, 0);
+    else pool->run(work, threads);
+    return work.rethrow();
   }
   for (size_t stage = 0; stage < counts.size(); ++stage)
     for (Size index = 0; index < counts[stage]; ++index) task(stage, index);

@@ -26,7 +26,7 @@ class Program {
   // `arrays` holds the bytes of the inputs and then the outputs. `seconds`, if given, gains each step's time.
   void run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, double* seconds = nullptr) const;
 
-  std::size_t step_count() const { return steps_.size(); }
+  Size workspace_bytes() const { return offsets_.back(); }  // for one image
 
  private:
   void add(const Kernels& kernels, StepSpec& spec);

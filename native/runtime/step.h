@@ -71,6 +71,13 @@ struct Operation {
   void (*run)(const Step&, Range rows, Size part);
 };
 
+// What an int8 table [taps, s, k, outputs] is the product of.
+struct Factors {
+  const int8_t *prototypes, *weights;  // [s, k, v] and [taps, s, v, outputs]
+  const float* multipliers;            // [outputs]
+  Size taps, s, k, v, outputs;
+};
+
 // What every instruction set provides. An encoder's call does some rows for one panel, block or subspace.
 struct Kernels {
   const char* name;
@@ -79,6 +86,7 @@ struct Kernels {
   void (*grid)(const Grid&, Range rows, Size subspace_block);
   void (*signs)(const Signs&, Range rows, Size subspace);
   void (*descend)(const Tree&, Range rows, Size subspace);
+  void (*tabulate)(const Factors&, Size subspace, Size code, int8_t* rows);  // [taps, outputs padded to whole blocks]
   Span<const Operation> operations;
 };
 
@@ -90,6 +98,7 @@ static constexpr Size bytes_of(const Format& x) {
 }
 
 // Memory that the calling thread keeps for each purpose. It is too large for some systems' stacks.
+// Throws std::bad_alloc.
 enum class Scratch { kWorkspace, kTotals, kStretches, kLists, kCount };
 uint8_t* scratch(Scratch purpose, Size bytes);
 

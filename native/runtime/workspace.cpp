@@ -1,12 +1,11 @@
 #include "runtime/workspace.h"
 
-#include <sys/mman.h>
-
 #include <algorithm>
 #include <memory>
 #include <numeric>
 
 #include "runtime/step.h"
+#include "runtime/system.h"
 
 namespace tabconv {
 
@@ -34,22 +33,16 @@ std::vector<Size> plan_workspace(const std::vector<Lifetime>& buffers) {
 }
 
 uint8_t* scratch(Scratch purpose, Size bytes) {
-  constexpr Size kHugePage = 2 << 20;
   thread_local struct {
-    std::unique_ptr<uint8_t[]> memory;
-    uint8_t* start;
+    std::shared_ptr<uint8_t> memory;
     Size capacity = -1;
   } kept[static_cast<int>(Scratch::kCount)];
-  auto& [memory, start, capacity] = kept[static_cast<int>(purpose)];
+  auto& [memory, capacity] = kept[static_cast<int>(purpose)];
   if (capacity < bytes) {
-    const Size alignment = bytes < kHugePage / 4 ? kCacheLine : kHugePage, size = rounded_up(bytes, alignment);
-    memory.reset(new uint8_t[size + alignment]), capacity = size;
-    start = memory.get() + -reinterpret_cast<uintptr_t>(memory.get()) % alignment;
-#ifdef MADV_HUGEPAGE
-    if (alignment == kHugePage) madvise(start, size, MADV_HUGEPAGE);
-#endif
+    const Size size = rounded_up(bytes, bytes < kHugePage / 4 ? kCacheLine : kHugePage);
+    memory = zeroed_memory(size, size >= kHugePage), capacity = size;
   }
-  return start;
+  return memory.get();
 }
 
 }  // namespace tabconv

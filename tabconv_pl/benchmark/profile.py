@@ -35,15 +35,11 @@ def peak_giga_lookups_per_second(backend: str) -> float | None:
     """The lookup kernel alone at its best: long sums, a table that fits the cache, and many positions."""
     if backend == "torch":
         return None
-    from tabconv_pl.runtime import weighted  # these need the native module
-    from tabconv_pl.runtime.program import Builder
-    from tabconv_pl.runtime.steps import Kind, Value
+    from tabconv_pl.kernels.native import NativeKernels  # needs the native module
 
     images, taps, s, k, outputs = 4096, 8, 32, 16, 64
     table = torch.randint(256 // BYTE_SUM_GROUPS["narrow"], (taps, s, k, outputs), dtype=torch.int8)
-    builder, codes = Builder(), Value(1, s, Kind.CODES, k)
-    result = weighted.lookup(builder, codes, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
-    program = builder.build(backend, [codes], [result])
+    program = NativeKernels(backend).lookup_plan(1, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False)
     arrays = [torch.randint(k, (images, s), dtype=torch.int16).numpy(), np.empty((images, outputs), np.float32)]
     times = []
     for _ in range(100):

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tabconv_pl.kernels.runs import BLOCK
 from tabconv_pl.layers import Layout
-from tabconv_pl.runtime.runs import BLOCK
 
 
 def balanced(layout: Layout, harm: Tensor) -> Layout:

@@ -13,9 +13,9 @@ from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert.calibration import Calibration
 from tabconv_pl.convert.options import FINE_SHAPES, Option, Options
 from tabconv_pl.convert.plan import int8_recipe
+from tabconv_pl.kernels.runs import BLOCK
 from tabconv_pl.layers import Layout
 from tabconv_pl.report import costs
-from tabconv_pl.runtime.runs import BLOCK
 
 CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
 SHAPES = [*FINE_SHAPES, *((4, k) for k in (16, 32, 64, 128, 256))]

@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tabconv_pl.encoders.grid import Grid, without_freaks
+from tabconv_pl.kernels.reference import TOP_LEVEL, levels_of
+from tabconv_pl.kernels.runs import LARGEST_WORD, Runs, chunk_of
 from tabconv_pl.layers import Int8Layer, Window
 from tabconv_pl.layers.int8 import PAIRED_WITHIN, TOP_WEIGHT
-from tabconv_pl.runtime.reference import TOP_LEVEL, levels_of
-from tabconv_pl.runtime.runs import LARGEST_WORD, Runs, chunk_of
 
 QUICK_SHARE = 0.9  # of the segments; their sums are to fit in 16 bits at one go
 WEIGHT_NOISE = 2  # counts so many times more than that of inputs: it is the same at every pixel, so pooling keeps it

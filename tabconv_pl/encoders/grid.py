@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders.base import Coder
+from tabconv_pl.kernels import kernels_for
+from tabconv_pl.kernels.reference import NARROW_K, grid_cells
 from tabconv_pl.precision import as_float64
-from tabconv_pl.runtime import kernels_for
-from tabconv_pl.runtime.reference import NARROW_K, grid_cells
 
 MAX_V, MAX_CELL_BITS = 4, 12
 CENTRE_BITS = 8  # of a centre's place along each side of the grid

@@ -12,8 +12,8 @@ from torch import Tensor
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
 from tabconv_pl.encoders.lloyd import distinct_rows, lloyd
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.runtime import kernels_for
-from tabconv_pl.runtime.reference import NARROW_K
+from tabconv_pl.kernels import kernels_for
+from tabconv_pl.kernels.reference import NARROW_K
 
 ITERATIONS = 16
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tabconv_pl.runtime import kernels_for
-from tabconv_pl.runtime.reference import NARROW_K
+from tabconv_pl.kernels import kernels_for
+from tabconv_pl.kernels.reference import NARROW_K
 
 SEEDING_ROWS = 4096
 SUBSPACES_AT_ONCE = 32  # their rows stay in the cache from one iteration to the next

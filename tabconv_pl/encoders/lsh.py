@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder
 from tabconv_pl.encoders.buckets import bits_for, bucket_sums, require_power_of_two
-from tabconv_pl.runtime import kernels_for
+from tabconv_pl.kernels import kernels_for
 
 
 class HyperplaneSides(Coder):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder
 from tabconv_pl.encoders.buckets import bits_for, bucket_sums, require_power_of_two
-from tabconv_pl.runtime import kernels_for
+from tabconv_pl.kernels import kernels_for
 
 CANDIDATES = 4  # coordinates tried at each level
 NEVER = torch.finfo(torch.float32).max  # the threshold of a node that cannot be split, so no leaf in reach is empty

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,9 @@ from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
 from tabconv_pl.engine.graph import Arguments, Graph
 from tabconv_pl.engine.parts import capturable_parts
 from tabconv_pl.engine.plan import Plan
+from tabconv_pl.engine.saving import save_network
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.kernels import backend_for
 from tabconv_pl.layers.guard import is_finite
 from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import blueprint_of
@@ -26,7 +29,6 @@ from tabconv_pl.network.checks import same_output
 from tabconv_pl.network.modules import bare_copy, device_of, plain_tensors, twin
 from tabconv_pl.network.probe import explaining_failure
 from tabconv_pl.network.wrappers import unwrapped
-from tabconv_pl.runtime import backend_for
 
 WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
 PLANS_KEPT = 128
@@ -85,6 +87,22 @@ class Engine(nn.Module):
         if plan := self._plan_for(*arguments(inputs)):
             plan(tensors_in(arguments(inputs)), timings)
         return [StepTime.of(step, seconds) for step, seconds in timings]
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        classes: Sequence[str] | None = None,
+        preprocessing: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the whole network as one file, which `tabconv_pl.runtime.Session` and the C library run.
+
+        Args:
+            path: If saving fails, a file that was already there stays as it was.
+            classes: The outputs' names. By default those that the command line recorded, if any.
+            preprocessing: `mean` and `std`, for uint8 pictures; `size`, `resize`, `interpolation` and `crop_mode`,
+                to scale and crop them. By default as the command line recorded.
+        """
+        save_network(self, self._example, path, classes, preprocessing)
 
     def __getattr__(self, name: str) -> Any:
         """The network's own attributes and methods stay within reach; the methods run uncompiled."""

@@ -53,11 +53,11 @@ class Plan:
 
     def _lower(self, backend: str) -> None:
         from tabconv_pl.engine.lowering import holds_for_any_batch  # these need the native module
-        from tabconv_pl.engine.segment import Segment
+        from tabconv_pl.engine.segment import Segment, lack_of
 
         calls, (leaves, nesting) = self.graph.calls, self.graph.output
         uses = Counter([*nodes_in(leaves), *(node for call in calls for node in call.operands)])
-        self.in_pytorch = {call.name: lack for call in calls if (lack := _lack(call, uses))}
+        self.in_pytorch = {call.name: lack for call in calls if (lack := lack_of(call, uses))}
         self.stages = []
         for batch, run in groupby(calls, lambda call: call.name not in self.in_pytorch and call.results[0].shape[:1]):
             together = list(run)
@@ -67,14 +67,3 @@ class Plan:
             self.any_batch &= all(isinstance(leaf, Node) for leaf in leaves)
             if nesting.is_leaf() and (self.stages[0].operands, self.stages[0].results) == (self.graph.inputs, leaves):
                 self.whole = self.stages[0]
-
-
-def _lack(call: Call, uses: Counter[Node]) -> str | None:
-    from tabconv_pl.engine.lowering import Operand, UnsupportedError, lower
-    from tabconv_pl.runtime.program import Builder
-
-    try:
-        values = lower(Builder(), call, {node: Operand.given(node) for node in call.operands})
-    except UnsupportedError as lack:
-        return str(lack)
-    return f"the indices of {call.operator}" if any(uses[node] for node in call.results[len(values) :]) else None

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.engine.graph import Call, Node
-from tabconv_pl.engine.lowering import Operand, lower
-from tabconv_pl.runtime.program import Builder
+from tabconv_pl.engine.lowering import UnsupportedError, lower
+from tabconv_pl.runtime.graph import Graph, Plan, Port
 
 
 class Segment:
@@ -20,15 +20,9 @@ class Segment:
         inside = Counter(node for call in calls for node in call.operands)
         self.operands = [node for node in inside if node not in made]
         self.results = [node for node in made if uses[node] > inside[node]]
-        builder, known = Builder(), {node: Operand.given(node) for node in self.operands}
-        inputs = [operand.value for operand in known.values()]
-        for call in calls:
-            operands = {node: known[node] for node in call.operands}
-            shared = {x.value.base for x in operands.values() if not x.last_use}  # a rule may give its operand back
-            for node, value in zip(call.results, lower(builder, call, operands), strict=False):
-                known[node] = Operand(value, node.shape[1:], uses[node] == 1 and value.base not in shared)
-        outputs = [builder.result(known[x].value, not x.channels_last, known[x].last_use) for x in self.results]
-        self.steps, self._program = builder.steps, builder.build(backend, inputs, outputs)
+        graph, orders = graph_of(calls, self.operands, self.results), [x.channels_last for x in self.results]
+        self._plan = Plan(graph, [_port(x) for x in self.operands], orders, backend, torch.get_num_threads())
+        self.steps = self._plan.steps
         # The shape of an image in memory, and the order to show it in.
         self._layouts = [_layout(node) for node in self.results]
 
@@ -37,8 +31,36 @@ class Segment:
         arrays = [_array(x, node.channels_last) for x, node in zip(inputs, self.operands, strict=True)]
         images = len(arrays[0])
         outputs = [np.empty((images, *shape), np.float32).transpose(axes) for shape, axes in self._layouts]
-        self._program.run(arrays + outputs, images, torch.get_num_threads(), seconds)
+        self._plan.run(arrays + outputs, images, torch.get_num_threads(), seconds)
         return [torch.from_numpy(output) for output in outputs]
+
+
+def graph_of(calls: list[Call], inputs: list[Node], outputs: list[Node], compact: bool = False) -> Graph:
+    graph, values = Graph(len(inputs)), {node: number for number, node in enumerate(inputs)}
+    for call in calls:
+        values.update(zip(call.results, lower(graph, call, values, compact), strict=False))
+    graph.outputs = [values[node] for node in outputs]
+    return graph
+
+
+def lack_of(call: Call, uses: Counter[Node]) -> str | None:
+    """What the engine lacks to run this call, if anything."""
+    inputs = list(dict.fromkeys(call.operands))
+    graph = Graph(len(inputs))
+    try:
+        graph.outputs = values = lower(graph, call, {node: number for number, node in enumerate(inputs)})
+        shapes = graph.output_shapes([_port(x) for x in inputs])
+    except UnsupportedError as lack:
+        return str(lack)
+    except ValueError:
+        shapes = None
+    if shapes is None or shapes != [list(node.shape[1:]) for node in call.results[: len(shapes)]]:
+        return f"{call.operator} with these arguments"
+    return f"the indices of {call.operator}" if any(uses[node] for node in call.results[len(values) :]) else None
+
+
+def _port(node: Node) -> Port:
+    return Port(node.shape[1:], node.channels_last)
 
 
 def _layout(node: Node) -> tuple[tuple[int, ...], tuple[int, ...]]:

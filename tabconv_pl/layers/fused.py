@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders import GridLookup, NearestPrototype
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.kernels import nodes, packing
+from tabconv_pl.kernels.reference import is_narrow
 from tabconv_pl.layers import ConvertedLayer, Int8Layer
-from tabconv_pl.runtime import packing, weighted
-from tabconv_pl.runtime.program import Builder
-from tabconv_pl.runtime.reference import is_narrow
-from tabconv_pl.runtime.steps import Value
+from tabconv_pl.layers.factors import Factors
+from tabconv_pl.runtime.graph import Graph, Plan, Port
 
 SHAPES_KEPT = 16
 
@@ -24,27 +25,35 @@ def can_fuse(layer: ConvertedLayer) -> bool:
     layout, coder = layer.layout, layer.coder
     encodes_pixels = layout.name == "pixel" or not layout.window.kernel
     native = type(coder) is GridLookup or (type(coder) is NearestPrototype and is_narrow(coder.directions))
-    return encodes_pixels and native and weighted.can_fuse_encoding(layout.s, layout.v, layout.channels, layout.order)
+    return encodes_pixels and native and nodes.can_fuse_encoding(layout.s, layout.v, layout.channels, layout.order)
 
 
-def add_steps(builder: Builder, layer: ConvertedLayer, x: Value, size: tuple[int, ...]) -> Value:
-    """The one route from a converted layer to a program, alone or in a network."""
-    sources, runs = layer.window.sources(size), layer.window.runs(size)
+def add_nodes(graph: Graph, layer: ConvertedLayer, x: int, compact: bool = False) -> int:
+    """A converted layer, alone or in a network. With `compact`, a table is given as its factors where it has any."""
+    attributes = nodes.window(layer.window)
     if isinstance(layer, Int8Layer):
-        sums = weighted.int8(builder, x, runs, layer.matrix, layer.input_scales, layer.zeros, layer.order)
-        return builder.affine(sums, layer.scale, layer.bias)
+        tensors = {"matrix": layer.matrix, "scales": layer.input_scales, "zeros": layer.zeros, "order": layer.order}
+        sums = graph.add("int8", x, **attributes, **{name: nodes.shared(tensor) for name, tensor in tensors.items()})
+        return graph.affine(sums, nodes.floats(layer.scale), nodes.floats(layer.bias))
     coder: Any = layer.coder
     if isinstance(coder, GridLookup):
-        codes = weighted.grid(builder, x, coder.scales, coder.offsets, coder.cells, layer.k, layer.layout.order)
+        codes = nodes.grid(graph, x, coder.scales, coder.offsets, coder.cells, layer.k, layer.layout.order)
     else:
-        codes = weighted.nearest(builder, x, coder.directions, coder.offsets, layer.layout.order)
-    return weighted.lookup(builder, codes, sources, layer.table, layer.scale, layer.bias, layer.relu, runs)
+        codes = nodes.nearest(graph, x, coder.directions, coder.offsets, layer.layout.order)
+    if compact and layer.factors and packing.cached(_is_product, layer.table, *layer.factors.buffers()):
+        attributes |= {name: nodes.shared(tensor) for name, tensor in layer.factors.named_buffers()}
+    return nodes.lookup(graph, codes, layer.table, layer.scale, layer.bias, layer.relu, **attributes)
+
+
+def _is_product(table: Tensor, *factors: Tensor) -> bool:
+    """A table may have been changed since it was made."""
+    return table.dtype == torch.int8 and Factors(*factors).table().equal(table)
 
 
 @dataclass(frozen=True)
 class _Call:
     stamp: object
-    program: Any
+    plan: Plan
     images: int
     shape: tuple[int, ...]
     strides: tuple[int, ...]
@@ -66,9 +75,7 @@ def run(layer: ConvertedLayer, x: Tensor, backend: str) -> Tensor | None:
     if call is None:
         return None
     out = torch.empty_strided(call.shape, call.strides, dtype=torch.float32, device="cpu")
-    call.program.run(
-        [(x.detach() if x.requires_grad else x).numpy(), out.numpy()], call.images, torch.get_num_threads()
-    )
+    call.plan.run([(x.detach() if x.requires_grad else x).numpy(), out.numpy()], call.images, torch.get_num_threads())
     return out
 
 
@@ -78,9 +85,11 @@ def _prepare(layer: ConvertedLayer, x: Tensor, backend: str, stamp: object) -> _
     dense = x.is_contiguous() or x.movedim(axis, -1).is_contiguous()
     if not (can_fuse(layer) and dense and x.dtype == torch.float32 and x.numel()):
         return None
-    builder, images = Builder(), prod(x.shape[:axis])
-    given = Value(prod(size), x.shape[axis], planar=x.is_contiguous() and min(prod(size), x.shape[axis]) > 1)
-    result = add_steps(builder, layer, given, size)
-    out = window.image(torch.empty(images, result.pixels, result.channels, device="meta"), x)
-    result = builder.result(result, planar=out.is_contiguous(), last_use=True)
-    return _Call(stamp, builder.build(backend, [given], [result]), images, tuple(out.shape), out.stride())
+    graph, images = Graph(1), prod(x.shape[:axis])
+    graph.outputs = [add_nodes(graph, layer, 0)]
+    given, output_size = Port(x.shape[axis:], channels_last=not x.is_contiguous()), window.output_size(size)
+    if min(output_size, default=1) < 1:
+        raise TabConvError(f"An input of size {size} is smaller than the kernel {window.kernel}. Use a larger one.")
+    out = window.image(torch.empty(images, prod(output_size), layer.outputs, device="meta"), x)
+    plan = Plan(graph, [given], [not out.is_contiguous()], backend, torch.get_num_threads())
+    return _Call(stamp, plan, images, tuple(out.shape), out.stride())

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from tabconv_pl.kernels import backend_for
+from tabconv_pl.kernels.reference import TOP_LEVEL, levels_of
 from tabconv_pl.layers.guard import guarded
 from tabconv_pl.layers.window import Window
 from tabconv_pl.precision import as_float64
-from tabconv_pl.runtime import backend_for
-from tabconv_pl.runtime.reference import TOP_LEVEL, levels_of
 
 PAIRED_WITHIN = 16  # channels
 TOP_WEIGHT = {False: 127, True: 64}  # by whether the inputs are signed

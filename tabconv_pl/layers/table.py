@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl.encoders import Codebook, Coder
+from tabconv_pl.kernels import backend_for, kernels_for
+from tabconv_pl.kernels.reference import has_free_zero
 from tabconv_pl.layers.entries import int8_table
 from tabconv_pl.layers.factors import Factors
 from tabconv_pl.layers.guard import guarded
 from tabconv_pl.layers.layout import Layout
 from tabconv_pl.layers.window import Window
-from tabconv_pl.runtime import backend_for, kernels_for
-from tabconv_pl.runtime.reference import has_free_zero
 
 
 class TableLayer(nn.Module):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.runtime.runs import Runs
+from tabconv_pl.kernels.runs import Runs
 
 DenseLayer = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear
 
@@ -111,7 +111,7 @@ def _runs(window: Window, size: tuple[int, ...]) -> Runs:
     if not size:
         return Runs.of(window.sources(size))
     consecutive = window.kernel[-1] if window.dilation[-1] == 1 else 1
-    return Runs.of(window.sources(size), window.output_size(size)[-1], consecutive, window.stride[-1])
+    return Runs.of(window.sources(size), consecutive)
 
 
 @lru_cache(maxsize=512)

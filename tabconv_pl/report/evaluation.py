@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.kernels import backend_for
 from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
 from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, working_copy
@@ -19,7 +20,6 @@ from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.harm import Harms
 from tabconv_pl.report.results import LayerReport, Report
 from tabconv_pl.report.rows import RowCount
-from tabconv_pl.runtime import backend_for
 from tabconv_pl.storage.derived import stored_tensors
 from tabconv_pl.storage.weights import tensors_of
 

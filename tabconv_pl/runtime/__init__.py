@@ -1,5 +1,6 @@
-"""Back ends: the native kernels, and the plain PyTorch reference that defines what they compute."""
+"""Run a saved network with NumPy and the native module alone."""
 
-from tabconv_pl.runtime.dispatch import available_backends, backend, backend_for, kernels_for
+from tabconv_pl.runtime.backends import available_backends, backend
+from tabconv_pl.runtime.session import Session
 
-__all__ = ["available_backends", "backend", "backend_for", "kernels_for"]
+__all__ = ["Session", "available_backends", "backend"]

@@ -5,19 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
+from tabconv_pl.kernels import nodes
 from tabconv_pl.layers import Int8Layer, TableLayer, Window, fused
 from tabconv_pl.network.modules import is_plain
-from tabconv_pl.runtime import weighted
-from tabconv_pl.runtime.steps import Value
 
 
 @rule("TableLayer", "Int8Layer")
-def converted(site: Site, x: Operand) -> Value:
+def converted(site: Site, x: Operand) -> int:
     layer = site.call.target
     require(is_plain(layer, TableLayer, Int8Layer), "a layer with hooks")
     require(fused.can_fuse(layer), "a table layer whose encoding cannot be fused")
     _require_batch(x, layer.window)
-    return fused.add_steps(site.builder, layer, x.value, x.size)
+    return fused.add_nodes(site.graph, layer, x.value, site.compact)
 
 
 @rule("conv1d", "conv2d", "conv3d")
@@ -30,18 +29,16 @@ def convolution(
     padding: Any = 0,
     dilation: Any = 1,
     groups: int = 1,
-) -> Value:
+) -> int:
     window = Window.with_padding(weight.shape[2:], stride, dilation, padding)
     _require_batch(x, window)
-    if groups > 1 and groups == len(weight) == x.shape[0]:
-        sums = weighted.depthwise(site.builder, x.value, window.sources(x.size), weight)
-    else:
-        sums = weighted.dense(site.builder, x.value, window.runs(x.size), weight)
-    return sums if bias is None else site.builder.affine(sums, None, bias)
+    matrices = nodes.shared(weight, (*weight.shape[:2], window.taps))  # their shape gives the groups
+    sums = site.graph.add("convolution", x.value, weight=matrices, **nodes.window(window))
+    return site.graph.affine(sums, bias=nodes.floats(bias))
 
 
 @rule("linear")
-def linear(site: Site, x: Operand, weight: Tensor, bias: Tensor | None = None) -> Value:
+def linear(site: Site, x: Operand, weight: Tensor, bias: Tensor | None = None) -> int:
     require(weight.ndim == 2 and (bias is None or bias.shape == weight.shape[:1]), "linear with these arguments")
     return convolution(site, x, weight, bias)
 

@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from math import prod
 from typing import Any, NamedTuple
 
 from tabconv_pl.engine.graph import Call, Node, filled, nodes_in
-from tabconv_pl.runtime.program import Builder
-from tabconv_pl.runtime.steps import Value
+from tabconv_pl.runtime.graph import MAX_RANK, Graph
+
+NO_BATCH = "a tensor that is no batch of float32"
 
 
 class UnsupportedError(Exception):
@@ -17,15 +17,8 @@ class UnsupportedError(Exception):
 
 @dataclass(frozen=True)
 class Operand:
-    value: Value
+    value: int  # its number in the graph
     shape: tuple[int, ...]  # of one image: channels, then the spatial size
-    last_use: bool = False
-
-    @classmethod
-    def given(cls, node: Node) -> "Operand":
-        """A tensor that comes from outside the program."""
-        channels, pixels = _channels_and_pixels(node)
-        return cls(Value(pixels, channels, planar=min(pixels, channels) > 1 and not node.channels_last), node.shape[1:])
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -38,8 +31,9 @@ class Operand:
 class Site(NamedTuple):
     """A rule's first argument. The others are the operator's own."""
 
-    builder: Builder
+    graph: Graph
     call: Call
+    compact: bool  # the graph is for a file
 
     def shape(self, index: int = 0) -> tuple[int, ...]:
         """Of one image of a result."""
@@ -47,7 +41,7 @@ class Site(NamedTuple):
 
 
 class _Rule(NamedTuple):
-    function: Callable[..., Value | list[Value]]
+    function: Callable[..., int | list[int]]
     operands: int  # so many of the first arguments may depend on the input
     any_batch: bool  # its arguments mean the same at another batch size
 
@@ -67,8 +61,10 @@ def holds_for_any_batch(call: Call) -> bool:
     return _rules[call.operator].any_batch
 
 
-def lower(builder: Builder, call: Call, operands: Mapping[Node, Operand]) -> list[Value]:
+def lower(graph: Graph, call: Call, values: Mapping[Node, int], compact: bool = False) -> list[int]:
     """The values of the call's first results."""
+    operands, site = {x: Operand(values[x], x.shape[1:]) for x in call.operands}, Site(graph, call, compact)
+    require(all(map(_is_batch, operands)), NO_BATCH)
     if call.operator not in _rules:
         raise UnsupportedError(call.operator)
     function, count, _ = _rules[call.operator]
@@ -76,16 +72,14 @@ def lower(builder: Builder, call: Call, operands: Mapping[Node, Operand]) -> lis
     if not operands or nodes_in((call.args[count:], call.kwargs)) or (count == 1 and not nodes_in(call.args[:1])):
         raise odd_arguments
     try:
-        bound = inspect.signature(function).bind(Site(builder, call), *filled(call.args, operands), **call.kwargs)
+        bound = inspect.signature(function).bind(site, *filled(call.args, operands), **call.kwargs)
     except TypeError:
         raise odd_arguments from None
     require(len({node.shape[:1] for node in (*call.operands, *call.results)}) == 1, f"{call.operator} across images")
-    wanted, builder.name = _channels_and_pixels(call.results[0]), call.name
-    values = function(*bound.args, **bound.kwargs)
-    values = values if isinstance(values, list) else [values]
-    if (values[0].channels, values[0].pixels) != wanted:
-        raise odd_arguments
-    return values
+    require(_is_batch(call.results[0]), NO_BATCH)
+    graph.name = call.name
+    results = function(*bound.args, **bound.kwargs)
+    return results if isinstance(results, list) else [results]
 
 
 def require(condition: object, lack: str) -> None:
@@ -93,6 +87,5 @@ def require(condition: object, lack: str) -> None:
         raise UnsupportedError(lack)
 
 
-def _channels_and_pixels(node: Node) -> tuple[int, int]:
-    require(node.is_float32 and len(node.shape) > 1 and all(node.shape[1:]), "a tensor that is no batch of float32")
-    return node.shape[1], prod(node.shape[2:])
+def _is_batch(node: Node) -> bool:
+    return node.is_float32 and 0 < len(node.shape) - 1 <= MAX_RANK and all(node.shape[1:])

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 import tabconv_pl._native as _native
-from tabconv_pl.runtime import packing, weighted
-from tabconv_pl.runtime.program import Builder
-from tabconv_pl.runtime.reference import Kernels, grid_bits, is_narrow
-from tabconv_pl.runtime.steps import Kind, Value
+from tabconv_pl.kernels import nodes, packing
+from tabconv_pl.kernels.reference import Kernels, grid_bits, is_narrow
+from tabconv_pl.runtime.graph import Graph, Plan, Port
 
 
 class NativeKernels(Kernels):
@@ -19,12 +18,12 @@ class NativeKernels(Kernels):
 
     def nearest(self, rows: Tensor, directions: Tensor, offsets: Tensor) -> Tensor:
         if is_narrow(directions):
-            return self._encode(_native.nearest_narrow, rows, packing.cached(packing.prototypes, directions, offsets))
+            return self._encode(_native.nearest_narrow, rows, *map(packing.array, (directions, offsets)))
         return self._encode(_native.nearest_wide, rows, packing.cached(packing.wide_prototypes, directions, offsets))
 
     def grid(self, rows: Tensor, scales: Tensor, offsets: Tensor, cells: Tensor) -> Tensor:
         bits = grid_bits(cells, rows.shape[2])
-        return self._encode(_native.grid, rows, packing.grid(scales, offsets), packing.array(cells), bits)
+        return self._encode(_native.grid, rows, *map(packing.array, (scales, offsets, cells)), bits)
 
     def signs(self, rows: Tensor, normals: Tensor, offsets: Tensor) -> Tensor:
         return self._encode(
@@ -37,14 +36,17 @@ class NativeKernels(Kernels):
     def lookup(
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
     ) -> Tensor:
-        images, pixels, s = codes.shape
-        builder, given = Builder(), Value(pixels, s, Kind.CODES, table.shape[2])
-        result = weighted.lookup(builder, given, sources, table, scale, bias, relu)
-        out = torch.empty(images, result.pixels, result.channels, dtype=torch.float32)
-        builder.build(self.name, [given], [result]).run(
-            [packing.array(codes), out.numpy()], images, torch.get_num_threads()
-        )
+        plan = self.lookup_plan(codes.shape[1], sources, table, scale, bias, relu)
+        out = torch.empty(len(codes), len(sources), table.shape[3], dtype=torch.float32)
+        plan.run([packing.array(codes), out.numpy()], len(codes), torch.get_num_threads())
         return out
+
+    def lookup_plan(
+        self, pixels: int, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool
+    ) -> Plan:
+        graph, (_, s, k, _) = Graph(1), table.shape
+        graph.outputs = [nodes.lookup(graph, 0, table, scale, bias, relu, sources=packing.array(sources.int()))]
+        return Plan(graph, [Port((s, pixels), k=k)], [True], self.name, torch.get_num_threads())
 
     def _encode(self, kernel: Callable[..., None], rows: Tensor, *parameters: object) -> Tensor:
         codes = np.empty(rows.shape[:2], np.int16)

@@ -4,10 +4,7 @@ import os
 import warnings
 from functools import cache
 
-import torch
-
 from tabconv_pl.errors import TabConvError, choose
-from tabconv_pl.runtime.reference import Kernels
 
 BACKENDS = ("avx512", "avx2", "neon", "generic", "torch")
 
@@ -39,20 +36,3 @@ def backend() -> str:
             f"Unset it, or choose from: {', '.join(available)}."
         )
     return name
-
-
-def backend_for(device: torch.device, training: bool = False) -> str:
-    return backend() if device.type == "cpu" and not training else "torch"
-
-
-def kernels_for(device: torch.device, training: bool) -> Kernels:
-    return _kernels(backend_for(device, training))
-
-
-@cache
-def _kernels(name: str) -> Kernels:
-    if name == "torch":
-        return Kernels()
-    from tabconv_pl.runtime.native import NativeKernels
-
-    return NativeKernels(name)

@@ -1,0 +1,158 @@
+#include "graph/builder.h"
+
+#include <algorithm>
+#include <cstring>
+
+namespace tabconv {
+namespace {
+
+constexpr float kInfinity = __builtin_inff();
+constexpr Size kDraftBytes = 4096;  // generously, with its values and its copies in a program
+
+bool can_be_planar(Size pixels, Size channels) { return smaller(pixels, channels) > 1; }
+
+}  // namespace
+
+bool Draft::is_linear() const { return step.activation == Activation::kClamp && step.low == -kInfinity && step.high == kInfinity; }
+
+bool Draft::keeps_order() const {
+  return std::all_of(scale.begin(), scale.end(), [](float x) { return x >= 0; }) && !residual && step.activation == Activation::kClamp;
+}
+
+Value* Builder::value(Size pixels, Size channels, Kind kind, Size k, bool planar) {
+  budget.require_room(product({pixels, channels}));
+  return &values_.emplace_back(Value{{kind, pixels, channels, k}, planar && can_be_planar(pixels, channels)});
+}
+
+Span<const uint8_t> Builder::keep_bytes(std::vector<float> values) {
+  const Span<const float> floats = keep(std::move(values));
+  return {reinterpret_cast<const uint8_t*>(floats.data), 4 * floats.size};
+}
+
+Draft& Builder::step(const char* operation, std::vector<Value*> inputs, Size positions, Size outputs) {
+  budget.spend(kDraftBytes + 8. * outputs);
+  for (Value*& x : inputs) {
+    if (x->planar && std::strcmp(operation, "copy")) x = copy(x);
+    x->base()->is_read = true;
+  }
+  Draft& draft = drafts_.emplace_back();
+  draft.label = {name, operation}, draft.index = drafts_.size(), draft.inputs = std::move(inputs);
+  draft.step.positions = positions, draft.step.taps = 1, draft.step.outputs = outputs;
+  draft.output = value(positions, outputs), draft.output->writer = &draft;
+  return draft;
+}
+
+Draft& Builder::step(const char* operation, Value* input, Sources sources, Size outputs) {
+  Draft& draft = step(operation, {input}, sources.positions, outputs);
+  draft.step.taps = sources.taps, draft.step.sources = keep(std::move(sources.pixels));
+  return draft;
+}
+
+Value* Builder::copy(Value* x) { return copy(x, own_pixels(x->pixels, budget)); }
+
+Value* Builder::copy(Value* x, Sources sources, float padding) {
+  Draft& draft = step("copy", x, std::move(sources), x->channels);
+  draft.step.weights = keep_bytes({padding}), draft.step.parameters[0] = x->planar;
+  return draft.output;
+}
+
+Value* Builder::affine(Value* x, Span<const float> scale, Span<const float> bias, bool last_use) {
+  for (const Size size : {scale.size, bias.size}) require(size <= 1 || size == x->channels, "its scale or bias does not fit its input");
+  Draft* draft = open_step(x, last_use);
+  if (!(draft && draft->is_linear() && !draft->residual)) draft = copy(x)->writer;
+  const bool first = draft->scale.empty();
+  draft->scale.resize(rounded_up(x->channels, kOutputBlock)), draft->bias.resize(draft->scale.size());
+  for (Size i = 0; i < x->channels; ++i) {
+    const float factor = scale.size ? scale.data[i % scale.size] : 1, term = bias.size ? bias.data[i % bias.size] : 0;
+    draft->scale[i] = first ? factor : draft->scale[i] * factor;
+    draft->bias[i] = first ? term : draft->bias[i] * factor + term;
+  }
+  return draft->output;
+}
+
+Value* Builder::add(Value* x, bool last_use_of_x, Value* y, bool last_use_of_y) {
+  const auto taker = [&](Value* first, bool last_use, Value* second) -> Draft* {
+    Draft *const draft = open_step(first, last_use && x != y), *const other = second->base()->writer;
+    return draft && draft->is_linear() && !draft->residual && !second->planar && (!other || other->index < draft->index) ? draft : nullptr;
+  };
+  Value* second = y;
+  Draft* draft = taker(x, last_use_of_x, y);
+  if (!draft && (draft = taker(y, last_use_of_y, x))) second = x;
+  if (!draft) second = y->planar ? copy(y) : y, draft = copy(x)->writer;
+  draft->residual = second, second->base()->is_read = true;
+  return draft->output;
+}
+
+Value* Builder::activate(Value* x, bool last_use, Activation kind, float low, float high) {
+  Draft* draft = open_step(x, last_use);
+  if (draft && kind == Activation::kClamp && draft->step.activation == kind) {
+    const auto clamped = [=](float bound) { return std::min(std::max(bound, low), high); };
+    low = clamped(draft->step.low), high = clamped(draft->step.high);
+  } else if (!(draft && draft->is_linear())) {
+    draft = copy(x)->writer;
+  }
+  draft->step.activation = kind, draft->step.low = low, draft->step.high = high;
+  return draft->output;
+}
+
+Value* Builder::max_pool(Value* x, Sources sources, bool last_use) {
+  Draft* draft = open_step(x, last_use);
+  if (!(draft && draft->label.operation == "dense_int8" && draft->keeps_order())) return step("max_pool", x, std::move(sources), x->channels).output;
+  budget.require_room(8. * kOutputBlock * x->pixels);  // the most sums that a thread holds
+  draft->label.operation = "pooled_int8", draft->step.positions = sources.positions, draft->step.lines = keep(std::move(sources.pixels));
+  draft->output = value(sources.positions, x->channels), draft->output->writer = draft, x->writer = nullptr;
+  return draft->output;
+}
+
+Value* Builder::encode(Value* x, Value* to, const Encoding& encoding) {
+  Draft* draft = x->writer && x->writer->encodings.size() < kMaxEncodings ? x->writer : copy(x)->writer;
+  draft->encodings.emplace_back(to, encoding);
+  return to;
+}
+
+Value* Builder::reshaped(Value* x, Size channels, bool last_use) {
+  if (channels == x->channels) return x;
+  if (!x->planar && can_be_planar(x->pixels, x->channels)) x = result(x, true, last_use);
+  Value* view = value(x->pixels * x->channels / channels, channels, Kind::kFloats, 0, true);
+  return view->view_of = x->base(), view;
+}
+
+Value* Builder::result(Value* x, bool planar, bool last_use) {
+  planar = planar && can_be_planar(x->pixels, x->channels);
+  if (last_use && planar == x->planar && x->writer) return x;
+  if (!open_step(x, last_use)) x = copy(x);
+  return x->planar = planar, x;
+}
+
+Draft* Builder::open_step(Value* x, bool last_use) const {
+  return last_use && !x->planar && !x->is_read && x->writer && x->writer->encodings.empty() ? x->writer : nullptr;
+}
+
+std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vector<Value*>& inputs, const std::vector<Value*>& outputs,
+                                        std::vector<std::shared_ptr<const void>>& kept) {
+  int buffers = 0;
+  const auto numbered = [&](Value* x) {
+    if (x->base()->buffer == kNone) x->base()->buffer = buffers++;
+    return Operand{x->base()->buffer, *x};
+  };
+  std::vector<Format> formats;
+  for (Value* x : inputs) formats.push_back(numbered(x).format);
+  for (Value* x : outputs) numbered(x);
+  require(buffers == int(inputs.size() + outputs.size()), "two outputs are one buffer");
+  for (const auto& packed : packer.finish(machine)) kept_.push_back(packed);
+
+  std::vector<StepSpec> specs;
+  for (Draft& draft : drafts_) {
+    StepSpec& spec = specs.emplace_back(StepSpec{draft.label.operation, draft.step, {}, {}});
+    for (Value* x : draft.inputs) spec.inputs.push_back(numbered(x));
+    if (draft.residual) spec.step.residual = numbered(draft.residual);
+    if (draft.output->is_read || draft.output->buffer != kNone) spec.step.output = numbered(draft.output);
+    for (const auto& [to, encoding] : draft.encodings) spec.encodings.emplace_back(encoding).to = numbered(to);
+    spec.step.planar_output = draft.output->planar;
+    spec.step.scale = keep(std::move(draft.scale)), spec.step.bias = keep(std::move(draft.bias));
+  }
+  kept.insert(kept.end(), kept_.begin(), kept_.end());
+  return std::make_unique<Program>(machine.kernels, formats, int(outputs.size()), std::move(specs));
+}
+
+}  // namespace tabconv

@@ -1,0 +1,101 @@
+// Build a program step by step. What follows a step is fused into it wherever that is safe.
+#pragma once
+
+#include <deque>
+
+#include "graph/geometry.h"
+#include "graph/packer.h"
+#include "runtime/program.h"
+
+namespace tabconv {
+
+struct Draft;
+
+// A buffer that holds [pixels, channels] for each image.
+struct Value : Format {
+  bool planar = false;       // [channels, pixels]
+  Value* view_of = nullptr;  // the same floats in another shape
+  Draft* writer = nullptr;
+  bool is_read = false;
+  int buffer = kNone;
+
+  Value* base() { return view_of ? view_of : this; }
+};
+
+// What a profile says of a step.
+struct Label {
+  std::string name, operation;
+  double terms = 0;  // its products or table entries for one image, those of skipped zeros included
+  std::vector<Size> parameters = {};
+};
+
+// A step that may still gain an epilogue.
+struct Draft {
+  Label label;
+  Size index;
+  Step step;
+  std::vector<Value*> inputs;
+  Value *output, *residual = nullptr;
+  std::vector<float> scale, bias;
+  std::vector<std::pair<Value*, Encoding>> encodings;
+
+  bool is_linear() const;
+  bool keeps_order() const;  // a larger sum never gives a smaller output
+};
+
+// Methods take and give values. `last_use` says that nothing else reads the first, so it may be changed.
+class Builder {
+ public:
+  explicit Builder(Budget& budget) : budget(budget), packer(budget) {}
+
+  Budget& budget;
+  Packer packer;
+  std::string name;  // of the layer that the next steps belong to
+
+  Value* value(Size pixels, Size channels, Kind kind = Kind::kFloats, Size k = 0, bool planar = false);
+
+  // An array that lives as long as the program.
+  template <typename T>
+  Span<const T> keep(std::vector<T> values) {
+    const auto kept = std::make_shared<std::vector<T>>(std::move(values));
+    return kept_.push_back(kept), Span<const T>{kept->data(), Size(kept->size())};
+  }
+  Span<const uint8_t> keep_bytes(std::vector<float> values);
+
+  // Appends a step as it is. In the first form each position reads its own pixel.
+  Draft& step(const char* operation, std::vector<Value*> inputs, Size positions, Size outputs);
+  Draft& step(const char* operation, Value* input, Sources sources, Size outputs);
+
+  Value* copy(Value* x);
+  Value* copy(Value* x, Sources sources, float padding = 0);
+
+  // Each channel times its scale, plus its bias. Either may be empty, or have one number for all.
+  Value* affine(Value* x, Span<const float> scale, Span<const float> bias, bool last_use);
+  Value* add(Value* x, bool last_use_of_x, Value* y, bool last_use_of_y);
+  Value* activate(Value* x, bool last_use, Activation kind, float low, float high);
+  Value* max_pool(Value* x, Sources sources, bool last_use);
+  Value* encode(Value* x, Value* to, const Encoding& encoding);
+
+  // The same values, channel after channel, as so many channels.
+  Value* reshaped(Value* x, Size channels, bool last_use);
+
+  // `x` in this order, in a buffer that a step writes.
+  Value* result(Value* x, bool planar, bool last_use);
+
+  // Outputs must be distinct results of steps. A result that is only encoded is never stored.
+  // The program points into `kept`.
+  std::unique_ptr<Program> build(const Machine& machine, const std::vector<Value*>& inputs, const std::vector<Value*>& outputs,
+                                 std::vector<std::shared_ptr<const void>>& kept);
+
+  const std::deque<Draft>& drafts() const { return drafts_; }
+
+ private:
+  // The step that writes `x`, if it may still be changed.
+  Draft* open_step(Value* x, bool last_use) const;
+
+  std::deque<Value> values_;
+  std::deque<Draft> drafts_;
+  std::vector<std::shared_ptr<const void>> kept_;
+};
+
+}  // namespace tabconv

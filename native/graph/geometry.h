@@ -1,0 +1,51 @@
+// Which input pixels an operation reads for each output position. No kernel knows of strides or padding.
+#pragma once
+
+#include "errors.h"
+#include "graph/graph.h"
+
+namespace tabconv {
+
+struct Sources {
+  Sources(Size positions, Size taps, Budget& budget);
+
+  Size positions, taps;
+  std::vector<int32_t> pixels;  // [positions, taps]; -1 is padding
+  std::vector<float> weights;   // the same, or empty where all are 1
+};
+
+Sources own_pixels(Size pixels, Budget& budget);
+
+// From the sources along each spatial axis to those of the whole image. Their weights multiply.
+Sources joined(const std::vector<Sources>& axes, const Shape& input, Budget& budget);
+
+enum class Padding { kConstant, kReflect, kReplicate, kCircular };
+
+// A convolution's or a pool's geometry along one axis.
+struct Window {
+  Size kernel = 1, stride = 1, dilation = 1, before = 0, after = 0;
+  Padding mode = Padding::kConstant;
+  bool rounds_up = false;  // PyTorch's ceil_mode
+
+  Size positions(Size side) const;
+  Sources sources(Size side, Budget& budget) const;
+};
+
+// One for each spatial axis of the input, which must not be smaller than their kernel.
+std::vector<Window> windows_of(const Attributes& attributes, const Shape& input);
+
+// The image laid out as lines, with its padding, in which the pixels under one row of a kernel are consecutive places.
+struct Runs {
+  // The last axis has `width` positions, and this window.
+  Runs(const Sources& sources, Size width, const Window& last, Budget& budget);
+
+  std::vector<Size> taps;      // the kernel's taps that the runs cover: in a tiny map some see only padding
+  Size span, line;             // the places in a run and in a line
+  std::vector<int32_t> lines;  // the pixel at each place, or -1
+  Sources starts;              // the first place of each run
+
+  // Whether the image holds every run as it is.
+  bool in_place() const;
+};
+
+}  // namespace tabconv

@@ -1,0 +1,46 @@
+// The memory of packed weights, and the sharing of it among programs.
+#pragma once
+
+#include <functional>
+
+#include "errors.h"
+#include "graph/graph.h"
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct Packed {
+  std::shared_ptr<uint8_t> bytes;
+  std::vector<int32_t> integers;
+  Size group = 0;  // of lookup_bytes
+};
+
+struct Machine {
+  const Kernels& kernels;
+  int threads;
+};
+
+// One way to lay some weights out.
+struct Packing {
+  const Array* weights;   // the result lives as long as these
+  std::vector<Size> key;  // all else that it depends on
+  double bytes;
+  std::function<void(Packed&, const Machine&)> fill;  // the bytes start as zeros
+};
+
+// Fills nothing until all is known, so that a network too large is refused at once, and the rest is one allocation.
+class Packer {
+ public:
+  explicit Packer(Budget& budget) : budget_(budget) {}
+
+  void add(Packing packing, Step& step);
+
+  // Gives each step its weights. They must be kept as long as it is.
+  std::vector<std::shared_ptr<const Packed>> finish(const Machine& machine);
+
+ private:
+  Budget& budget_;
+  std::vector<std::pair<Packing, Step*>> wanted_;
+};
+
+}  // namespace tabconv

@@ -1,0 +1,97 @@
+#include "runtime/system.h"
+
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <cstring>
+#include <mutex>
+#include <new>
+#include <string>
+#include <thread>
+
+#ifdef _WIN32
+#ifndef NOMINMAX
+#define NOMINMAX
+#endif
+#define WIN32_LEAN_AND_MEAN
+#include <windows.h>
+#else
+#include <dlfcn.h>
+#include <pthread.h>
+#include <sched.h>
+#include <sys/mman.h>
+#endif
+
+namespace tabconv {
+namespace {
+
+std::mutex* const mutexes = [] {
+  constexpr int kCount = static_cast<int>(Guarded::kCount);
+#ifndef _WIN32
+  const auto unlock = [] { std::for_each_n(mutexes, kCount, [](std::mutex& x) { x.unlock(); }); };
+  pthread_atfork([] { std::for_each_n(mutexes, kCount, [](std::mutex& x) { x.lock(); }); }, unlock, unlock);
+#endif
+  return new std::mutex[kCount];
+}();
+
+}  // namespace
+
+std::shared_ptr<uint8_t> zeroed_memory(Size bytes, [[maybe_unused]] bool on_huge_pages) {
+#ifdef MADV_HUGEPAGE
+  if (on_huge_pages) {
+    const Size size = rounded_up(bytes, kHugePage) + kHugePage;
+    void* const whole = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (whole == MAP_FAILED) throw std::bad_alloc();
+    uint8_t* const start = static_cast<uint8_t*>(whole) + -reinterpret_cast<uintptr_t>(whole) % kHugePage;
+    madvise(start, size - kHugePage, MADV_HUGEPAGE);
+    return {start, [=](uint8_t*) { munmap(whole, size); }};
+  }
+#endif
+  constexpr std::align_val_t kAlignment{kCacheLine};
+  void* const memory = std::memset(operator new(bytes, kAlignment), 0, bytes);
+  return {static_cast<uint8_t*>(memory), [=](uint8_t* start) { operator delete(start, kAlignment); }};
+}
+
+Lock::Lock(Guarded purpose) : purpose_(purpose) { mutexes[static_cast<int>(purpose_)].lock(); }
+
+Lock::~Lock() { mutexes[static_cast<int>(purpose_)].unlock(); }
+
+int usable_cores() {
+#ifdef __linux__
+  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) return CPU_COUNT(&cores);
+#endif
+  return std::max<int>(std::thread::hardware_concurrency(), 1);
+}
+
+#ifdef _WIN32
+
+void after_each_fork(void (*)()) {}
+
+void* loaded_function(const char*) { return nullptr; }
+
+std::FILE* open_file(const char* path, Size& bytes) {
+  std::wstring wide(std::strlen(path) + 1, 0);
+  MultiByteToWideChar(CP_UTF8, 0, path, -1, wide.data(), int(wide.size()));
+  struct _stat64 facts;
+  if (_wstat64(wide.c_str(), &facts)) return nullptr;
+  if (!(facts.st_mode & _S_IFREG)) return errno = facts.st_mode & _S_IFDIR ? EISDIR : EINVAL, nullptr;
+  return bytes = facts.st_size, _wfopen(wide.c_str(), L"rb");
+}
+
+#else
+
+void after_each_fork(void (*in_the_child)()) { pthread_atfork(nullptr, nullptr, in_the_child); }
+
+void* loaded_function(const char* name) { return dlsym(RTLD_DEFAULT, name); }
+
+std::FILE* open_file(const char* path, Size& bytes) {
+  struct stat facts;
+  if (stat(path, &facts)) return nullptr;
+  if (!S_ISREG(facts.st_mode)) return errno = S_ISDIR(facts.st_mode) ? EISDIR : ESPIPE, nullptr;
+  return bytes = facts.st_size, std::fopen(path, "rb");
+}
+
+#endif
+
+}  // namespace tabconv

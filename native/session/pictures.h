@@ -1,0 +1,34 @@
+// From a picture's bytes to a network's input.
+#pragma once
+
+#include "graph/graph.h"
+
+namespace tabconv {
+
+enum class Crop { kCentre, kSquash, kBorder };  // `resize` is the shorter side, both, or the longer
+enum class Filter { kNearest, kBilinear, kBicubic, kLanczos };
+
+// Pictures are [height, width, colours].
+class Preprocessing {
+ public:
+  Preprocessing() = default;
+  explicit Preprocessing(const Attributes& attributes);
+
+  Size colours = 0;  // 0 if nothing is known
+  Size side = 0;     // of a fitted picture, or 0
+
+  // Scales the picture and cuts its centre out, to the bit as Pillow with torchvision's or timm's transform does.
+  void fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
+
+  // To floats [colours, pixels].
+  void normalise(const uint8_t* picture, Size pixels, float* planes) const;
+
+ private:
+  Size resize_ = 0;
+  Filter filter_ = Filter::kBilinear;
+  Crop crop_ = Crop::kCentre;
+  std::vector<uint8_t> border_;  // the colour around a picture that is too small
+  std::vector<float> values_;  // [colours, 256]
+};
+
+}  // namespace tabconv
