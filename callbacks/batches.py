@@ -1,7 +1,7 @@
 """A user's loader, read alike in every run, and with each batch loaded by one rank only."""
 
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -34,7 +34,7 @@ class Batches:
         self._reseed()
         order = self._order()
         if self._sharded:
-            batches = islice(ranks.own(self.loader) if order is None else self._own(order), self.length)
+            batches: Iterable[Any] = islice(ranks.own(self.loader) if order is None else self._own(order), self.length)
         else:
             batches = self.loader if order is None else ranks.pooled(self._own(order))
         yield from map(self.prepare, batches)

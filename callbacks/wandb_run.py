@@ -24,8 +24,8 @@ def log_report(run: Any, report: Report, folder: Path | None) -> None:
     for index, layer in enumerate(report.layers):
         values = {SIMILARITY: layer.s_c, UNMASKED_SIMILARITY: layer.s_c_unmasked, HARM: harms.get(layer.name)}
         run.log({LAYER_AXIS: index} | {name: value for name, value in values.items() if value is not None})
-    for name, rows in {"layers": report.layers, "stages": report.stages}.items():
-        if cells := [asdict(row) for row in rows]:
+    for name, cells in (("layers", [*map(asdict, report.layers)]), ("stages", [*map(asdict, report.stages)])):
+        if cells:
             run.log({name: wandb.Table(columns=[*cells[0]], data=[[*row.values()] for row in cells])})
     if folder:
         model = wandb.Artifact(f"tables-{run.id}", type="model", metadata=report.scalars())

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from networks import Residual, images
 from safetensors.torch import load_file
 from tabconv_pl.callbacks import Retraining, TabConv
+from torch.nn.utils import prune
 from torch.utils.data import DataLoader, TensorDataset
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, load
@@ -119,10 +120,21 @@ class Tested(Theirs):
     test_step = Theirs.validation_step
 
 
-@pytest.mark.parametrize("network", ["", "body"])
+def wrapped(module):
+    module.body = torch.nn.DataParallel(module.body)
+
+
+def pruned(module):
+    for layer in module.modules():
+        if isinstance(layer, torch.nn.Conv2d):
+            prune.l1_unstructured(layer, "weight", 0.2)
+
+
+@pytest.mark.parametrize(("network", "change"), [("", id), ("", wrapped), ("body", wrapped), ("body", pruned)])
 @pytest.mark.filterwarnings("ignore:.*was called without a model")
-def test_testing_after_fit_scores_the_tables_and_says_so(tmp_path, network):
+def test_testing_after_fit_scores_the_tables_and_says_so(tmp_path, network, change):
     module, callback = Tested(), TabConv(TabConvConfig(v=4, k=2, refit=False), network)
+    change(module)
     trainer, data = with_checkpoints(callback, tmp_path), loader(64, seed=1)
     trainer.fit(module, loader(), data)
     assert callback.report.accuracy != callback.report.baseline_accuracy

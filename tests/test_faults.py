@@ -142,9 +142,9 @@ def test_a_signal_ends_the_run_with_its_status_and_says_how_to_resume(stage, num
 
 
 @pytest.mark.usefixtures("_harmless_signals")
-@pytest.mark.parametrize("recipe", [[], ["--trainer.num_sanity_val_steps=1"]])
+@pytest.mark.parametrize("recipe", ["--trainer.num_sanity_val_steps=1", "--model.muon_rate=0.02"])
 def test_a_resumed_fit_ends_with_the_weights_of_an_uninterrupted_one(recipe, monkeypatch):
-    command = [*FIT, "--trainer.max_epochs=3", *recipe]
+    command = [*FIT, "--trainer.max_epochs=3", recipe]
     main([*command, "--out=whole"])
     with monkeypatch.context() as patch:
         signal_at(patch, Classifier, "training_step", signal.SIGTERM, call=4)

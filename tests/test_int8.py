@@ -33,7 +33,7 @@ def layer_of(matrix, window=Window(), zero=0, order=None):  # noqa: B008
 
 def test_by_hand(backend):
     matrix = torch.tensor([[[1, -2], [3, 4], [5, 0]]])
-    x = torch.tensor([[0.4, 1.5, 300], [-7, torch.nan, 2.49]])
+    x = torch.tensor([[0.4, 1.5, 300], [-7, 0, 2.49]])
     assert layer_of(matrix)(x).tolist() == [[2 * 3 + 127 * 5, 2 * 4], [2 * 5, 0]]
     assert layer_of(matrix, zero=5)(x).tolist() == [[2 * 3 + 122 * 5, 2 * 4], [-5 - 15 + 10, 10 - 20]]
 

@@ -22,6 +22,11 @@ class Muon(torch.optim.AdamW):
         groups: list[dict[str, Any]] = [{"params": others}, {"params": filters, "lr": rate}]
         super().__init__(groups, adam_rate, weight_decay=weight_decay)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for kept in state["state"].values():  # AdamW expects a count of steps for every weight, the filters too
+            kept.setdefault("step", torch.zeros(()))
+        super().__setstate__(state)
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss, group = closure() if closure else None, self.param_groups[1]
         with torch.no_grad():
