@@ -24,6 +24,13 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def _quick_reports(monkeypatch):
+    """For tests that read neither a report's charts nor its speed, which take half the time of a small run."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **kwargs: None)
+    monkeypatch.setattr("tabconv_pl.benchmark.timing.Timing._turn", lambda *args: [1.0])
+
+
 @pytest.fixture(params=available_backends())
 def backend(request, monkeypatch):
     """Force each back end that this processor has."""

@@ -20,6 +20,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from tabconv_pl import Report, TabConvConfig, TabConvError, load
 from tabconv_pl.layers import TableLayer
 
+pytestmark = pytest.mark.usefixtures("_quick_reports")
+
 
 class Theirs(LightningModule):
     def __init__(self):

@@ -125,6 +125,7 @@ class Interrupt(Callback):
 @pytest.mark.slow
 def test_an_interrupted_run_continues_and_a_finished_one_is_kept(capsys):
     command = ["fit", *DEMO, "--trainer.max_epochs=2", f"--trainer.callbacks={__name__}.Interrupt", "--out=out"]
+    command += ["--tabconv.m=0", "--retrain.epochs=0", "--tabconv.calibration_images=64"]
     with pytest.raises(SystemExit):
         main(command)
     assert "unfinished run with other settings" in refusal(capsys, *command, "--model.learning_rate=1")

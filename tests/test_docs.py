@@ -55,8 +55,9 @@ def test_the_search_examples():
     )
     assert blueprint_of(names["tables"]).search["met"]
     config = TabConvConfig(**yaml.safe_load(blocks("yaml", "docs/search.md")[0])["tabconv"])
-    recipes = make_plan(survey_of(build_network("resnet18", 10), images(2, side=32)), config).recipes
-    assert (recipes["layer4.1.conv2"].layout.v, recipes["conv1"].config.k, len(recipes)) == (8, 64, 17)
+    plan = make_plan(survey_of(build_network("resnet18", 10), images(2, side=32)), config)
+    assert (plan.recipes["layer4.1.conv2"].layout.v, plan.recipes["conv1"].config.k, len(plan.tables)) == (8, 64, 17)
+    assert plan.recipes["fc"].int8
 
 
 COMMANDS = [

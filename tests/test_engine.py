@@ -330,7 +330,7 @@ def test_a_dense_model_is_refused():
 def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(trainer, "Timing", lambda *args: Timing(*args, turns=1, turn_seconds=0, pause_seconds=0))
     common = ["--config=demo", "--trainer.logger=false", f"--out={tmp_path}"]
-    main(["fit", *common, "--trainer.max_epochs=3"])
+    main(["fit", *common, "--trainer.max_epochs=3", "--tabconv.m=0", "--retrain.epochs=0"])
     files = [f"--weights={tmp_path}/checkpoints/last.ckpt", f"--tables={tmp_path}/model.safetensors"]
     main(["benchmark", *common, *files, "--batch_sizes=[1,500]", f"--beside.again={tmp_path}/model.safetensors"])
     result, report = (json.loads((tmp_path / name).read_text()) for name in ("benchmark.json", "report.json"))

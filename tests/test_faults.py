@@ -25,7 +25,7 @@ FIT = ["fit", "--config=demo", "--trainer.logger=false", "--trainer.limit_train_
        "--retrain.epochs=0"]  # fmt: skip
 OUTPUTS = ("model.safetensors", "report.json", "report.html", "config.yaml")
 
-pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+pytestmark = [pytest.mark.filterwarnings("ignore:LightningCLI's args"), pytest.mark.usefixtures("_quick_reports")]
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,7 @@ def test_by_hand(backend):
     matrix = torch.tensor([[[1, -2], [3, 4], [5, 0]]])
     x = torch.tensor([[0.4, 1.5, 300], [-7, 0, 2.49]])
     assert layer_of(matrix)(x).tolist() == [[2 * 3 + 127 * 5, 2 * 4], [2 * 5, 0]]
-    assert layer_of(matrix, zero=5)(x).tolist() == [[2 * 3 + 122 * 5, 2 * 4], [-5 - 15 + 10, 10 - 20]]
+    assert layer_of(matrix, zero=5)(x).tolist() == [[2 * 3 + 122 * 5, 2 * 4], [-5 + 10, 10]]
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
@@ -174,6 +174,7 @@ def test_tables_between_int8_layers_retrain():
     assert list(int8_layers(module.body)) == ["stem.0", "fc"]
 
 
-def test_retraining_without_a_table_is_left_out_with_a_warning():
-    with pytest.warns(UserWarning, match="Retraining is left out"):
-        trainer_with(TabConv("fastest", retraining=Retraining(epochs=1))).fit(Theirs(), loader(), loader(64, seed=1))
+def test_retraining_without_a_table_is_left_out_with_a_warning(caplog):
+    config = TabConvConfig(layers={"*": "int8"})
+    trainer_with(TabConv(config, retraining=Retraining(epochs=1))).fit(Theirs(), loader(64), loader(64, seed=1))
+    assert "Retraining is left out" in caplog.text

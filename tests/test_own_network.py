@@ -21,7 +21,7 @@ from tabconv_pl.models.zoo import architecture_of
 
 QUIET = ["--trainer.logger=false", "--tabconv.k=4", "--tabconv.refit=false"]
 
-pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+pytestmark = [pytest.mark.filterwarnings("ignore:LightningCLI's args"), pytest.mark.usefixtures("_quick_reports")]
 
 
 @pytest.fixture(autouse=True)

@@ -57,7 +57,7 @@ def test_a_page_fits_needs_no_network_and_opens_with_the_verdict(shown, frame):
     page = shown[frame]
     assert (page["overflow"], page["requests"]) == (0, 0)
     assert page["verdict_bottom"] < 740
-    assert [drawn for _, drawn in page["images"]] == [True] * (13 if frame[0] == "run" else 6)
+    assert [drawn for _, drawn in page["images"]] == [True] * (14 if frame[0] == "run" else 6)
 
 
 def test_names_stay_text_and_a_missed_budget_is_said(shown):

@@ -177,7 +177,7 @@ def test_validation_images_must_be_new(trained):
 
 def test_an_interrupted_search_keeps_its_trials(trained, tmp_path, monkeypatch):
     model, data, validation, _ = trained
-    calibration, tried, real = Calibration(model, data, config := TabConvConfig()), [], Searcher._try
+    calibration, tried, real = Calibration(model, data[:128], config := TabConvConfig()), [], Searcher._try
 
     def attempt(self, allocation):
         tried.append(len(self.trials))

@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 import sys
@@ -17,9 +18,15 @@ from tabconv_pl.storage.weights import read_safetensors
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.fixture
-def tables():
+@pytest.fixture(scope="module")
+def converted():
+    torch.manual_seed(0)
     return tabularize(Residual(), images(), TabConvConfig(layers={"conv2": {"encoder": "kmeans", "entries": "int8"}}))
+
+
+@pytest.fixture
+def tables(converted):
+    return copy.deepcopy(converted)
 
 
 @pytest.fixture

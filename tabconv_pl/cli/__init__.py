@@ -8,6 +8,7 @@ import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from tabconv_pl.cli.overview import answer_at_once
 from tabconv_pl.cli.stopping import stopping_on_signals
@@ -62,10 +63,18 @@ def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> No
     print(f"Warning: {message}", file=sys.stderr)  # without the line of our source that Python would add
 
 
+class _ToStandardError(logging.StreamHandler[Any]):
+    """To whatever that is when it writes: a live progress bar, or the program that called `main`, replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr
+        super().emit(record)
+
+
 def _show_logs() -> None:
     log = logging.getLogger("tabconv_pl")
     log.setLevel(logging.INFO if os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0" else logging.ERROR)
-    log.handlers = [logging.StreamHandler()]
+    log.handlers = [_ToStandardError()]
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_news)
 
 

@@ -54,6 +54,7 @@ class TabConvCLI(LightningCLI):
     trainer: TabConvTrainer
 
     def __init__(self, args: list[str]) -> None:
+        self._possible = self.subcommands().keys() & args[:1] or self.subcommands().keys()
         super().__init__(
             Classifier,
             ImageData,
@@ -73,6 +74,12 @@ class TabConvCLI(LightningCLI):
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
         return stock | {name: {"model", "datamodule", "base", "folder", "example"} for name in OUR_SUBCOMMANDS}
+
+    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
+        """The options of all the other subcommands would take a second to collect."""
+        if subcommand in self._possible:
+            return super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
+        return self.init_parser(**kwargs)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         options.add_options(parser)

@@ -108,8 +108,8 @@ class Description:
     def _rename_for(self, network: nn.Module) -> None:
         """An earlier release kept the wrappers inside a network, and their names."""
         blueprint, own = self.blueprint, partial(name_in, network)
-        named: dict[str, Any]
-        for named in (self.layers, self.int8_layers, blueprint.notes, blueprint.unmasked_s_c, blueprint.unmasked_harms):
+        by_layer: list[dict[str, Any]] = [self.layers, self.int8_layers, blueprint.notes]
+        for named in (*by_layer, blueprint.unmasked_s_c, blueprint.unmasked_harms):
             named.update({own(name): named.pop(name) for name in list(named)})
         blueprint.folds = {own(layer): own(norm) for layer, norm in blueprint.folds.items()}
         blueprint.removed_relus = list(map(own, blueprint.removed_relus))
