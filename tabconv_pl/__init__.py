@@ -36,7 +36,8 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from tabconv_pl.config import TabConvConfig
-    from tabconv_pl.convert import search, tabularize
+    from tabconv_pl.convert.conversion import tabularize
+    from tabconv_pl.convert.search import search
     from tabconv_pl.engine import compile
     from tabconv_pl.export import export_onnx
     from tabconv_pl.report import Report, evaluate
