@@ -1,14 +1,17 @@
 """The callback that turns a LightningModule into its table model when training ends."""
 
+import signal
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from types import MethodType
 from typing import Any
 from uuid import uuid4
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.callbacks import ModelPruning, RichProgressBar, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
@@ -73,6 +76,8 @@ class TabConv(Callback):
         return batch
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self.network and not hasattr(pl_module, self.network.partition(".")[0]):
+            pl_module.configure_model()  # Lightning calls it only after this hook, and it may be called twice
         table_checkpoints.accept(network := self._network(pl_module))
         if stage != "fit" and is_table_model(network):
             self._keeping = keep_tables(network, trainer)
@@ -83,6 +88,8 @@ class TabConv(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self.teardown(trainer, pl_module, "")
+        if isinstance(exception, SIGTERMException) and exception.code is None:
+            exception.code = 128 + signal.SIGTERM  # Lightning would exit with 0, and there is no model
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.check(trainer, pl_module)
@@ -91,6 +98,7 @@ class TabConv(Callback):
         if isinstance(bar := trainer.progress_bar_callback, RichProgressBar):
             bar.teardown(trainer, pl_module, "fit")  # it would otherwise keep drawing over our own bars
         report = self.convert(trainer, pl_module)
+        _retire_callbacks_of_dense_layers(trainer)
         send_home(trainer, self._address, self._network(pl_module), report)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
@@ -100,6 +108,8 @@ class TabConv(Callback):
     @isolate_rng()
     def check(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Refuse settings that cannot work, before hours of training and not after."""
+        if self._network(pl_module).forward == MethodType(LightningModule.forward, pl_module):
+            raise TabConvError(f"The module has no forward method. Give TabConv one of its {_networks_in(pl_module)}.")
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
         check_convertible(self._network(pl_module), loaders.calibration(), self.config)
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
@@ -138,5 +148,15 @@ class TabConv(Callback):
         try:
             return pl_module.get_submodule(self.network)
         except AttributeError:
-            children = ", ".join(name for name, _ in pl_module.named_children())
-            raise TabConvError(f"The module has no network {self.network!r}. Choose from: {children}.") from None
+            raise TabConvError(
+                f"The module has no network {self.network!r}. Give one of its {_networks_in(pl_module)}."
+            ) from None
+
+
+def _networks_in(pl_module: LightningModule) -> str:
+    return f"parts as `network`: {', '.join(name for name, _ in pl_module.named_children())}"
+
+
+def _retire_callbacks_of_dense_layers(trainer: Any) -> None:
+    """Their work is done. They would write the layers that they remember into the table model, or its checkpoint."""
+    trainer.callbacks = [x for x in trainer.callbacks if not isinstance(x, WeightAveraging | ModelPruning)]

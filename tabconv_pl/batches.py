@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from itertools import islice
 from math import prod
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +84,8 @@ def as_batch(raw: Any, listed: bool | None = False) -> Batch:
             listed = False
         elif isinstance(targets, tuple | list) and len(targets) == len(inputs) and isinstance(targets[0], Mapping):
             listed = True
+    if isinstance(targets, tuple | list) and targets and all(isinstance(label, Integral) for label in targets):
+        targets = torch.tensor(targets)
     return Batch(as_inputs(inputs, listed), targets if isinstance(targets, Tensor) else None)
 
 

@@ -1,4 +1,4 @@
-"""A folder of pictures as a data set: flat, or a folder for each class; with ready-made splits or without."""
+"""A folder of pictures as a data set: flat, with a label file or a folder for each class; in splits or not."""
 
 import logging
 import os
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.data import tree
+from tabconv_pl.data.label_file import label_file_in, read_labels
 from tabconv_pl.data.pictures import read_pictures
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError
@@ -20,6 +21,8 @@ from tabconv_pl.errors import TabConvError
 log = logging.getLogger(__name__)
 
 HELD_OUT_SHARE, MOST_HELD_OUT = 0.1, 5000
+
+Classed = dict[Path, str | None]
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def read_folder(root: Path, validation_images: int | None, hold_out: bool = True
 
     Without `hold_out`, the pictures that there are serve whole for a split that the folder lacks.
     """
-    root = tree.unzipped(root)
+    given, root = root, tree.unzipped(root)
     folders = tree.split_folders(root)
     if folders and (others := [path.name for path in tree.picture_folders(root) if path not in folders.values()]):
         log.info("In %s, these are no split and are left out: %s.", root, ", ".join(others))
@@ -63,9 +66,9 @@ def read_folder(root: Path, validation_images: int | None, hold_out: bool = True
         folders["train"] = folders.pop("val" if "val" in folders else "test")
     folders = {split: _inside(folder, folders) for split, folder in folders.items()} or {"train": root}
     listed = {split: _by_class(folder) for split, folder in folders.items()}
-    # Conversion needs no labels, so the pictures that it is judged on may be the only ones in class folders.
-    named = {split: {name for name in pictures.values() if name is not None} for split, pictures in listed.items()}
-    classes = sorted(named.get("train") or set().union(*named.values()))
+    listed = _with_label_files(listed, {split: (folder, root, given) for split, folder in folders.items()})
+    # Conversion needs no labels, so the pictures that it is judged on may have classes that the others lack.
+    classes = sorted({name for pictures in listed.values() for name in pictures.values() if name is not None})
     splits = {split: _files(pictures, classes, folders[split]) for split, pictures in listed.items()}
     for split in ("val", "test"):
         if classes and split in splits and splits[split].labels is None:
@@ -100,17 +103,13 @@ def _inside(split: Path, splits: dict[str, Path]) -> Path:
     return split if is_a_class else tree.unzipped(split)
 
 
-def _files(pictures: dict[Path, str | None], classes: list[str], folder: Path) -> Files:
+def _files(pictures: Classed, classes: list[str], folder: Path) -> Files:
     """Shuffled by name alone, and so that any stretch of them has the classes in proportion."""
     paths = sorted(
         pictures, key=lambda path: zlib.crc32(os.fsencode(_text(path.relative_to(folder).with_suffix("").as_posix())))
     )
     if not classes or None in pictures.values():
         return Files(paths)
-    if unknown := sorted({str(name) for name in pictures.values()} - set(classes)):
-        raise TabConvError(
-            f"{folder} has the class {unknown[0]!r}, which the training split lacks. Rename or remove it."
-        )
     sizes, seen, place = Counter(pictures.values()), Counter[str | None](), {}
     for path in paths:
         place[path] = (seen[pictures[path]] + 0.5) / sizes[pictures[path]]
@@ -120,7 +119,23 @@ def _files(pictures: dict[Path, str | None], classes: list[str], folder: Path) -
     return Files(paths, torch.tensor([labels[str(pictures[path])] for path in paths]))
 
 
-def _by_class(folder: Path) -> dict[Path, str | None]:
+def _with_label_files(listed: dict[str, Classed], places: dict[str, tuple[Path, ...]]) -> dict[str, Classed]:
+    """A split without class folders takes its classes from the first label file in these places."""
+    files = {split: label_file_in(*places[split]) for split, pictures in listed.items() if None in pictures.values()}
+    for file in dict.fromkeys(filter(None, files.values())):
+        splits = [split for split in files if files[split] == file]
+        labels = read_labels(file, [path for split in splits for path in listed[split]])
+        if not labels:
+            log.warning("%s gives none of the pictures a class, and is not used. Write `FILE,CLASS` lines.", file)
+        for split in splits:
+            own: Classed = {path: labels[path] for path in listed[split] if path in labels}
+            if own and (others := [path for path in listed[split] if path not in own]):
+                log.warning("%d pictures have no class in %s, and are left out (%s first).", len(others), file, others[0])
+            listed = listed | {split: own or listed[split]}
+    return listed
+
+
+def _by_class(folder: Path) -> Classed:
     loose = tree.pictures_in(folder)
     classed = {
         path: _text(child.name)

@@ -16,12 +16,14 @@ class Outputs:
 
     def numberings(self, classes: list[str]) -> dict[str, list[int]]:
         """The different ways to give each class an output, the likeliest first."""
+        named: list[int] = []  # of those classes that are known by name, how far the sorted order is off
         for naming in self.namings:
             known = {name: index for index, name in enumerate(naming)}
             known = {_plain(name): index for name, index in known.items()} | known
             indices = [known.get(name, known.get(_plain(name), -1)) for name in classes]
             if -1 not in indices and len(set(indices)) == len(classes):
                 return {"by name": indices}
+            named += [index - place for place, index in enumerate(indices) if index >= 0]
         ways = {}
         numbers = [int(name) for name in classes if name.isdecimal()]
         if len(set(numbers)) == len(classes):
@@ -29,7 +31,8 @@ class Outputs:
                 ways["by their numbers"] = numbers
             elif len(classes) == self.count:  # as from 1 to N
                 ways["in the order of their numbers"] = [*map(sorted(numbers).index, numbers)]
-        if len(classes) == self.count and list(range(self.count)) not in ways.values():
+        contradicts = not ways and 2 * sum(map(bool, named)) > len(named)
+        if len(classes) == self.count and list(range(self.count)) not in ways.values() and not contradicts:
             ways["sorted as text, as ImageFolder does"] = list(range(self.count))
         return ways
 

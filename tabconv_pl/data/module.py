@@ -130,12 +130,19 @@ class ImageData(LightningDataModule):
     def require_classes(self) -> None:
         if len(self.classes) < 2:
             raise TabConvError(f"Training needs labels. Sort the pictures in {self.root} into a folder for each class.")
+        if (labels := self._content[0]["train"].labels) is not None:
+            learnt = set(labels.tolist())
+            if lacking := [name for label, name in enumerate(self.classes) if label not in learnt]:
+                raise TabConvError(
+                    f"{self.root} has the class {lacking[0]!r}, which the training split lacks. Rename or remove it."
+                )
 
     def require_labels(self, split: str, purpose: str) -> None:
         self.setup()
         if self._splits[split].labels is None:
             raise TabConvError(
-                f"{purpose} needs labels. Sort the pictures into a folder for each of the network's classes."
+                f"{purpose} needs labels. Sort the pictures into a folder for each of the network's classes, or list "
+                "their classes in labels.csv."
             )
 
     def prepare_data(self) -> None:

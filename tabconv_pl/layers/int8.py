@@ -1,12 +1,12 @@
 """The layer that keeps its products, in integers."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from tabconv_pl.kernels import backend_for
 from tabconv_pl.kernels.reference import TOP_LEVEL, levels_of
-from tabconv_pl.layers.guard import guarded
+from tabconv_pl.layers.guard import FixedPrecision, guarded
 from tabconv_pl.layers.window import Window
 from tabconv_pl.precision import as_float64
 
@@ -14,7 +14,7 @@ PAIRED_WITHIN = 16  # channels
 TOP_WEIGHT = {False: 127, True: 64}  # by whether the inputs are signed
 
 
-class Int8Layer(nn.Module):
+class Int8Layer(FixedPrecision):
     """Round each input to a level, multiply by 8-bit weights, and add exactly.
 
     Where no input can be negative, the native kernels skip the pairs of channels that are zero.

@@ -1,19 +1,19 @@
 """The layer that replaces a convolution or a linear layer."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tabconv_pl.encoders import Codebook, Coder
 from tabconv_pl.kernels import backend_for, kernels_for
 from tabconv_pl.kernels.reference import has_free_zero
 from tabconv_pl.layers.entries import int8_table
 from tabconv_pl.layers.factors import Factors
-from tabconv_pl.layers.guard import guarded
+from tabconv_pl.layers.guard import FixedPrecision, guarded
 from tabconv_pl.layers.layout import Layout
 from tabconv_pl.layers.window import Window
 
 
-class TableLayer(nn.Module):
+class TableLayer(FixedPrecision):
     """Encode the input's subvectors, look up a table row for each, and add the rows.
 
     In eval mode on the CPU it runs the native kernels, otherwise their PyTorch reference.

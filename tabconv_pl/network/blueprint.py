@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
@@ -52,8 +53,11 @@ def swap_in(network: nn.Module, tables: nn.Module) -> None:
     """Turn the original network into its table model, in place."""
     blueprint, network = blueprint_of(tables), unwrapped(network)
     simplify(network)
+    dtypes = {x.dtype for x in network.parameters() if x.is_floating_point()}
     converted = (*table_layers(tables), *int8_layers(tables))
     for name in {*blueprint.folds, *blueprint.folds.values(), *blueprint.removed_relus, *converted}:
         replace(network, name, tables.get_submodule(name))
     blueprint.attach_to(network)
     network.load_state_dict(tables.state_dict())  # retraining changes the exact layers too
+    if len(dtypes) == 1 and (dtype := dtypes.pop()) != torch.float32:  # folded layers have come in float32
+        network.to(dtype)

@@ -28,8 +28,10 @@ def logits_in(output: Any, batch: Batch) -> Tensor | None:
     if scores is None:
         return None
     is_picture = scores.ndim == 4 and picture.ndim == 3 and scores.shape[1] == len(picture) and len(picture) in (1, 3)
-    if batch.labels is None or (is_picture and batch.labels.ndim < 3):
+    if batch.labels is None:
         return None if is_picture else scores
+    if batch.labels.ndim < 3 and (is_picture or (scores.ndim > 3 and scores[0, 0].numel() > 1)):
+        return None  # a picture or a map of features, where the labels are of whole images
     return scores if are_classes(batch.labels, scores) else None
 
 

@@ -1,4 +1,4 @@
-"""What training leaves around a network's parts: DataParallel, DDP, torch.compile, weight averaging, pruning masks."""
+"""What training leaves around a network's parts: DDP, Fabric, torch.compile, checkpointing, averaging, pruning."""
 
 from torch import nn
 from torch.nn.utils import prune
@@ -6,7 +6,8 @@ from torch.optim.swa_utils import AveragedModel
 
 from tabconv_pl.errors import TabConvError
 
-WRAPPER_KEYS = ("module", "_orig_mod")
+PRIVATE_KEYS = ("_orig_mod", "_checkpoint_wrapped_module", "_original_module")  # only a wrapper has such a child
+WRAPPER_KEYS = ("module", *PRIVATE_KEYS)
 WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel, AveragedModel)
 
 
@@ -61,7 +62,7 @@ def name_in(network: nn.Module, name: str) -> str:
     for index, part in enumerate(parts):
         while (key := _key_inside(module)) and key != part and not _has_tensor(module, part):
             module, path = module.get_submodule(key), [*path, key]
-        if (child := module._modules.get(part)) is not None:
+        if part in module._modules and (child := module._modules[part]) is not None:
             module, path = child, [*path, part]
         elif part not in WRAPPER_KEYS:
             return ".".join([*path, *parts[index:]])
@@ -74,8 +75,8 @@ def _has_tensor(module: nn.Module, name: str) -> bool:
 
 def _key_inside(module: nn.Module) -> str | None:
     """A subclass with a forward method of its own is more than a wrapper."""
-    if "_orig_mod" in module._modules:
-        return "_orig_mod"
+    if key := next((key for key in PRIVATE_KEYS if key in module._modules), None):
+        return key
     if "module" not in module._modules:
         return None
     author = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))

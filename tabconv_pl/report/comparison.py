@@ -1,9 +1,10 @@
 """Run a table model and its original side by side."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from math import isfinite
+from math import isfinite, sqrt
 from typing import Any
 
 import torch
@@ -12,11 +13,14 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import Batch, pictures_of, run, tensors_in
 from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.logits import IGNORED, as_classes, divergence, predicted_classes
+from tabconv_pl.network.logits import IGNORED, as_classes, class_scores, divergence, predicted_classes
 from tabconv_pl.network.outputs import logits_in, similarities
 from tabconv_pl.report.results import Disagreement
 
+log = logging.getLogger(__name__)
+
 DISAGREEMENTS_KEPT = 8
+FEWEST_TO_TELL_CHANCE = 100  # images
 
 
 class Comparison:
@@ -29,6 +33,7 @@ class Comparison:
         self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
         self._similarities = {name: _Mean() for name in layers}
         self._output_similarity, self._classifies = _Mean(), True
+        self._chance = _Mean()
         self._expected: dict[str, Tensor] = {}
 
     def update(self, batch: Batch) -> None:
@@ -46,6 +51,13 @@ class Comparison:
         """Without class scores there is only the outputs' similarity."""
         classifies = all(ranks.gathered([self._classifies]))
         figures = {name: mean.value() if classifies else None for name, mean in self._accuracies.items()}
+        baseline, chance = figures["baseline_accuracy"], self._chance.value()
+        if baseline is not None and chance and _is_like_guessing(baseline, chance, self._chance.count):
+            log.warning(
+                "The original network gets only %.1f%% right, as guessing would. Check that it is trained, that the "
+                "labels are numbered as its outputs, and how the images are normalised.",
+                100 * baseline,
+            )
         return figures | {"output_similarity": self._output_similarity.value()}
 
     def similarities(self) -> dict[str, float | None]:
@@ -59,6 +71,7 @@ class Comparison:
         if labels is not None:
             self._accuracies["baseline_accuracy"].update((theirs == labels)[labels != IGNORED])
             self._accuracies["accuracy"].update((ours == labels)[labels != IGNORED])
+            self._chance.update(torch.full((len(labels),), 1 / class_scores(their_logits).shape[1]))
         if isinstance(images := pictures_of(batch.inputs), Tensor):
             self._keep_disagreements(images, theirs, ours, labels)
 
@@ -104,6 +117,11 @@ class _Mean:
     def value(self) -> float | None:
         total, count = map(sum, zip(*ranks.gathered([(self.total, self.count)]), strict=True))
         return total / count if count and isfinite(total) else None
+
+
+def _is_like_guessing(accuracy: float, chance: float, count: int) -> bool:
+    """Within three standard errors of chance, or below it."""
+    return count >= FEWEST_TO_TELL_CHANCE and accuracy <= chance + 3 * sqrt(chance * (1 - chance) / count)
 
 
 def _cosine_by_image(a: Tensor, b: Tensor) -> Tensor:

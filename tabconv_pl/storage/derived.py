@@ -9,13 +9,19 @@ from tabconv_pl.encoders import Coder
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers.factors import Factors
 from tabconv_pl.machine import available_memory
-from tabconv_pl.network.blueprint import table_layers
+from tabconv_pl.network.blueprint import int8_layers, table_layers
 from tabconv_pl.storage.weights import tensors_of, under
 
 
 def stored_tensors(tables: nn.Module) -> dict[str, Tensor]:
     """What a model file holds. A table that is no longer the product of its factors is stored whole."""
     tensors = tensors_of(tables)
+    for name, layer in (table_layers(tables) | int8_layers(tables)).items():
+        if any(f"{name}.{key}" not in tensors for key in layer.state_dict()):
+            raise TabConvError(
+                f"The network's state_dict renames or drops the tensors of {name}, so no file could be loaded again. "
+                "Remove that hook or wrapper before converting."
+            )
     for name, layer in table_layers(tables).items():
         own, coder = under(name, tensors), type(layer.coder)
         derivable = {"table", *(f"coder.{key}" for key in coder.derived)}
