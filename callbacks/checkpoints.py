@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
@@ -30,6 +31,10 @@ class WholeCheckpoints(TorchCheckpointIO):
         torch.save(checkpoint, content)
         with atomic_path(Path(path)) as scratch:
             scratch.write_bytes(content.getbuffer())
+
+
+class LastCheckpoint(ModelCheckpoint):
+    """Ours, beside one of the user's: Lightning refuses two of one class that watch the same metric, or none."""
 
 
 def keep_tables(network: nn.Module, trainer: Trainer) -> RemovableHandle:

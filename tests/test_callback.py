@@ -4,12 +4,13 @@ import csv
 import json
 import pickle
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, ModelPruning, WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
 from networks import Residual, images
 from safetensors.torch import load_file
@@ -175,3 +176,60 @@ def test_a_shuffled_loader_gives_the_same_tables_whatever_drew_random_numbers_be
         return module.body.conv1.table
 
     assert torch.equal(converted(1), converted(2))
+
+
+def fitted(module, *more, **options):
+    callback = TabConv(TabConvConfig(k=4, calibration_images=64), "body")
+    trainer = Trainer(
+        max_epochs=1,
+        callbacks=[callback, *more],
+        logger=False,
+        accelerator="cpu",
+        enable_checkpointing=False,
+        **options,
+    )
+    trainer.fit(module, loader(), loader(64, seed=1))
+    return trainer, callback.report
+
+
+@pytest.mark.parametrize("other", [WeightAveraging, lambda: ModelPruning("l1_unstructured", amount=0.2)])
+def test_averaging_and_pruning_leave_the_table_model_alone(other, tmp_path):
+    module, fresh = Theirs(), Theirs()
+    trainer, report = fitted(module, other())
+    assert trainer.validate(module, loader(64, seed=1))[0]["hits"] == report.accuracy
+    trainer.save_checkpoint(tmp_path / "tables.ckpt")
+    trainer_with(TabConv(network="body")).validate(fresh, loader(32), tmp_path / "tables.ckpt")
+    assert torch.equal(fresh.eval()(images()), module.eval()(images()))
+
+
+def test_a_module_in_bfloat16_stays_in_it():
+    trainer, report = fitted(module := Theirs(), precision="bf16-true")
+    assert module.eval()(images(2).bfloat16()).dtype == torch.bfloat16
+    assert trainer.validate(module, loader(64, seed=1))[0]["hits"] == pytest.approx(report.accuracy, abs=0.08)
+
+
+def test_a_network_that_configure_model_makes():
+    class Late(Theirs):
+        def __init__(self):
+            LightningModule.__init__(self)
+
+        def configure_model(self):
+            self.body = getattr(self, "body", None) or Residual()
+
+    fitted(module := Late())
+    assert isinstance(module.body.conv1, TableLayer)
+
+
+def test_a_module_without_forward_is_told_to_name_its_network():
+    class Steps(Theirs):
+        forward = LightningModule.forward
+
+    with pytest.raises(TabConvError, match="as `network`: body"):
+        trainer_with(TabConv()).fit(Steps(), loader())
+
+
+def test_sigterm_ends_a_users_script_with_143():
+    terminate = LambdaCallback(on_train_batch_start=lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit) as stop:
+        fitted(Theirs(), terminate)
+    assert stop.value.code == 143

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning import Fabric
 from networks import Residual, conv, error, fine, images, norm
 from safetensors.torch import save_file
 from test_any_network import Net
 from timm.utils import ModelEmaV3
 from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.nn.utils import prune
 from torch.optim.swa_utils import AveragedModel
 
@@ -30,6 +32,8 @@ WRAPPERS = {
     "compile": partial(torch.compile, backend="eager"),
     "AveragedModel": AveragedModel,
     "timm's EMA": ModelEmaV3,
+    "activation checkpointing": checkpoint_wrapper,
+    "Fabric": lambda module: Fabric(accelerator="cpu").setup_module(module),
 }
 
 
@@ -75,6 +79,42 @@ def test_a_compiled_forward_method():
     expected = tabularize(model, x, QUICK)(x)
     model.forward = torch.compile(model.forward, backend="eager")
     assert torch.equal(tabularize(model, x, QUICK)(x), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_part_and_parametrised_layers_are_saved_and_loaded(tmp_path):
+    model, x = Residual(), images(16)
+    model.down = torch.jit.script(model.down)
+    nn.utils.parametrizations.spectral_norm(model.conv1)
+    save(tables := tabularize(model.eval(), x, fine()), tmp_path / "model")
+    assert "conv1" in table_layers(tables)
+    assert error(load(tmp_path / "model", model)(x), model(x)) < 0.06
+
+
+def test_a_state_dict_that_renames_tables_is_not_saved(tmp_path):
+    def rename(module, state, *_):
+        state.update({name.upper(): state.pop(name) for name in list(state)})
+
+    tables = tabularize(Residual(), images(16), QUICK)
+    tables.register_state_dict_post_hook(rename)
+    with pytest.raises(TabConvError, match=r"renames or drops the tensors of stem\.0"):
+        save(tables, tmp_path / "model")
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_casting_a_table_model_leaves_its_tables_as_they_are(dtype):
+    x = images(16)
+    tables = tabularize(Residual(), x, fine(k=32, entries="compact", layers={"conv2": "int8", "fc": "exact"}))
+    cast = copy.deepcopy(tables).to(dtype)
+    for name in ("conv1", "conv2"):
+        torch.testing.assert_close(*(n.get_submodule(name).state_dict() for n in (cast, tables)), rtol=0, atol=0)
+    assert error(cast(x.to(dtype)).float(), tables(x)) < 0.15
+
+
+@pytest.mark.parametrize("spoil", [torch.Tensor.byte, torch.Tensor.numpy])
+def test_a_first_layer_that_is_a_table_takes_only_float_tensors(spoil):
+    with pytest.raises(TabConvError, match="Pass a float tensor"):
+        tabularize(conv(3), images(16), QUICK)(spoil(images(2)))
 
 
 def test_a_pruned_network_converts_as_its_zeros_do(tmp_path):

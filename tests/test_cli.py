@@ -177,6 +177,18 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["fit", "--search.minimise", "latency"], "search.minimise has no effect without a budget"),
         (["fit", "--trainer.max_epochs", "x"], "trainer.max_epochs takes a whole number, not 'x'."),
         (["fit", "--trainer.strategy", "dpp"], "invalid strategy name"),
+        (["fit", "--model", "nin"], "Did you mean --model.network nin?"),
+        (["fit", "--tabconv", "fast"], "Did you mean --tabconv.preset fast?"),
+        (["fit", "--epochs", "3"], "Did you mean 'trainer.max_epochs'"),
+        (["fit", "--trainer.max_epochs=-1"], "needs an end"),
+        (["fit", "--model.label_smoothing=2"], "from 0 to 1"),
+        (["fit", "--model.num_classes=3"], "10 classes, and the network only 3 outputs"),
+        (["fit", "--seed_everything=-1"], "Lightning refuses these settings: -1 is not in bounds"),
+        (["fit", "--data.mean=[123, 116, 103]"], "Divide it and data.std by 255"),
+        (["fit", "--weights_key=ema"], "no effect without --weights"),
+        (["fit", "--ckpt_path=nan.pt"], "To start from it, use --weights"),
+        (["test", "--ckpt_path=best"], "checkpoints/last.ckpt"),
+        (["cost", "--layer.kernel=0"], "kernel=0"),
         (["fit", "--tabconv.layers", "{a: {k:32}}"], "Write `k: 32`"),
         (["fit", "--data.size=4096", "--data.batch_size=1024"], "4096×4096 need at least 648.3 GB"),
     ],
@@ -279,6 +291,11 @@ TYPED = {
     "search:\n  trials: 3": "line 3: search.trials has no effect without a budget",
     "model:\n  network:\n    init_args: {a: 1}": "init_args without a class_path",
     "trainer:\n  callbacks:\n  - init_args: {a: 1}": "init_args without a class_path",
+    "trainer:\n  callbacks:\n  - class_path: EarlyStoping": "line 3: In trainer.callbacks, EarlyStoping cannot be made",
+    "data:\n  class_path: my.Data": "has its own data module",
+    "optimizer:\n  class_path: SGD": "has its own optimizer",
+    "tabconv:\n  layers:\n    *.conv: exact": "Put a pattern that begins with * in quotes",
+    'out: "C:\\Users"': "in single quotes",
     "trainer:\n  logger:\n    class_path: CSVLogger": "arguments are required: save_dir",
 }
 
@@ -295,6 +312,12 @@ def test_empty_groups_and_colons_inside_values_are_no_mistakes(capsys):
     Path("mine.yaml").write_text("extends: demo\ntabconv:\n#  k: 4\ndata:\ntrainer:\nout: runs/k:32\nweights: c:w.pt\n")
     config = resolved(capsys, "mine.yaml")
     assert (config["data"]["name"], config["out"], config["weights"]) == ("digits", "runs/k:32", "c:w.pt")
+
+
+def test_numbers_are_read_as_they_are_written(capsys):
+    Path("mine.yaml").write_text("tabconv:\n  k: 016\n  v: 08\n  layers: {3.10: exact}\n")
+    settings = resolved(capsys, "mine.yaml")["tabconv"]
+    assert (settings["k"], settings["v"], settings["layers"]) == (16, 8, {"3.10": "exact"})
 
 
 def test_a_folder_that_cannot_be_written_in_is_refused_before_any_work(capsys, monkeypatch):
@@ -317,3 +340,8 @@ def test_help_and_version_load_no_heavy_library(flag, answer):
 def test_the_help_lists_every_subcommand(capsys):
     assert set(SUBCOMMANDS) == set(TabConvCLI.subcommands())
     assert "Did you mean 'tabularize'" in refusal(capsys, "tabularise")
+    assert "subcommand is missing" in refusal(capsys, "--config=demo")
+    for args, answer in ((["help"], "subcommands:"), (["fit", "--version"], version("tabconv-pl"))):
+        with pytest.raises(SystemExit, match="0"):
+            main(args)
+        assert answer in capsys.readouterr().out

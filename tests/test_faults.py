@@ -187,6 +187,14 @@ def test_overwriting_leaves_the_files_of_one_run(monkeypatch, capsys):
     assert {name for name in names_in("out") if "points" not in name} == {"config.yaml", "report.html", "notes.txt"}
 
 
+def test_a_users_own_checkpoints_do_not_pile_up_and_a_late_refusal_is_one_message(capsys):
+    command = [*FIT, "--trainer.callbacks=ModelCheckpoint", "--ckpt_path=last", "--overwrite"]
+    for epochs in (1, 2):
+        main([*command, f"--trainer.max_epochs={epochs}"])
+    assert names_in("out/checkpoints") == {"last.ckpt", "epoch=1-step=4.ckpt"}
+    assert "`val_check_interval` (9) must be" in refusal(capsys, *command, "--trainer.val_check_interval=9")
+
+
 def test_at_no_moment_does_a_new_model_lie_beside_an_old_report_or_config(monkeypatch):
     main([*FIT, "--trainer.max_epochs=1"])
     old, moments, real = outputs(), [], Path.replace

@@ -99,6 +99,7 @@ def head(outputs):
 NO_CLASSIFIERS = {
     "a denoiser": (lambda: nn.Sequential(conv(3), conv(8, 3)), lambda x: x),
     "an autoencoder with the loader's labels": (lambda: nn.Sequential(conv(3), conv(8, 3)), lambda x: torch.arange(16)),
+    "a backbone with the loader's labels": (lambda: nn.Sequential(conv(3), conv()), lambda x: torch.arange(16) % 5),
     "a regression": (lambda: head(1), lambda x: 20 + torch.arange(16.0)),
     "key points": (lambda: head(4), lambda x: torch.rand(16, 4)),
     "tags": (lambda: head(4), lambda x: torch.rand(16, 4).round()),
@@ -132,3 +133,12 @@ def test_pixels_without_a_class_do_not_count():
     labels = model(x).argmax(1)
     labels[:, :2] = 255
     assert evaluate(model, tabularize(model, x, QUICK), [(x, labels)]).baseline_accuracy == 1
+
+
+def test_labels_in_a_list_count_and_an_original_that_only_guesses_is_pointed_out(caplog):
+    model, x = Residual().eval(), images(200)
+    tables, right = tabularize(model, x[:16], QUICK), model(x).argmax(1)
+    assert evaluate(model, tables, [(x, right.tolist())]).baseline_accuracy == 1
+    assert "guessing" not in caplog.text
+    evaluate(model, tables, [(x, (right + 1) % 5)])
+    assert "only 0.0% right, as guessing would" in caplog.text

@@ -129,8 +129,10 @@ def test_a_split_that_lacks_a_class_keeps_the_labels(tmp_path):
     splits, _ = read_folder(tmp_path, None)
     assert (splits["test"].labels.tolist(), len(splits["val"]), len(splits["train"])) == ([1, 1], 1, 9)
     fill(tmp_path, {"valid/zebra": 1})
+    data = ImageData(root=str(tmp_path))
+    assert data.classes == ["a", "caf\u00e9", "zebra"]  # a conversion needs no labels to fit on
     with pytest.raises(TabConvError, match="'zebra', which the training split lacks"):
-        read_folder(tmp_path, None)
+        data.require_classes()
 
 
 def test_a_flat_folder_has_no_labels(tmp_path):
@@ -150,14 +152,29 @@ def test_classes_are_matched_to_outputs_by_name_then_by_order(classes, expected)
     assert Outputs(3, (["zebra", "ant", "sea lion"], ["n1", "n2", "n3"])).of(classes) == expected
 
 
-@pytest.mark.parametrize(("dtype", "white"), [("int32", 255), ("int32", 65535), ("float32", 1), ("float32", 65535)])
-def test_a_32_bit_tiff_is_read_by_its_values_and_that_is_said(dtype, white, tmp_path, caplog):
+def test_the_sorted_order_is_not_taken_against_the_names():
+    outputs = Outputs(3, (["cat", "dog", "eel"],))
+    assert (outputs.of(["ant", "cat", "dog"]), outputs.of(["cat", "dog", "eels"])) == (None, [0, 1, 2])
+
+
+def test_a_nearly_black_16_bit_picture_and_a_stack_of_pages_are_pointed_out(tmp_path, caplog):
+    Image.fromarray(np.full((9, 9), 4000, np.uint16)).save(tmp_path / "dark.png")
+    picture().save(tmp_path / "stack.tif", save_all=True, append_images=[picture(1)])
+    pictures.check_pictures(sorted(tmp_path.iterdir()))
+    assert "dark.png first), no value is above a sixteenth" in caplog.text
+    assert "stack.tif first), only the first of several pages" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("dtype", "white"), [("int32", 255), ("int32", 65535), ("float32", 1), ("float32", 65535), ("uint16", 255)]
+)
+def test_a_deep_tiff_is_read_by_its_values_and_that_is_said(dtype, white, tmp_path, caplog):
     grey, paths = picture().convert("L"), [tmp_path / "clean.png", tmp_path / "deep.tif"]
     grey.save(paths[0])
     Image.fromarray((np.asarray(grey) * (white / 255)).astype(dtype)).save(paths[1])
     assert torch.equal(*read_pictures(paths, SMALL))
     pictures.check_pictures(paths)
-    assert f"{white} is taken for white in 1 of them" in caplog.text
+    assert f"deep.tif first), {white} is taken for white" in caplog.text
 
 
 @pytest.mark.parametrize("value", [np.int32(-1000), np.float32("nan")])

@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import sys
+import traceback
 import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any
 
 from tabconv_pl.cli.overview import answer_at_once
 from tabconv_pl.cli.stopping import stopping_on_signals
-from tabconv_pl.errors import TabConvError
+from tabconv_pl.errors import TabConvError, first_line
 
 # Lightning's advice that does not apply: batches are made in one step, and a run's folder is ours to manage.
 NEEDLESS_WARNINGS = (
@@ -51,12 +52,24 @@ def _run(args: list[str]) -> None:
             TabConvCLI(args)
     except MisconfigurationException as error:
         raise TabConvError(str(error)) from error
+    except (ValueError, RuntimeError) as error:
+        if isinstance(error.__cause__, TabConvError):  # the parser wraps it in a list of the types that it tried
+            raise error.__cause__ from None
+        if _is_lightnings_refusal(error):
+            raise TabConvError(f"Lightning refuses these settings: {first_line(error)}.") from error
+        raise
     except OSError as error:  # our own files have their own message; this is for a logger's or a library's
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise TabConvError(f"{error}. Free space; the same command then continues.") from error
         if error.errno in (errno.EACCES, errno.EROFS):
             raise TabConvError(f"{error}. Check the permissions, or choose another place.") from error
         raise
+
+
+def _is_lightnings_refusal(error: Exception) -> bool:
+    """It checks much only once it runs: a callback's metric, the interval between validations, the seed."""
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    return "lightning" in Path(last.filename).parts[-6:-2] and (last.line or "").startswith("raise ")
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:

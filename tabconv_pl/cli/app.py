@@ -19,7 +19,7 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from tabconv_pl.callbacks import TabConv
-from tabconv_pl.callbacks.checkpoints import WholeCheckpoints
+from tabconv_pl.callbacks.checkpoints import LastCheckpoint, WholeCheckpoints
 from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
 from tabconv_pl.cli.complaints import Complaints
@@ -37,6 +37,7 @@ from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.report.files import BENCHMARK_FILE, ONNX_FILE, PREDICTIONS_FILE
+from tabconv_pl.storage.weights import is_safetensors, read_checkpoint
 from tabconv_pl.sweep import Grid
 
 log = logging.getLogger(__name__)
@@ -105,6 +106,7 @@ class TabConvCLI(LightningCLI):
         self.conversion = TabConvConfig.preset(**self.settings)
         self.complaints.require_purpose(given)
         is_named = "model.network" in self.complaints.given or given.model.network != DEFAULT_NETWORK
+        _settle_checkpoint(given, subcommand)
         self.workload = Workload(given, subcommand, is_named)
         # A W&B agent runs one command many times, and each run needs a folder of its own.
         agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
@@ -125,8 +127,8 @@ class TabConvCLI(LightningCLI):
         if settings.enable_checkpointing is not False:
             last = self.folder.checkpoint
             # Only at the end of an epoch: from there a run resumes exactly.
-            saver = ModelCheckpoint(last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False)
-            callbacks.append(saver)
+            kind = LastCheckpoint if any(isinstance(x, ModelCheckpoint) for x in callbacks) else ModelCheckpoint
+            callbacks.append(kind(last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False))
         if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
             plugins.append(WholeCheckpoints())
         if settings.logger in (None, True):
@@ -137,6 +139,8 @@ class TabConvCLI(LightningCLI):
             trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
         except (TypeError, ValueError) as error:
             raise TabConvError(f"The trainer's settings are impossible: {first_line(error)}.") from error
+        if self.workload.trains and trainer.max_epochs == trainer.max_steps == -1:
+            raise TabConvError("The learning rate's schedule needs an end. Set --trainer.max_epochs or max_steps.")
         if trainer.world_size > 1 and self.subcommand not in DISTRIBUTED_SUBCOMMANDS:
             raise TabConvError(f"{self.subcommand} runs in one process. Pass --trainer.devices 1.")
         if self.subcommand in LOGGING_SUBCOMMANDS and any(isinstance(x, WandbLogger) for x in trainer.loggers):
@@ -219,6 +223,7 @@ class TabConvCLI(LightningCLI):
 
     def _checkpoint_to_resume(self) -> Path | None:
         if self.options.ckpt_path:
+            _require_resumable(Path(self.options.ckpt_path).expanduser())
             return self.workload.weights
         return self.folder.checkpoint if self.folder.can_resume else None
 
@@ -266,6 +271,25 @@ class TabConvCLI(LightningCLI):
         if self.config.subcommand == "sweep":  # its points may each have another preset
             return config
         return config | {"tabconv": {"preset": self.options.tabconv.preset, **self.conversion.to_dict()}}
+
+
+def _settle_checkpoint(given: Any, subcommand: str) -> None:
+    """Lightning's words for a checkpoint. A run has one, which `fit` resumes from unasked."""
+    if given.ckpt_path not in ("last", "best") or Path(given.ckpt_path).exists():
+        return
+    if subcommand in ("fit", "sweep") and given.ckpt_path == "last":
+        given.ckpt_path = None
+        return
+    raise TabConvError(
+        f"--ckpt_path {given.ckpt_path} names no file. A run's folder has checkpoints/last.ckpt, the trained network, "
+        "and model.safetensors, its table model. Pass one of them."
+    )
+
+
+def _require_resumable(path: Path) -> None:
+    content = {} if is_safetensors(path) else read_checkpoint(path)
+    if not isinstance(content, dict) or "optimizer_states" not in content:
+        raise TabConvError(f"{path} holds no state of a Lightning trainer to resume. To start from it, use --weights.")
 
 
 def _as_list(setting: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
-from tabconv_pl.cli.config_files import place_of
+from tabconv_pl.cli.config_files import MAIN_KEYS, place_of
 from tabconv_pl.config import Retraining, Search
 from tabconv_pl.errors import TabConvError
 
@@ -22,6 +22,12 @@ log = logging.getLogger(__name__)
 
 WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 LISTS = {int: "whole numbers, such as [16, 64]", float: "numbers, such as [0.5, 0.5, 0.5]"}
+HABITS = {"epochs": "trainer.max_epochs", "gpus": "trainer.devices", "lr": "model.learning_rate"}
+FIXED = {
+    "data": "The command line has its own data module: give --data.root a folder, or use the callback in Python.",
+    "optimizer": "The command line has its own optimizer: see the keys under `model`, or use the callback in Python.",
+}
+FIXED["lr_scheduler"] = FIXED["optimizer"]
 BAD_CLASS = re.compile(r"class_path '(?!tabconv_pl\.(?:config|report))([^']+)':\s+(.*?)(?:\n\s*- |\n\s*Given|$)", re.S)
 UNKNOWN = re.compile(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'")
 
@@ -43,6 +49,11 @@ class Complaints:
 
     def explain(self, error: ArgumentError) -> TabConvError:
         message = str(error)
+        for group, main in MAIN_KEYS.items():
+            if isinstance(value := self.given.get(group), str) and not value.lower().endswith(
+                (".yaml", ".yml", ".json")
+            ):
+                return TabConvError(f"--{group} is a group of options. Did you mean --{group}.{main} {value}?")
         path = re.findall(r'[Pp]arser key "([^"]+)"', message)
         key = next((x for x in (".".join(path[:2]), *path[:1]) if x in self._types), "")
         if _lacks_class_path(self.given.get(key)):
@@ -57,6 +68,10 @@ class Complaints:
             return self._unknown(".".join([*groups[:1], unknown[1] or unknown[2]]))
         if key not in self.given:
             return TabConvError(f"{self._place(key)}{message.strip()}\nSee --help for what each option takes.")
+        if paths := _class_paths(self.given[key]):
+            return TabConvError(
+                f"{self._place(key)}In {key}, {' or '.join(paths)} cannot be made. Check its class_path and init_args."
+            )
         value, wanted = self.given[key], _in_words(self._types[key])
         hint = " Put it in quotes." if wanted.startswith("text") and not isinstance(value, list | dict) else ""
         if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+|[\d.]+ ?%", value) and wanted == WORDS[float]:
@@ -71,6 +86,8 @@ class Complaints:
 
     def require_purpose(self, options: Any) -> None:
         """Settings that would be ignored. Where their stage is switched off outright, a warning will do."""
+        if options.weights_key and not (options.weights or options.ckpt_path or options.model.pretrained):
+            raise TabConvError(f"{self._place('weights_key')}weights_key has no effect without --weights. Add that.")
         for group, switch, usual in (("search", "min_accuracy_ratio", Search()), ("retrain", "epochs", Retraining())):
             keys = [] if options.get(f"{group}.{switch}") else [x for x in self.given if x.startswith(f"{group}.")]
             if keys and group == "search" and f"{group}.{switch}" not in keys:
@@ -86,7 +103,11 @@ class Complaints:
         return "" if key in self._flags else place_of(key, self._files, self._subcommand)
 
     def _unknown(self, key: str) -> TabConvError:
-        close = [x for x in self._types if x.endswith(f".{key.lower()}")]
+        group, *inner = key.split(".")
+        if group in FIXED and (group != "data" or inner[:1] in (["class_path"], ["init_args"])):
+            return TabConvError(f"{self._place(key)}Unknown key {key!r}. {FIXED[group]}")
+        habit = HABITS.get(key.rpartition(".")[2])
+        close = [habit] if habit else [x for x in self._types if x.endswith(f".{key.lower()}")]
         close = close or get_close_matches(key.lower(), self._types, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]!r}?" if close else "See --help."
         return TabConvError(f"{self._place(key)}Unknown key {key!r}. {hint}")
@@ -114,6 +135,11 @@ def _types_of(parser: LightningArgumentParser) -> Iterable[tuple[str, Any]]:
 def _lacks_class_path(value: Any) -> bool:
     items = value if isinstance(value, list) else [value]
     return any(isinstance(item, dict) and "init_args" in item and "class_path" not in item for item in items)
+
+
+def _class_paths(value: Any) -> list[str]:
+    items = value if isinstance(value, list) else [value]
+    return [str(item["class_path"]) for item in items if isinstance(item, dict) and "class_path" in item]
 
 
 def _choices(kind: Any) -> tuple[Any, ...]:

@@ -14,6 +14,13 @@ from tabconv_pl.errors import TabConvError, choose
 
 SHIPPED = Path(str(files("tabconv_pl.configs").joinpath("__init__.py"))).parent
 GROUPS = ("model", "data", "trainer", "tabconv", "retrain", "search", "grid")
+MAIN_KEYS = {"model": "network", "data": "name", "tabconv": "preset"}
+YAML_REMEDIES = {
+    "alias": "Put a pattern that begins with * in quotes.",
+    "double-quoted": "Put a path with backslashes in single quotes.",
+    "'`'": "Remove the lines of backticks around the settings.",
+    "single document": "Remove the line `---`.",
+}
 MISSING_SPACE = re.compile(r"([A-Za-z_][\w.*]*):(?!//|\\)(\S+)")
 
 
@@ -80,7 +87,9 @@ def read(path: Path) -> dict[str, Any]:
         settings = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise TabConvError(f"{path}{line}: {error.problem}. Correct the YAML; indent with spaces.") from error
+        remedies = (remedy for words, remedy in YAML_REMEDIES.items() if words in f"{error.context} {error.problem}")
+        remedy = next(remedies, "Correct the YAML; indent with spaces.")
+        raise TabConvError(f"{path}{line}: {error.problem}. {remedy}") from error
     except yaml.reader.ReaderError as error:
         line = f", line {text.count(chr(10), 0, error.position) + 1}"
         raise TabConvError(f"{path}{line}: this is not text. Save the file as UTF-8.") from error
@@ -96,7 +105,7 @@ def _tidied(settings: dict[str, Any], path: Path) -> dict[str, Any]:
             if value is None:  # all of its lines are commented out
                 continue
             if not isinstance(value, dict) and (key in (*SUBCOMMANDS, "tabconv") or not _names_a_file(value)):
-                example = {"model": "network", "data": "name", "tabconv": "preset"}.get(key)
+                example = MAIN_KEYS.get(key)
                 hint = f", such as `{example}: {value}`" if example and str(value).isidentifier() else ""
                 raise TabConvError(
                     f"{place_of(key, [path], '') or f'{path}: '}`{key}` takes settings, not {value!r}. "
@@ -163,7 +172,13 @@ def _key_lines(node: yaml.Node | None, prefix: str) -> Iterator[tuple[str, int]]
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads `1e-3` as a number, and refuses a key that stands twice: YAML would drop the first in silence."""
+    """Reads `1e-3` as a number, `016` as 16 and the key `3.10` as text, and refuses a key that stands twice.
+
+    YAML would give text, 14 and 3.1, and drop the first of the two keys, all in silence.
+    """
+
+    def construct_whole_number(self, node: yaml.ScalarNode) -> int:
+        return int(node.value) if node.value.isdecimal() else self.construct_yaml_int(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
@@ -171,7 +186,11 @@ class _Loader(yaml.SafeLoader):
             if key.value in seen:
                 raise yaml.MarkedYAMLError(problem=f"{key.value!r} is set twice", problem_mark=key.start_mark)
             seen.add(key.value)
+            if key.tag.endswith((":int", ":float")):
+                key.tag = "tag:yaml.org,2002:str"
         return super().construct_mapping(node, deep)
 
 
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^0[0-9]+$"), ["0"])
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d.]*\d[eE][-+]?\d+$"), [*"-+.0123456789"])

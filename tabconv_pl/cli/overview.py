@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from importlib.metadata import version
 
-from tabconv_pl.errors import choose
+from tabconv_pl.errors import TabConvError, choose
 
 SUBCOMMANDS = {
     "fit": "Train a network, then convert it to tables.",
@@ -21,6 +21,10 @@ SUBCOMMANDS = {
 
 def answer_at_once(args: list[str]) -> None:
     """Exit with the help, the version or a refusal, unless there is work for the full parser."""
+    if args[:1] == ["help"]:
+        args[:] = [*args[1:2], "--help"]
+    if "--version" in args or args[:1] == ["-V"]:
+        args[:] = ["--version"]
     if args and not args[0].startswith("-"):
         args[0] = choose("subcommand", args[0], SUBCOMMANDS)
     elif not args or args[0] in ("-h", "--help", "--version"):
@@ -35,3 +39,5 @@ def answer_at_once(args: list[str]) -> None:
         parser.add_argument("--version", action="version", version=f"tabconv {version('tabconv-pl')}")
         parser.parse_args(args[:1])
         parser.exit(2, parser.format_help())
+    elif SUBCOMMANDS.keys().isdisjoint(args):
+        raise TabConvError(f"The subcommand is missing. Begin with one of: {', '.join(SUBCOMMANDS)}.")

@@ -100,6 +100,7 @@ class RunFolder:
         if self._starts_over:
             is_stale = trains or self.checkpoint.resolve() != self.weights
             self._set_aside([*self.points.glob("*.json"), *self._progress(), *[self.checkpoint] * is_stale])
+            self._set_aside([path for path in self._other_checkpoints() if path.resolve() != self.weights])
             write_text(self._successor, self._text)
         elif not self.overwrite:
             self._successor.unlink(missing_ok=True)  # of a replacement that was given up
@@ -119,6 +120,10 @@ class RunFolder:
     def _progress(self) -> list[Path]:
         """What lets a search or retraining resume."""
         return [path for pattern in ("retraining-*", "search-*") for path in self.checkpoint.parent.glob(pattern)]
+
+    def _other_checkpoints(self) -> list[Path]:
+        """Of a ModelCheckpoint that the user added, under Lightning's default names."""
+        return [path for pattern in ("epoch=*.ckpt", "last-v*.ckpt") for path in self.checkpoint.parent.glob(pattern)]
 
     def _set_aside(self, paths: list[Path]) -> None:
         self._replaced.mkdir(exist_ok=True)

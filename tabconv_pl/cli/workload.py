@@ -128,7 +128,12 @@ class Workload:
         outputs = Outputs(count, tuple([*map(str, names)] for names in namings if len(names) == count))
         has_classes = self.needs_data or data.is_folder or is_on_disk(data.name, data.root)
         classes, indices = data.classes if has_classes else [], None
-        if self.trains and count >= len(classes):
+        if self.trains and 0 < count < len(classes):
+            raise TabConvError(
+                f"{data.title} has {len(classes)} classes, and the network only {count} outputs. Give it one for each "
+                "class; a named network gets them without --model.num_classes."
+            )
+        if self.trains and count:
             indices = list(range(len(classes)))
         elif classes:
             indices = data.numbering_for(outputs, lambda x: predicted_classes(first_tensor(network(x))))

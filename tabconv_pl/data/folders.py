@@ -121,7 +121,7 @@ def _files(pictures: Classed, classes: list[str], folder: Path) -> Files:
 
 def _with_label_files(listed: dict[str, Classed], places: dict[str, tuple[Path, ...]]) -> dict[str, Classed]:
     """A split without class folders takes its classes from the first label file in these places."""
-    files = {split: label_file_in(*places[split]) for split, pictures in listed.items() if None in pictures.values()}
+    files = {split: label_file_in(*places[split]) for split in listed if len(set(listed[split].values())) < 2}
     for file in dict.fromkeys(filter(None, files.values())):
         splits = [split for split in files if files[split] == file]
         labels = read_labels(file, [path for split in splits for path in listed[split]])
@@ -130,7 +130,9 @@ def _with_label_files(listed: dict[str, Classed], places: dict[str, tuple[Path, 
         for split in splits:
             own: Classed = {path: labels[path] for path in listed[split] if path in labels}
             if own and (others := [path for path in listed[split] if path not in own]):
-                log.warning("%d pictures have no class in %s, and are left out (%s first).", len(others), file, others[0])
+                log.warning(
+                    "%d pictures have no class in %s, and are left out (%s first).", len(others), file, others[0]
+                )
             listed = listed | {split: own or listed[split]}
     return listed
 

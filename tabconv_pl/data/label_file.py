@@ -6,7 +6,6 @@ import io
 import logging
 import re
 import unicodedata
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,8 @@ NAMES = ("labels.csv", "labels.tsv", "labels.txt")
 DELIMITERS = ",;\t| "
 HEADINGS = ("label", "class", "category", "target")
 NO_LABEL = ("", "n/a", "#n/a", "nan", "null")
-WHOLE_NUMBER = re.compile(r"\+?(\d+)(?:[.,]0{1,2})?")
+NUMBER = re.compile(r"\+?\d{1,15}([.,]0{1,2}|[.,]\d+e\+?\d{1,2})?", re.I)  # 7, 7.0, 7,00 or NumPy's 7.0e+00
+THOUSANDS = re.compile(r"\d{1,3}[.,'\s]\d{3}")
 
 
 class _Row(NamedTuple):
@@ -41,7 +41,9 @@ def read_labels(path: Path, pictures: list[Path]) -> dict[Path, str]:
 
     def named_in(place: tuple[list[_Row], int]) -> int:
         rows, column = place
-        return len({_key(row.cell(column)) for row in rows if any(row.cells[:column] + row.cells[column + 1 :])} & known.keys())
+        return len(
+            {_key(row.cell(column)) for row in rows if any(row.cells[:column] + row.cells[column + 1 :])} & known.keys()
+        )
 
     places = [(rows, column) for rows in tables for column in range(max((len(x.cells) for x in rows), default=0))]
     if not places or not named_in(best := max(places, key=named_in)):
@@ -52,17 +54,24 @@ def read_labels(path: Path, pictures: list[Path]) -> dict[Path, str]:
     labels: dict[Path, str] = {}
     for row in listed:
         name, label = row.cell(column), row.cell(label_column)
-        label = str(int(number[1])) if (number := WHOLE_NUMBER.fullmatch(label)) else label
+        if THOUSANDS.fullmatch(label):
+            raise TabConvError(f"{path}, line {row.line}: the class {label!r} is ambiguous. Write it in digits alone.")
+        label = f"{float(label.replace(',', '.')):.15g}" if NUMBER.fullmatch(label) else label
         picture, *others = known[_key(name)]
         if others:
             raise TabConvError(f"{path}, line {row.line}: {name!r} may be {picture} or {others[0]}. Give its path.")
         if label.lower() not in NO_LABEL and labels.setdefault(picture, label) != label:
             raise TabConvError(f"{path}, line {row.line}: {name!r} has a second class, {label!r}. Give it only one.")
-    spelt: dict[str, str] = {}
-    for label, _ in Counter(labels.values()).most_common():
-        if spelt.setdefault(label.casefold(), label) != label:
-            log.warning("In %s, %r and %r are taken for two classes.", path, spelt[label.casefold()], label)
+    _warn_of_lookalikes(path, sorted(set(labels.values())))
     return labels
+
+
+def _warn_of_lookalikes(path: Path, classes: list[str]) -> None:
+    """They may be meant: letters come as `A` and `a`."""
+    spelt: dict[str, str] = {}
+    for name in classes:
+        if (first := spelt.setdefault(unicodedata.normalize("NFKC", name).casefold().strip("."), name)) != name:
+            log.warning("In %s, %r and %r are taken for two classes.", path, first, name)
 
 
 def _label_column(path: Path, above: list[_Row], listed: list[_Row], names: int) -> int:

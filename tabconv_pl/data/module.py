@@ -64,6 +64,8 @@ class ImageData(LightningDataModule):
         for key, count in counts.items():
             if count is not None and count < 1:
                 raise TabConvError(f"data.{key} is {count}. Set it to 1 or more.")
+        if mean and min(mean) > 1:
+            raise TabConvError(f"data.mean={mean} is brighter than white, which is 1. Divide it and data.std by 255.")
         self.name: str = choose("data set", name or DEFAULT_NAME, SOURCES)
         self.source, self.root = SOURCES[self.name], Path(root).expanduser()
         may_be_folder = not (self.source.files and is_on_disk(self.name, self.root)) and (

@@ -1,5 +1,6 @@
 """The LightningModule that trains and scores an image classifier."""
 
+import math
 import os
 import random
 import zlib
@@ -15,6 +16,7 @@ from torch.optim.lr_scheduler import OneCycleLR
 from torchmetrics import MeanMetric
 
 from tabconv_pl.batches import first_tensor
+from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.muon import Muon
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.logits import class_scores, predicted_classes
@@ -23,6 +25,8 @@ from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 Batch = tuple[Tensor, Tensor]
 
 DEFAULT_NETWORK = "resnet18"
+LIMITS = dict.fromkeys(("learning_rate", "weight_decay", "muon_rate"), math.inf)
+LIMITS |= dict.fromkeys(("label_smoothing", "half_size_share"), 1)
 
 
 class Classifier(LightningModule):
@@ -54,6 +58,10 @@ class Classifier(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
+        for key, most in LIMITS.items():
+            if not 0 <= (value := self.hparams[key] or 0) <= most:
+                span = "of 0 or more" if most == math.inf else f"from 0 to {most}"
+                raise TabConvError(f"model.{key}={value} is impossible. Use a number {span}.")
         self.network = build_network(network, num_classes)
         self.val_accuracy, self.test_accuracy = MeanMetric(), MeanMetric()
 
