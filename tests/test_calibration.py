@@ -40,9 +40,19 @@ def test_a_picture_that_was_not_scaled_is_named_and_spoils_nothing(caplog):
     model, x, spoilt = Residual().eval(), images(seed=1), images()
     clean = error(tabularize(model, spoilt)(x), model(x))
     assert "far larger" not in caplog.text
-    spoilt[100] *= 255
-    assert error(tabularize(model, spoilt)(x), model(x)) < 1.1 * clean
-    assert "1 of the calibration images, first number 100" in caplog.text
+    for count in (1, 32):
+        spoilt = images()
+        spoilt[100 : 100 + count] *= 255
+        assert error(tabularize(model, spoilt)(x), model(x)) < 1.1 * clean
+        assert f"{count} of the calibration images, first number 100" in caplog.text
+    assert "two scales" not in caplog.text
+
+
+@pytest.mark.parametrize(("factors", "warning"), [([1, 255], "on two scales"), ([0, 0], "are the same")])
+def test_calibration_images_that_cannot_be_mended_are_pointed_out(factors, warning, caplog):
+    x = images(64).abs() * torch.tensor(factors).repeat(32).view(-1, 1, 1, 1)
+    Calibration(Residual(), x, TabConvConfig())
+    assert warning in caplog.text
 
 
 def test_matching_gives_each_output_the_originals_mean_and_deviation():

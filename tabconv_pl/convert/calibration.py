@@ -124,10 +124,20 @@ class Calibration:
             for spool, part in ((self.images, fitted), (self._set_aside, scored)):
                 if part.size and ranks.owns(number):
                     spool.append(part.inputs)
-        self._tame(outliers.taming_factors(torch.tensor(magnitudes, dtype=torch.float64)), sizes)
+        if len(self._seen) == 1:
+            log.warning("All calibration images are the same. Tables are learnt from them: pass hundreds of real ones.")
+        self._tame(torch.tensor(magnitudes, dtype=torch.float64), sizes)
         return sizes
 
-    def _tame(self, factors: Tensor, sizes: list[int]) -> None:
+    def _tame(self, magnitudes: Tensor, sizes: list[int]) -> None:
+        factors = outliers.taming_factors(magnitudes)
+        if outliers.has_two_scales(magnitudes * factors):
+            log.warning(
+                "The calibration images come on two scales, far apart (compare numbers %d and %d), and tables can suit "
+                "only the larger. Check how they are loaded and normalised.",
+                int(magnitudes.argmax()),
+                int(magnitudes.argmin()),
+            )
         if numbers := (factors != 1).nonzero()[:, 0].tolist():
             log.warning(
                 "%d of the calibration images, first number %d, have values far larger than all others, and were "
