@@ -27,8 +27,9 @@ static int header_number(FILE* file) {
 }
 
 static uint8_t* read_picture(const char* path, int colours, int64_t* height, int64_t* width) {
-  const char* advice = colours == 1 ? "The picture must be a binary PGM file of 8 bits. Try: magick PICTURE -depth 8 picture.pgm"
-                                    : "The picture must be a binary PPM file of 8 bits. Try: magick PICTURE -depth 8 picture.ppm";
+  const char* advice =
+      colours == 1 ? "The picture must be a binary PGM file of 8 bits. Try: magick PICTURE -depth 8 picture.pgm"
+                   : "The picture must be a binary PPM file of 8 bits. Try: magick PICTURE -depth 8 picture.ppm";
   FILE* file = fopen(path, "rb");
   require(file != NULL, "The picture cannot be opened.");
   require(fgetc(file) == 'P' && fgetc(file) == (colours == 1 ? '5' : '6'), advice);
@@ -61,7 +62,8 @@ int main(int argc, char** argv) {
   check(tabconv_open(argv[1], NULL, &session));
   const tabconv_info* info = tabconv_describe(session);
   require(info->inputs == 1 && info->outputs == 1, "This network is no classifier.");
-  require(info->colours == 1 || info->colours == 3, "The file does not say how to prepare pictures. Save it with mean and std.");
+  require(info->colours == 1 || info->colours == 3,
+          "The file does not say how to prepare pictures. Save it with mean and std.");
 
   int64_t height, width;
   uint8_t* picture = read_picture(argv[2], info->colours, &height, &width);

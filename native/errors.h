@@ -24,8 +24,10 @@ class Budget {
   void require_room(double bytes) const {
     if (spent_ + bytes <= limit_) return;
     char message[200];
-    std::snprintf(message, sizeof message, "This needs at least %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
-                  (spent_ + bytes) / 1e6, limit_ / 1e6);
+    std::snprintf(
+        message, sizeof message,
+        "This needs at least %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
+        (spent_ + bytes) / 1e6, limit_ / 1e6);
     throw Error(Fault::kMemory, message);
   }
 

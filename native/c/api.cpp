@@ -10,7 +10,8 @@ struct tabconv_session {
     const tabconv::Network& network = session.network();
     for (const std::string& name : network.output_names) output_names.push_back(name.c_str());
     for (const std::string& name : network.classes) class_names.push_back(name.c_str());
-    info.inputs = network.graph.inputs, info.outputs = int32_t(network.graph.outputs.size()), info.output_names = output_names.data();
+    info.inputs = network.graph.inputs, info.outputs = int32_t(network.graph.outputs.size()),
+    info.output_names = output_names.data();
     info.classes = int32_t(class_names.size()), info.class_names = class_names.data(), info.any_size = network.any_size;
     info.colours = int32_t(session.preprocessing().colours), info.side = int32_t(session.preprocessing().side);
     info.threads = session.machine().threads, info.backend = session.machine().kernels.name;
@@ -24,7 +25,8 @@ struct tabconv_session {
 namespace tabconv {
 namespace {
 
-static_assert(TABCONV_MAX_RANK == kMaxRank + 1 && TABCONV_BAD_ARGUMENT == int(Fault::kArgument) && TABCONV_OUT_OF_MEMORY == int(Fault::kMemory));
+static_assert(TABCONV_MAX_RANK == kMaxRank + 1 && TABCONV_BAD_ARGUMENT == int(Fault::kArgument) &&
+              TABCONV_OUT_OF_MEMORY == int(Fault::kMemory));
 
 thread_local char last_message[1024];
 
@@ -52,7 +54,8 @@ tabconv_status open_session(bool is_given, File file, const tabconv_options* giv
   if (session) *session = nullptr;
   return guarded(is_given && session, [&] {
     const tabconv_options options = given ? *given : tabconv_options{};
-    *session = new tabconv_session(file, {options.threads, double(options.memory_limit), options.backend ? options.backend : ""});
+    *session = new tabconv_session(
+        file, {options.threads, double(options.memory_limit), options.backend ? options.backend : ""});
   });
 }
 
@@ -80,8 +83,11 @@ tabconv_status tabconv_open(const char* path, const tabconv_options* options, ta
   return tabconv::open_session(path, path, options, session);
 }
 
-tabconv_status tabconv_open_memory(const void* bytes, size_t size, const tabconv_options* options, tabconv_session** session) {
-  return tabconv::open_session(bytes && size <= INT64_MAX, tabconv::Span<const uint8_t>{static_cast<const uint8_t*>(bytes), int64_t(size)}, options, session);
+tabconv_status tabconv_open_memory(const void* bytes, size_t size, const tabconv_options* options,
+                                   tabconv_session** session) {
+  return tabconv::open_session(bytes && size <= INT64_MAX,
+                               tabconv::Span<const uint8_t>{static_cast<const uint8_t*>(bytes), int64_t(size)}, options,
+                               session);
 }
 
 void tabconv_close(tabconv_session* session) { delete session; }
@@ -90,22 +96,28 @@ const tabconv_info* tabconv_describe(const tabconv_session* session) { return se
 
 tabconv_status tabconv_example(const tabconv_session* session, tabconv_array* inputs) {
   return tabconv::guarded(session && inputs, [&] {
-    for (tabconv::Shape shape : session->session.network().example) shape.insert(shape.begin(), 1), tabconv::describe(shape, inputs++);
+    for (tabconv::Shape shape : session->session.network().example)
+      shape.insert(shape.begin(), 1), tabconv::describe(shape, inputs++);
   });
 }
 
-tabconv_status tabconv_output_shapes(const tabconv_session* session, const tabconv_array* inputs, tabconv_array* outputs) {
+tabconv_status tabconv_output_shapes(const tabconv_session* session, const tabconv_array* inputs,
+                                     tabconv_array* outputs) {
   return tabconv::guarded(session && inputs && outputs, [&] {
-    for (const tabconv::Shape& shape : session->session.output_shapes(tabconv::batches_of(inputs, session->info.inputs))) tabconv::describe(shape, outputs++);
+    for (const tabconv::Shape& shape :
+         session->session.output_shapes(tabconv::batches_of(inputs, session->info.inputs)))
+      tabconv::describe(shape, outputs++);
   });
 }
 
 tabconv_status tabconv_run(const tabconv_session* session, const tabconv_array* inputs, const tabconv_array* outputs) {
   return tabconv::guarded(session && inputs && outputs, [&] {
-    session->session.run(tabconv::batches_of(inputs, session->info.inputs), tabconv::batches_of(outputs, session->info.outputs));
+    session->session.run(tabconv::batches_of(inputs, session->info.inputs),
+                         tabconv::batches_of(outputs, session->info.outputs));
   });
 }
 
-tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height, int64_t width, uint8_t* fitted) {
+tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height, int64_t width,
+                           uint8_t* fitted) {
   return tabconv::guarded(session, [&] { session->session.fit(picture, height, width, fitted); });
 }

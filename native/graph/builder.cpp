@@ -13,10 +13,17 @@ bool can_be_planar(Size pixels, Size channels) { return smaller(pixels, channels
 
 }  // namespace
 
-bool Draft::is_linear() const { return step.activation == Activation::kClamp && step.low == -kInfinity && step.high == kInfinity; }
+Draft* Value::open_step(bool last_use) const {
+  return last_use && !planar && !is_read && writer && writer->encodings.empty() ? writer : nullptr;
+}
+
+bool Draft::is_linear() const {
+  return step.activation == Activation::kClamp && step.low == -kInfinity && step.high == kInfinity;
+}
 
 bool Draft::keeps_order() const {
-  return std::all_of(scale.begin(), scale.end(), [](float x) { return x >= 0; }) && !residual && step.activation == Activation::kClamp;
+  return std::all_of(scale.begin(), scale.end(), [](float x) { return x >= 0; }) && !residual &&
+         step.activation == Activation::kClamp;
 }
 
 Value* Builder::value(Size pixels, Size channels, Kind kind, Size k, bool planar) {
@@ -56,54 +63,6 @@ Value* Builder::copy(Value* x, Sources sources, float padding) {
   return draft.output;
 }
 
-Value* Builder::affine(Value* x, Span<const float> scale, Span<const float> bias, bool last_use) {
-  for (const Size size : {scale.size, bias.size}) require(size <= 1 || size == x->channels, "its scale or bias does not fit its input");
-  Draft* draft = open_step(x, last_use);
-  if (!(draft && draft->is_linear() && !draft->residual)) draft = copy(x)->writer;
-  const bool first = draft->scale.empty();
-  draft->scale.resize(rounded_up(x->channels, kOutputBlock)), draft->bias.resize(draft->scale.size());
-  for (Size i = 0; i < x->channels; ++i) {
-    const float factor = scale.size ? scale.data[i % scale.size] : 1, term = bias.size ? bias.data[i % bias.size] : 0;
-    draft->scale[i] = first ? factor : draft->scale[i] * factor;
-    draft->bias[i] = first ? term : draft->bias[i] * factor + term;
-  }
-  return draft->output;
-}
-
-Value* Builder::add(Value* x, bool last_use_of_x, Value* y, bool last_use_of_y) {
-  const auto taker = [&](Value* first, bool last_use, Value* second) -> Draft* {
-    Draft *const draft = open_step(first, last_use && x != y), *const other = second->base()->writer;
-    return draft && draft->is_linear() && !draft->residual && !second->planar && (!other || other->index < draft->index) ? draft : nullptr;
-  };
-  Value* second = y;
-  Draft* draft = taker(x, last_use_of_x, y);
-  if (!draft && (draft = taker(y, last_use_of_y, x))) second = x;
-  if (!draft) second = y->planar ? copy(y) : y, draft = copy(x)->writer;
-  draft->residual = second, second->base()->is_read = true;
-  return draft->output;
-}
-
-Value* Builder::activate(Value* x, bool last_use, Activation kind, float low, float high) {
-  Draft* draft = open_step(x, last_use);
-  if (draft && kind == Activation::kClamp && draft->step.activation == kind) {
-    const auto clamped = [=](float bound) { return std::min(std::max(bound, low), high); };
-    low = clamped(draft->step.low), high = clamped(draft->step.high);
-  } else if (!(draft && draft->is_linear())) {
-    draft = copy(x)->writer;
-  }
-  draft->step.activation = kind, draft->step.low = low, draft->step.high = high;
-  return draft->output;
-}
-
-Value* Builder::max_pool(Value* x, Sources sources, bool last_use) {
-  Draft* draft = open_step(x, last_use);
-  if (!(draft && draft->label.operation == "dense_int8" && draft->keeps_order())) return step("max_pool", x, std::move(sources), x->channels).output;
-  budget.require_room(8. * kOutputBlock * x->pixels);  // the most sums that a thread holds
-  draft->label.operation = "pooled_int8", draft->step.positions = sources.positions, draft->step.lines = keep(std::move(sources.pixels));
-  draft->output = value(sources.positions, x->channels), draft->output->writer = draft, x->writer = nullptr;
-  return draft->output;
-}
-
 Value* Builder::encode(Value* x, Value* to, const Encoding& encoding) {
   Draft* draft = x->writer && x->writer->encodings.size() < kMaxEncodings ? x->writer : copy(x)->writer;
   draft->encodings.emplace_back(to, encoding);
@@ -120,15 +79,12 @@ Value* Builder::reshaped(Value* x, Size channels, bool last_use) {
 Value* Builder::result(Value* x, bool planar, bool last_use) {
   planar = planar && can_be_planar(x->pixels, x->channels);
   if (last_use && planar == x->planar && x->writer) return x;
-  if (!open_step(x, last_use)) x = copy(x);
+  if (!x->open_step(last_use)) x = copy(x);
   return x->planar = planar, x;
 }
 
-Draft* Builder::open_step(Value* x, bool last_use) const {
-  return last_use && !x->planar && !x->is_read && x->writer && x->writer->encodings.empty() ? x->writer : nullptr;
-}
-
-std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vector<Value*>& inputs, const std::vector<Value*>& outputs,
+std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vector<Value*>& inputs,
+                                        const std::vector<Value*>& outputs,
                                         std::vector<std::shared_ptr<const void>>& kept) {
   int buffers = 0;
   const auto numbered = [&](Value* x) {

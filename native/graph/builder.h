@@ -1,4 +1,4 @@
-// Build a program step by step. What follows a step is fused into it wherever that is safe.
+// Build a program step by step. A step stays open to what may be fused into its epilogue.
 #pragma once
 
 #include <deque>
@@ -20,6 +20,9 @@ struct Value : Format {
   int buffer = kNone;
 
   Value* base() { return view_of ? view_of : this; }
+
+  // The step that writes it, if that may still be changed.
+  Draft* open_step(bool last_use) const;
 };
 
 // What a profile says of a step.
@@ -69,11 +72,6 @@ class Builder {
   Value* copy(Value* x);
   Value* copy(Value* x, Sources sources, float padding = 0);
 
-  // Each channel times its scale, plus its bias. Either may be empty, or have one number for all.
-  Value* affine(Value* x, Span<const float> scale, Span<const float> bias, bool last_use);
-  Value* add(Value* x, bool last_use_of_x, Value* y, bool last_use_of_y);
-  Value* activate(Value* x, bool last_use, Activation kind, float low, float high);
-  Value* max_pool(Value* x, Sources sources, bool last_use);
   Value* encode(Value* x, Value* to, const Encoding& encoding);
 
   // The same values, channel after channel, as so many channels.
@@ -84,15 +82,12 @@ class Builder {
 
   // Outputs must be distinct results of steps. A result that is only encoded is never stored.
   // The program points into `kept`.
-  std::unique_ptr<Program> build(const Machine& machine, const std::vector<Value*>& inputs, const std::vector<Value*>& outputs,
-                                 std::vector<std::shared_ptr<const void>>& kept);
+  std::unique_ptr<Program> build(const Machine& machine, const std::vector<Value*>& inputs,
+                                 const std::vector<Value*>& outputs, std::vector<std::shared_ptr<const void>>& kept);
 
   const std::deque<Draft>& drafts() const { return drafts_; }
 
  private:
-  // The step that writes `x`, if it may still be changed.
-  Draft* open_step(Value* x, bool last_use) const;
-
   std::deque<Value> values_;
   std::deque<Draft> drafts_;
   std::vector<std::shared_ptr<const void>> kept_;

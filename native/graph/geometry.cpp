@@ -25,7 +25,8 @@ Size find_live_taps(const Sources& sources, Size row, std::vector<Size>& taps) {
   for (Size tap = 0; tap < sources.taps; ++tap) {
     Size p = 0;
     while (p < sources.positions && sources.pixels[p * sources.taps + tap] < 0) ++p;
-    if (p < sources.positions) rows[tap / row] = true, first = std::min(first, tap % row), last = std::max(last, tap % row);
+    if (p < sources.positions)
+      rows[tap / row] = true, first = std::min(first, tap % row), last = std::max(last, tap % row);
   }
   if (first > last) rows[0] = true, first = 0;
   for (Size tap = 0; tap < sources.taps; ++tap)
@@ -68,6 +69,22 @@ Sources joined(const std::vector<Sources>& axes, const Shape& input, Budget& bud
   return outer;
 }
 
+Sources adaptive_sources(Size side, Size positions, Budget& budget) {
+  require(positions > 0, "nothing is left of the image");
+  budget.require_room(8. * positions);
+  const auto start = [&](Size p) { return p * side / positions; };
+  const auto count = [&](Size p) { return blocks_of((p + 1) * side, positions) - start(p); };
+  Size taps = 1;
+  for (Size p = 0; p < positions; ++p) taps = std::max(taps, count(p));
+  Sources axis(positions, taps, budget);
+  for (Size p = 0; p < positions; ++p) {
+    for (Size tap = 0; tap < taps; ++tap)
+      axis.pixels[p * taps + tap] = static_cast<int32_t>(tap < count(p) ? start(p) + tap : -1);
+    axis.weights.insert(axis.weights.end(), taps, 1.f / count(p));
+  }
+  return axis;
+}
+
 Size Window::positions(Size side) const {
   const Size room = side + before + after - dilation * (kernel - 1) - 1 + (rounds_up ? stride - 1 : 0);
   if (room < 0) return 0;
@@ -88,7 +105,7 @@ Sources Window::sources(Size side, Budget& budget) const {
 std::vector<Window> windows_of(const Attributes& attributes, const Shape& input) {
   const Size axes = input.size() - 1;
   const auto rows = attributes.get<int32_t>("window", {axes, 5});
-  const auto mode = static_cast<Padding>(attributes.integer("padding_mode", 0, 3));
+  const auto mode = attributes.choice("padding_mode", Padding::kCircular);
   const bool rounds_up = attributes.count("ceil") && attributes.flag("ceil");
   require(!rounds_up || mode == Padding::kConstant, "its window is impossible");
   std::vector<Window> windows;
@@ -99,7 +116,9 @@ std::vector<Window> windows_of(const Attributes& attributes, const Shape& input)
     windows.push_back({row[0], row[1], row[2], row[3], row[4], mode, rounds_up}), kernel.push_back(row[0]);
     fits &= windows.back().positions(input[windows.size()]) > 0;
   }
-  if (!fits) throw std::invalid_argument("an input of size (" + text_of(input, 1) + ") is smaller than the kernel (" + text_of(kernel) + ")");
+  if (!fits)
+    throw std::invalid_argument("an input of size (" + text_of(input, 1) + ") is smaller than the kernel (" +
+                                text_of(kernel) + ")");
   return windows;
 }
 
@@ -130,7 +149,8 @@ Runs::Runs(const Sources& sources, Size width, const Window& last, Budget& budge
     const Size index = sorted[i];
     if (!i || before(sorted[i - 1], index)) lines.insert(lines.end(), &all[index * line], &all[index * line] + line);
     for (Size x = 0; x < width; ++x)
-      starts.pixels[(index / runs * width + x) * runs + index % runs] = static_cast<int32_t>(lines.size() - line + x * step);
+      starts.pixels[(index / runs * width + x) * runs + index % runs] =
+          static_cast<int32_t>(lines.size() - line + x * step);
   }
 }
 

@@ -19,6 +19,9 @@ Sources own_pixels(Size pixels, Budget& budget);
 // From the sources along each spatial axis to those of the whole image. Their weights multiply.
 Sources joined(const std::vector<Sources>& axes, const Shape& input, Budget& budget);
 
+// PyTorch's adaptive windows along one axis, with the weights of an average.
+Sources adaptive_sources(Size side, Size positions, Budget& budget);
+
 enum class Padding { kConstant, kReflect, kReplicate, kCircular };
 
 // A convolution's or a pool's geometry along one axis.

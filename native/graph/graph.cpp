@@ -41,12 +41,17 @@ Size product(const Shape& shape, std::size_t first) {
 
 std::string text_of(const Shape& shape, std::size_t first) {
   std::string text;
-  for (std::size_t axis = first; axis < shape.size(); ++axis) text += (axis > first ? ", " : "") + std::to_string(shape[axis]);
+  for (std::size_t axis = first; axis < shape.size(); ++axis)
+    text += (axis > first ? ", " : "") + std::to_string(shape[axis]);
   return text;
 }
 
 Array::Array(Type type, Shape shape, std::shared_ptr<const void> data)
-    : type(type), shape(std::move(shape)), size(elements_of(this->shape)), serial(++array_serials), data(std::move(data)) {}
+    : type(type),
+      shape(std::move(shape)),
+      size(elements_of(this->shape)),
+      serial(++array_serials),
+      data(std::move(data)) {}
 
 // A side of kAny is any but zero.
 const Array& Attributes::checked(const char* name, Type type, std::initializer_list<Size> shape) const {
@@ -65,7 +70,8 @@ Size Attributes::integer(const char* name, Size least, Size most) const {
 }
 
 bool operator==(const Graph& a, const Graph& b) {
-  return a.inputs == b.inputs && a.outputs == b.outputs && std::equal(a.nodes.begin(), a.nodes.end(), b.nodes.begin(), b.nodes.end(), same_node);
+  return a.inputs == b.inputs && a.outputs == b.outputs &&
+         std::equal(a.nodes.begin(), a.nodes.end(), b.nodes.begin(), b.nodes.end(), same_node);
 }
 
 }  // namespace tabconv

@@ -33,6 +33,7 @@ constexpr Type kTypeOf = std::is_same_v<T, int8_t>    ? Type::kInt8
                                                       : Type::kCount;
 
 struct Packed;
+using Key = std::pair<std::string, std::vector<Size>>;  // a layout's name, and the numbers that it depends on
 
 struct Array {
   Array(Type type, Shape shape, std::shared_ptr<const void> data);
@@ -42,7 +43,7 @@ struct Array {
   const Shape shape;
   const Size size, serial;  // the serial is never the same twice
   const std::shared_ptr<const void> data;
-  mutable std::map<std::vector<Size>, std::shared_ptr<const Packed>> packed;  // see Packer
+  mutable std::map<Key, std::shared_ptr<const Packed>> packed;  // see Packer
 };
 
 // An array whose type and shape have been checked.
@@ -71,6 +72,11 @@ struct Attributes : std::map<std::string, std::shared_ptr<const Array>> {
   Size integer(const char* name, Size least, Size most) const;
   bool flag(const char* name) const { return integer(name, 0, 1); }
   float real(const char* name) const { return get<float>(name, {})[0]; }
+
+  template <typename Enum>
+  Enum choice(const char* name, Enum last) const {
+    return static_cast<Enum>(integer(name, 0, Size(last)));
+  }
 
  private:
   const Array& checked(const char* name, Type type, std::initializer_list<Size> shape) const;

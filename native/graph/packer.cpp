@@ -1,8 +1,18 @@
 #include "graph/packer.h"
 
+#include "runtime/pool.h"
 #include "runtime/system.h"
 
 namespace tabconv {
+
+Key key_of(const char* layout, std::vector<Size> numbers, const std::vector<Size>& taps) {
+  numbers.insert(numbers.end(), taps.begin(), taps.end());
+  return {layout, numbers};
+}
+
+void in_parallel(Size count, double bytes, const Machine& machine, const std::function<void(Size)>& task) {
+  parallel_stages({count}, bytes < 1 << 16 ? 1 : machine.threads, [&](size_t, Size index) { task(index); });
+}
 
 void Packer::add(Packing packing, Step& step) {
   budget_.spend(packing.bytes);
@@ -14,7 +24,8 @@ std::vector<std::shared_ptr<const Packed>> Packer::finish(const Machine& machine
   const Lock lock(Guarded::kPackedWeights);
   const auto room_for = [](const Packing& packing) { return rounded_up(Size(packing.bytes), kCacheLine); };
   Size missing = 0, used = 0;
-  for (const auto& [packing, step] : wanted_) missing += packing.weights->packed.count(packing.key) ? 0 : room_for(packing);
+  for (const auto& [packing, step] : wanted_)
+    missing += packing.weights->packed.count(packing.key) ? 0 : room_for(packing);
   // Lookups jump all over a table, and with small pages most would also miss the address cache.
   const std::shared_ptr<uint8_t> memory = zeroed_memory(missing, missing >= kHugePage / 8);
   std::vector<std::shared_ptr<const Packed>> all;

@@ -22,11 +22,16 @@ struct Machine {
 
 // One way to lay some weights out.
 struct Packing {
-  const Array* weights;   // the result lives as long as these
-  std::vector<Size> key;  // all else that it depends on
+  const Array* weights;  // the result lives as long as these
+  Key key;
   double bytes;
   std::function<void(Packed&, const Machine&)> fill;  // the bytes start as zeros
 };
+
+Key key_of(const char* layout, std::vector<Size> numbers, const std::vector<Size>& taps);
+
+// For a `fill` of so many bytes.
+void in_parallel(Size count, double bytes, const Machine& machine, const std::function<void(Size)>& task);
 
 // Fills nothing until all is known, so that a network too large is refused at once, and the rest is one allocation.
 class Packer {

@@ -25,7 +25,8 @@ std::vector<Tensor> lowered(Builder& builder, const Graph& graph, const std::vec
   std::vector<Tensor> known;
   for (const auto& [shape, channels_last, k] : ports) {
     require(!shape.empty() && shape.size() <= kMaxRank && k >= 0 && k <= kMaxK, "an input's shape is impossible");
-    known.push_back({builder.value(product(shape, 1), shape[0], k ? Kind::kCodes : Kind::kFloats, k, !channels_last && !k), shape});
+    known.push_back(
+        {builder.value(product(shape, 1), shape[0], k ? Kind::kCodes : Kind::kFloats, k, !channels_last && !k), shape});
   }
   for (const Node& node : graph.nodes) {
     std::vector<Tensor> inputs;
@@ -44,13 +45,15 @@ std::vector<Tensor> lowered(Builder& builder, const Graph& graph, const std::vec
 
 }  // namespace
 
-Plan::Plan(const Graph& graph, const std::vector<Port>& inputs, std::vector<Port> ports, const Machine& machine, Budget budget)
+Plan::Plan(const Graph& graph, const std::vector<Port>& inputs, std::vector<Port> ports, const Machine& machine,
+           Budget budget)
     : outputs(std::move(ports)) {
   require(outputs.size() == graph.outputs.size(), "the wrong number of outputs");
   Builder builder(budget);
   const std::vector<Tensor> known = lowered(builder, graph, inputs);
   std::vector<Value*> given, results;
-  for (int index = 0; index < graph.inputs; ++index) given.push_back(known[index].value), budget.spend(bytes_of(*given.back()));
+  for (int index = 0; index < graph.inputs; ++index)
+    given.push_back(known[index].value), budget.spend(bytes_of(*given.back()));
   for (std::size_t index = 0; index < outputs.size(); ++index) {
     const Tensor& x = known[graph.outputs[index]];
     require(x.value->kind == Kind::kFloats, "an output is no array of floats");

@@ -14,7 +14,8 @@ struct Port {
 
 // Throws std::invalid_argument where the graph is unsound or does not take these shapes, and Error beyond the budget.
 struct Plan {
-  Plan(const Graph& graph, const std::vector<Port>& inputs, std::vector<Port> outputs, const Machine& machine, Budget budget = Budget());
+  Plan(const Graph& graph, const std::vector<Port>& inputs, std::vector<Port> outputs, const Machine& machine,
+       Budget budget = Budget());
 
   std::vector<Port> outputs;
   std::vector<Label> labels;  // of the steps

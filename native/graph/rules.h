@@ -1,14 +1,21 @@
-// Each operation of a graph, as steps of a program. A rule trusts nothing about its node.
+// A rule turns one node of a graph into steps of a program, and trusts nothing about the node. The rules are in ops/.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
 #include "graph/builder.h"
+#include "runtime/checks.h"
 
 namespace tabconv {
 
 struct Tensor {
   Value* value;
   Shape shape;
-  bool last_use = false;
+  bool last_use = false;  // nothing else reads it, so it may be changed
+
+  Size axes() const { return shape.size() - 1; }  // the spatial ones
 };
 
 struct Site {
@@ -17,30 +24,35 @@ struct Site {
   const std::vector<Tensor>& inputs;
 };
 
-// The windows of a node over its input, and what follows from them.
-struct Sweep {
-  Sweep(const Site& site, const Tensor& x);
-
-  Size width() const { return windows.empty() ? 1 : shape.back(); }
-  Window last() const { return windows.empty() ? Window{} : windows.back(); }
-
-  std::vector<Window> windows;
-  Shape shape;  // the input's channels, and the output's size
-  Sources sources;
+struct Rule {
+  const char* operation;
+  Tensor (*apply)(const Site&, const Tensor& first_input);
+  std::size_t fewest_inputs = 1, most_inputs = 1;
+  Kind kind = Kind::kFloats;  // of the inputs
 };
 
-namespace rules {
-
-// The second argument is the first input. The rules without weights are in rules.cpp.
-Tensor convolution(const Site&, const Tensor&);
-Tensor int8(const Site&, const Tensor&);
-Tensor nearest(const Site&, const Tensor&);
-Tensor grid(const Site&, const Tensor&);
-Tensor lookup(const Site&, const Tensor&);
-
-}  // namespace rules
-
-// Checks the number and the kind of the node's inputs too.
 Tensor lower(Builder& builder, const Node& node, const std::vector<Tensor>& inputs);
+
+// What a node reads of its input for each position of its output.
+struct Sweep {
+  Shape shape;  // the input's channels, and the output's size
+  Sources sources;
+  Size width = 1;    // of a row of positions
+  Window last = {};  // along that row
+
+  Runs runs(Budget& budget) const { return {sources, width, last, budget}; }
+};
+
+// From the sources along each spatial axis.
+Sweep swept(const Site& site, const Tensor& x, const std::function<Sources(Size axis, Size side)>& along);
+
+// By the node's `window`.
+Sweep windowed(const Site& site, const Tensor& x);
+
+// By the windows of PyTorch's adaptive pools, to the node's `size`.
+Sweep adaptive(const Site& site, const Tensor& x);
+
+// Each value must stay within its group of so many.
+View<int32_t> checked_order(View<int32_t> order, Size group);
 
 }  // namespace tabconv

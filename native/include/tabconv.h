@@ -45,7 +45,8 @@ typedef struct tabconv_options {
 TABCONV_API tabconv_status tabconv_open(const char* path, const tabconv_options* options, tabconv_session** session);
 
 /* The same from a file's bytes, which are not needed afterwards. */
-TABCONV_API tabconv_status tabconv_open_memory(const void* bytes, size_t size, const tabconv_options* options, tabconv_session** session);
+TABCONV_API tabconv_status tabconv_open_memory(const void* bytes, size_t size, const tabconv_options* options,
+                                               tabconv_session** session);
 
 /* NULL is allowed. */
 TABCONV_API void tabconv_close(tabconv_session* session);
@@ -83,13 +84,16 @@ typedef struct tabconv_array {
 TABCONV_API tabconv_status tabconv_example(const tabconv_session* session, tabconv_array* inputs);
 
 /* Sets all but the data of each output to what these inputs give. The inputs need no data yet. */
-TABCONV_API tabconv_status tabconv_output_shapes(const tabconv_session* session, const tabconv_array* inputs, tabconv_array* outputs);
+TABCONV_API tabconv_status tabconv_output_shapes(const tabconv_session* session, const tabconv_array* inputs,
+                                                 tabconv_array* outputs);
 
 /* Fills the outputs, which must have those shapes. There are as many of each as tabconv_describe says. */
-TABCONV_API tabconv_status tabconv_run(const tabconv_session* session, const tabconv_array* inputs, const tabconv_array* outputs);
+TABCONV_API tabconv_status tabconv_run(const tabconv_session* session, const tabconv_array* inputs,
+                                       const tabconv_array* outputs);
 
 /* Scales and crops a picture [height, width, colours] as the network's were, into `fitted` [side, side, colours]. */
-TABCONV_API tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height, int64_t width, uint8_t* fitted);
+TABCONV_API tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height,
+                                       int64_t width, uint8_t* fitted);
 
 #ifdef __cplusplus
 }

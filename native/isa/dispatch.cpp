@@ -7,9 +7,11 @@ namespace tabconv {
 const std::vector<const Kernels*>& supported_kernels() {
   static const auto supported = [] {
     std::vector<const Kernels*> found;
-#ifdef TABCONV_X86
+#ifdef TABCONV_HAS_AVX512
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
       found.push_back(__builtin_cpu_supports("avx512vnni") ? &kAvx512Vnni : &kAvx512);
+#endif
+#ifdef TABCONV_HAS_AVX2
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
 #elif defined(__aarch64__)
     found.push_back(&kNeon);

@@ -12,8 +12,10 @@ inline Floats exponential(Floats x) {
   constexpr float kRounder = 3 << 22;  // a sum with it has no bits left for a fraction
   x = clamped(x, -87, 87);
   const Floats shifted = x * 1.44269504f + kRounder, n = shifted - kRounder;
-  const Floats r = x - n * 0.693359375f + n * 2.12194440e-4f;  // ln 2 in two parts, the first of which multiplies exactly
-  const Floats series = 1 + r * (1 + r * (1.f / 2 + r * (1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720))))));
+  const Floats r =
+      x - n * 0.693359375f + n * 2.12194440e-4f;  // ln 2 in two parts, the first of which multiplies exactly
+  const Floats series =
+      1 + r * (1 + r * (1.f / 2 + r * (1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720))))));
   return series * (Floats)(((Unsigned)shifted + 127) << 23);
 }
 
@@ -22,7 +24,7 @@ inline Floats hard_sigmoid(Floats x) { return clamped(x + 3, 0, 6) * (1.f / 6); 
 template <int kCount>
 TABCONV_INLINE inline void activate(Activation activation, float low, float high, Floats (&values)[kCount]) {
   const auto apply = [&](auto function) TABCONV_INLINE {
-    TABCONV_UNROLL for (Floats& x : values) x = function(x);
+    TABCONV_UNROLLED_FOR (Floats& x : values) x = function(x);
   };
   switch (activation) {
     case Activation::kClamp:

@@ -19,7 +19,8 @@ void grid_in_part(const Grid& job, const float* values, Size stride, Range rows,
   for (Size row = rows.begin; row < rows.end; ++row, values += stride) {
     Size i = 0;
     for (; i + kFloats <= width; i += kFloats) {
-      const Floats x = larger(load<Floats>(values + i) * load<Floats>(scales + i) + load<Floats>(offsets + i), Floats{});
+      const Floats x =
+          larger(load<Floats>(values + i) * load<Floats>(scales + i) + load<Floats>(offsets + i), Floats{});
       store(levels + i, __builtin_convertvector(x < top ? x : splat(top), Ints));
     }
     for (; i < width; ++i) {

@@ -42,7 +42,8 @@ void descend(const Tree& job, Range rows, Size subspace) {
     const float* x = job.rows.values + (rows.begin * s + subspace) * v + job.coordinates[subspace * job.depth + level];
     for (Size row = 0; row < count; ++row) node[row] = 2 * node[row] + (x[row * s * v] > thresholds[node[row]]);
   }
-  for (Size row = 0; row < count; ++row) job.rows.codes[(rows.begin + row) * s + subspace] = static_cast<Code>(node[row]);
+  for (Size row = 0; row < count; ++row)
+    job.rows.codes[(rows.begin + row) * s + subspace] = static_cast<Code>(node[row]);
 }
 
 }  // namespace

@@ -43,8 +43,10 @@ struct Totals {
   template <int kBlocks, typename SumsOf>
   TABCONV_INLINE void add(SumsOf sums_of) {
     constexpr int kEach = kBlockVectors / 2;
-    if (fresh) TABCONV_UNROLL for (int j = 0; j < kBlocks * kEach; ++j) add<true>(j / kEach, j % kEach * kFloats, sums_of(j));
-    else TABCONV_UNROLL for (int j = 0; j < kBlocks * kEach; ++j) add<false>(j / kEach, j % kEach * kFloats, sums_of(j));
+    if (fresh)
+      TABCONV_UNROLLED_FOR (int j = 0; j < kBlocks * kEach; ++j) add<true>(j / kEach, j % kEach * kFloats, sums_of(j));
+    else
+      TABCONV_UNROLLED_FOR (int j = 0; j < kBlocks * kEach; ++j) add<false>(j / kEach, j % kEach * kFloats, sums_of(j));
     fresh = false;
   }
 };
@@ -54,7 +56,8 @@ Work check_listed(const Step& step, Kind kind, Size largest, Size integers_of_a_
   const Format& in = require_input(step, kind);
   const auto [chunk, span, line, row_blocks] = step.parameters;
   const Size padded = rounded_up(step.outputs, kOutputBlock), row = row_blocks * kOutputBlock;
-  require(chunk > 0 && chunk <= 256 && chunk % 8 == 0 && span > 0 && span <= 256 / chunk &&  // 256 entries fit in a word
+  require(chunk > 0 && chunk <= 256 && chunk % 8 == 0 && span > 0 &&
+              span <= 256 / chunk &&  // 256 entries fit in a word
               line >= span && line <= INT32_MAX / 256 && step.lines.size % line == 0 && row_blocks > 0 &&
               row_blocks <= kMaxRowBlocks && padded % row == 0 && (in.k || in.channels % 2 == 0),
           "the shape of the lists is impossible");
@@ -62,7 +65,8 @@ Work check_listed(const Step& step, Kind kind, Size largest, Size integers_of_a_
   require(line * chunk * shape.word_bytes <= UINT32_MAX, "a line is too long");
   require(1. * step.lines.size * shape.chunks * chunk <= INT32_MAX / 2, "an image has too many values");
   require(all_within(step.lines, -1, in.pixels), "a source is outside the image");
-  require(step.order.size == (in.k ? 0 : rounded_up(in.channels, 16)) && all_within(step.order, 0, 16), "an order leaves its channels");
+  require(step.order.size == (in.k ? 0 : rounded_up(in.channels, 16)) && all_within(step.order, 0, 16),
+          "an order leaves its channels");
   require_sources(step, 0, step.lines.size);
   const Size slices = padded / row * shape.chunks * step.taps, terms = step.taps * span * shape.words;
   require_weights(step, 1. * slices * shape.slice_bytes, slices * integers_of_a_slice);
@@ -71,7 +75,8 @@ Work check_listed(const Step& step, Kind kind, Size largest, Size integers_of_a_
 }
 
 TABCONV_INLINE inline void prefetch(uintptr_t address, Size bytes) {
-  TABCONV_UNROLL for (Size i = 0; i < bytes; i += kCacheLine) __builtin_prefetch(reinterpret_cast<void*>(address + i), 0, 2);
+  TABCONV_UNROLLED_FOR (Size i = 0; i < bytes; i += kCacheLine)
+    __builtin_prefetch(reinterpret_cast<void*>(address + i), 0, 2);
 }
 
 // Rows are read in no order that the processor could foresee, so they are asked for ahead of time: all of the next
@@ -84,7 +89,8 @@ TABCONV_INLINE inline void sum_listed(const Step& step, Range range, Size part, 
   const ListShape shape(step);
   const Lists lists = lists_for(step, shape, range);
   const Size count = range.end - range.begin, turns = shape.chunks * step.taps;
-  const Size lines_ahead = count >= kManyReaders * (shape.k ? shape.k : 1) ? blocks_of(shape.slice_bytes, count * kCacheLine) : 0;
+  const Size lines_ahead =
+      count >= kManyReaders * (shape.k ? shape.k : 1) ? blocks_of(shape.slice_bytes, count * kCacheLine) : 0;
   auto* totals = reinterpret_cast<BlockTotals*>(scratch(Scratch::kTotals, kMaxRowBlocks * sizeof(BlockTotals)));
   const auto floats = reinterpret_cast<uintptr_t>(step.residual.data ? step.residual.data : step.output.data);
   for (Size turn = 0; turn < turns; ++turn) {
@@ -106,7 +112,9 @@ TABCONV_INLINE inline void sum_listed(const Step& step, Range range, Size part, 
           const Items soon = items_of(p + 1);
           for (Size i = 0; i < soon.count; ++i) prefetch(soon.rows + soon.offsets[i], kBlocks * kOutputBlock);
         }
-        if (last && floats) prefetch(floats + 4 * ((range.begin + p) * step.outputs + part * kBlocks * kOutputBlock), 4 * kBlocks * kOutputBlock);
+        if (last && floats)
+          prefetch(floats + 4 * ((range.begin + p) * step.outputs + part * kBlocks * kOutputBlock),
+                   4 * kBlocks * kOutputBlock);
         const Items items = items_of(p);
         if (items.count || !turn) add(Totals{totals[0][p], turn == 0}, items, slice);
       }

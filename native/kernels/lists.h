@@ -21,9 +21,15 @@ struct ListShape {
   Size word_bytes, slice_bytes;        // of all the rows that a word, and that a segment, can select
 
   explicit ListShape(const Step& step)
-      : chunk(step.parameters[0]), span(step.parameters[1]), line(step.parameters[2]), row_blocks(step.parameters[3]),
-        k(step.inputs.data[0].format.k), words(step.inputs.data[0].format.channels / (k ? 1 : 2)), chunks(blocks_of(words, chunk)),
-        word_bytes((k ? k : 2) * row_blocks * kOutputBlock), slice_bytes(span * chunk * word_bytes) {}
+      : chunk(step.parameters[0]),
+        span(step.parameters[1]),
+        line(step.parameters[2]),
+        row_blocks(step.parameters[3]),
+        k(step.inputs.data[0].format.k),
+        words(step.inputs.data[0].format.channels / (k ? 1 : 2)),
+        chunks(blocks_of(words, chunk)),
+        word_bytes((k ? k : 2) * row_blocks * kOutputBlock),
+        slice_bytes(span * chunk * word_bytes) {}
 };
 
 struct Segment {
@@ -66,9 +72,11 @@ constexpr Squeezes kSqueezes;
 
 // Appends one chunk of a stretch from item `next` on, and returns the number of the item after it.
 template <bool kCodes>
-uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk, uint32_t next) {
+uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk,
+                      uint32_t next) {
   const Operand& in = step.inputs.data[0];
-  const Size first = chunk * shape.chunk, width = smaller(shape.chunk, shape.words - first), length = stretch.end - stretch.begin;
+  const Size first = chunk * shape.chunk, width = smaller(shape.chunk, shape.words - first),
+             length = stretch.end - stretch.begin;
   const auto* input = static_cast<const uint16_t*>(in.data) + stretch.image * in.format.pixels * shape.words + first;
   const int32_t* pixels = step.lines.data + stretch.begin;
   const uint8_t* order = kCodes ? nullptr : step.order.data + 2 * first;
@@ -90,8 +98,11 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
       const Bytes16 places = load<Bytes16>(kSqueezes.places[mask]);
       const Unsigned8 kept = wide((Words8)shuffled(bytes, places));
       const Words8 doubled_indices = (Words8)places & 255;
-      if constexpr (kCodes) store(lists.offsets + next, wide(doubled_indices >> 1) * word_bytes + kept * row_bytes + bases);
-      else store(lists.offsets + next, wide(doubled_indices * row_bytes) + bases), store(lists.pairs + next, kept | kept << 16);
+      if constexpr (kCodes)
+        store(lists.offsets + next, wide(doubled_indices >> 1) * word_bytes + kept * row_bytes + bases);
+      else
+        store(lists.offsets + next, wide(doubled_indices * row_bytes) + bases),
+            store(lists.pairs + next, kept | kept << 16);
       next += kSqueezes.counts[mask], bases += 8 * word_bytes;
     };
     Size i = 0;
@@ -114,7 +125,8 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
 // Calls visit(image, p, source) for one tap of each of the range's positions.
 template <typename Visit>
 TABCONV_INLINE inline void each_source(const Step& step, Range range, Size tap, Visit visit) {
-  for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions; p < range.end - range.begin; ++p) {
+  for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions;
+       p < range.end - range.begin; ++p) {
     visit(image, p, step.sources.data[position * step.taps + tap]);
     if (++position == step.positions) position = 0, ++image;
   }
@@ -126,7 +138,9 @@ Size find_stretches(const Step& step, const ListShape& shape, Range range, Stret
   for (Size tap = 0; tap < step.taps; ++tap) {
     Size at = 0;  // the next line is most often the one that was found after the last
     each_source(step, range, tap, [&](Size image, Size, Size source) {
-      const auto holds = [&](const Stretch& x) { return x.image == image && source >= x.line_start && source < x.line_start + shape.line; };
+      const auto holds = [&](const Stretch& x) {
+        return x.image == image && source >= x.line_start && source < x.line_start + shape.line;
+      };
       Size tried = 0;
       for (; tried < found && !holds(stretches[at]); ++tried) at = at + 1 < found ? at + 1 : 0;
       if (tried == found) stretches[at = found++] = {image, source / shape.line * shape.line, source, source, 0};
@@ -155,11 +169,14 @@ const Lists& lists_for(const Step& step, const ListShape& shape, Range range) {
     });
 
   const Size items = places * shape.chunks * shape.chunk;
-  auto* memory = reinterpret_cast<uint32_t*>(scratch(Scratch::kLists, 8 * items + shape.chunks * places * sizeof(Segment)));
-  lists = {step.serial, range, places, place_of, reinterpret_cast<Segment*>(memory + 2 * items), memory, memory + items};
+  auto* memory =
+      reinterpret_cast<uint32_t*>(scratch(Scratch::kLists, 8 * items + shape.chunks * places * sizeof(Segment)));
+  lists = {step.serial, range,         places, place_of, reinterpret_cast<Segment*>(memory + 2 * items),
+           memory,      memory + items};
   uint32_t next = 0;
   for (Size chunk = 0; chunk < shape.chunks; ++chunk)
-    for (Size i = 0; i < count; ++i) next = (shape.k ? list_stretch<true> : list_stretch<false>)(step, shape, lists, stretches[i], chunk, next);
+    for (Size i = 0; i < count; ++i)
+      next = (shape.k ? list_stretch<true> : list_stretch<false>)(step, shape, lists, stretches[i], chunk, next);
   return lists;
 }
 

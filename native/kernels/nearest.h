@@ -47,7 +47,8 @@ void nearest_in_panel(const Nearest& job, const float (*block)[kOutputBlock], Ra
   const Size lanes = smaller(panel_subspaces(v), s - first);
   alignas(64) int32_t places[kMaxV][kPanel] = {};  // of each lane's values in a row of the block
   for (Size lane = 0; block && lane < lanes; ++lane)
-    for (Size i = 0, at = (first + lane) * v; i < v; ++i, ++at) places[i][lane] = job.order ? job.order[at] : at % kOutputBlock;
+    for (Size i = 0, at = (first + lane) * v; i < v; ++i, ++at)
+      places[i][lane] = job.order ? job.order[at] : at % kOutputBlock;
   // Rows are transposed well before they are read back, so that no vector load waits for a store.
   alignas(64) float x[kRows][kMaxV][kPanel];
   alignas(64) Code codes[kRows][kPanel];

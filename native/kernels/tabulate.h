@@ -43,7 +43,8 @@ void tabulate(const Factors& job, Size subspace, Size code, int8_t* rows) {
       for (Size i = 0; i < job.v; ++i, weights += job.outputs)
         for (Size o = 0; o < width; ++o) numbers[o] += static_cast<int16_t>(prototype[i] * weights[o]);
       for (int o = 0; o < kOutputBlock; o += kFloats / 2) {
-        const Doubles wanted = as_doubles(load<HalfInts>(numbers + o)) * load<Doubles>(multipliers + o), before = load<Doubles>(owed + o);
+        const Doubles wanted = as_doubles(load<HalfInts>(numbers + o)) * load<Doubles>(multipliers + o),
+                      before = load<Doubles>(owed + o);
         const Doubles rounded = within_a_byte(wanted + before * 0.25) + kRounder - kRounder;
         store(owed + o, wanted - rounded + before), store(numbers + o, __builtin_convertvector(rounded, HalfInts));
       }

@@ -17,8 +17,11 @@ struct Tile {
   alignas(64) float values[kTile][kOutputBlock];
 
   Tile(const Step& step, Range range, Size block)
-      : count(range.end - range.begin), block(block), first(block * kOutputBlock),
-        width(smaller(kOutputBlock, step.outputs - first)), input(step.inputs.data[0].data),
+      : count(range.end - range.begin),
+        block(block),
+        first(block * kOutputBlock),
+        width(smaller(kOutputBlock, step.outputs - first)),
+        input(step.inputs.data[0].data),
         channels(step.inputs.data[0].format.channels) {
     Size image = range.begin / step.positions, position = range.begin % step.positions;
     for (Size p = 0; p < count; ++p) {
@@ -52,12 +55,13 @@ struct Tile {
     across([&](Size outputs) TABCONV_INLINE {
       for (Size p = 0; p < count; ++p) {
         Floats reduced[kBlockVectors];
-        TABCONV_UNROLL for (Floats& vector : reduced) vector = splat(start);
+        TABCONV_UNROLLED_FOR (Floats& vector : reduced) vector = splat(start);
         for (Size tap = 0; tap < taps; ++tap)
           if (const float* x = under<float>(p, tap))
-            TABCONV_UNROLL for (int j = 0; j < kBlockVectors; ++j)
-              if (j * kFloats < outputs) reduced[j] = combine(reduced[j], load_within(x + first, j, outputs), p, tap, j);
-        TABCONV_UNROLL for (int j = 0; j < kBlockVectors; ++j) store(values[p] + j * kFloats, reduced[j]);
+            TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j)
+              if (j * kFloats < outputs)
+                reduced[j] = combine(reduced[j], load_within(x + first, j, outputs), p, tap, j);
+        TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j) store(values[p] + j * kFloats, reduced[j]);
       }
     });
   }

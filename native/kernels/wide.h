@@ -46,7 +46,8 @@ void nearest_wide(const Wide& job, Range rows, Size subspace) {
 #pragma GCC unroll 8
         for (int row = 0; row < kRows; ++row)
           for (int j = 0; j < kVectors; ++j)
-            sums[row][j] = add_pair_products(sums[row][j], Ints{} + x[row * depth + i], load<Ints>(directions + i * kPanel + j * next));
+            sums[row][j] = add_pair_products(sums[row][j], Ints{} + x[row * depth + i],
+                                             load<Ints>(directions + i * kPanel + j * next));
 #pragma GCC unroll 8
       for (int r = 0; r < kRows; ++r) {
         const Size row = first + r;

@@ -1,5 +1,6 @@
 // A weighted sum of some pixels: average pooling and interpolation.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -8,8 +9,6 @@ namespace {
 
 // `weights` is floats [positions, taps].
 struct Blend {
-  static constexpr const char* kName = "blend";
-
   static Work check(const Step& step) { return check_channelwise(step, 1. * step.positions * step.taps); }
 
   static void run(const Step& step, Range range, Size block) {
@@ -21,5 +20,35 @@ struct Blend {
   }
 };
 
+TABCONV_REGISTER(Operation, "blend", Blend::check, Blend::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/rules.h"
+
+namespace tabconv {
+namespace {
+
+// A weighted sum of the sources, as cheaply as they allow.
+Tensor resampled(const Site& site, const Tensor& x, Sweep sweep, float padding = 0) {
+  const Shape& shape = sweep.shape;
+  Sources& sources = sweep.sources;
+  if (sources.taps > 1 ||
+      std::any_of(sources.weights.begin(), sources.weights.end(), [](float weight) { return weight != 1; })) {
+    const Span<const uint8_t> weights = site.builder.keep_bytes(std::move(sources.weights));
+    Draft& draft = site.builder.step("blend", x.value, std::move(sources), x.shape[0]);
+    draft.step.weights = weights;
+    return {draft.output, shape};
+  }
+  const bool unchanged = sources.positions == x.value->pixels &&
+                         sources.pixels == own_pixels(sources.positions, site.builder.budget).pixels;
+  return {unchanged ? x.value : site.builder.copy(x.value, std::move(sources), padding), shape};
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

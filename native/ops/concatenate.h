@@ -1,5 +1,6 @@
 // Join the channels of several inputs, or take some of them.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -8,15 +9,14 @@ namespace {
 
 // `integers` is [inputs, 2]: the first channel to take from each, and how many.
 struct Concatenate {
-  static constexpr const char* kName = "concatenate";
-
   static Work check(const Step& step) {
     require_weights(step, 0, 2 * step.inputs.size);
     Size total = 0;
     for (Size i = 0; i < step.inputs.size; ++i) {
       const Format& in = step.inputs.data[i].format;
       const Size first = step.integers.data[2 * i], count = step.integers.data[2 * i + 1];
-      require(in.kind == Kind::kFloats && in.pixels == step.positions && first >= 0 && count > 0 && first + count <= in.channels,
+      require(in.kind == Kind::kFloats && in.pixels == step.positions && first >= 0 && count > 0 &&
+                  first + count <= in.channels,
               "an input does not have these channels");
       total += count;
     }
@@ -40,5 +40,39 @@ struct Concatenate {
   }
 };
 
+TABCONV_REGISTER(Operation, "concatenate", Concatenate::check, Concatenate::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/rules.h"
+
+namespace tabconv {
+namespace {
+
+Tensor concatenate(const Site& site, const Tensor& x) {
+  const auto given = site.attributes.optional<int32_t>("ranges", {Size(site.inputs.size()), 2});
+  std::vector<int32_t> ranges(given.data, given.data + given.size);
+  std::vector<Value*> values;
+  Shape shape = x.shape;
+  shape[0] = 0;
+  for (const Tensor& part : site.inputs) {
+    require(std::equal(shape.begin() + 1, shape.end(), part.shape.begin() + 1, part.shape.end()),
+            "its inputs differ in shape");
+    if (!given) ranges.insert(ranges.end(), {0, static_cast<int32_t>(part.shape[0])});
+    shape[0] += ranges[2 * values.size() + 1], values.push_back(part.value);
+  }
+  product(shape);
+  Draft& draft = site.builder.step("concatenate", values, x.value->pixels, shape[0]);
+  draft.step.integers = site.builder.keep(std::move(ranges));
+  return {draft.output, shape};
+}
+
+TABCONV_REGISTER(Rule, "concatenate", concatenate, 1, SIZE_MAX);
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

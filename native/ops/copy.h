@@ -1,5 +1,6 @@
 // Pick a pixel for each position: padding, cropping, enlarging, or just the epilogue.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -8,7 +9,6 @@ namespace {
 
 // `weights` is one float, the value of the padding.
 struct Copy {
-  static constexpr const char* kName = "copy";
   enum { kPlanarInput };  // [channels, pixels]
   static constexpr int kMaxColours = 4;
 
@@ -40,7 +40,9 @@ struct Copy {
   static bool is_picture(const Step& step) {
     const bool plain = !step.scale.size && !step.residual.data && step.activation == Activation::kClamp &&
                        step.low == -__builtin_inff() && step.high == __builtin_inff();
-    if (!step.parameters[kPlanarInput] || step.outputs > kMaxColours || !plain || step.output.data || step.encodings.size != 1) return false;
+    if (!step.parameters[kPlanarInput] || step.outputs > kMaxColours || !plain || step.output.data ||
+        step.encodings.size != 1)
+      return false;
     const Format& to = step.encodings.data[0].to.format;
     return to.kind == Kind::kLevels && to.channels == step.outputs;
   }
@@ -52,8 +54,10 @@ struct Copy {
       const Size position = row % step.positions, count = smaller(range.end - row, step.positions - position);
       const int32_t* sources = step.sources.data + position;
       for (Size colour = 0; colour < colours; ++colour) {
-        const float* plane = static_cast<const float*>(step.inputs.data[0].data) + (row / step.positions * colours + colour) * pixels;
-        const Floats scale = splat(encoding.packed.data[colour]), offset = splat(encoding.packed.data[kOutputBlock + colour]);
+        const float* plane =
+            static_cast<const float*>(step.inputs.data[0].data) + (row / step.positions * colours + colour) * pixels;
+        const Floats scale = splat(encoding.packed.data[colour]),
+                     offset = splat(encoding.packed.data[kOutputBlock + colour]);
         alignas(64) int32_t levels[kTile];
         for (Size p = 0; p < count; p += kFloats) {
           bool consecutive = p + kFloats <= count && sources[p] >= 0;
@@ -74,5 +78,9 @@ struct Copy {
   }
 };
 
+TABCONV_REGISTER(Operation, "copy", Copy::check, Copy::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#endif

@@ -1,5 +1,6 @@
 // A float32 convolution or linear layer, with or without groups.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -9,7 +10,6 @@ namespace {
 // Each tap reads a run of consecutive values, which may span several pixels. There is no padding.
 // `weights` is floats [outputs / panel, taps, run, panel]. With groups, `integers` has each panel's first channel.
 struct Dense {
-  static constexpr const char* kName = "dense";
   enum { kRun };
 
   static Work check(const Step& step) {
@@ -39,25 +39,100 @@ struct Dense {
       for (Size first = 0; first < tile.count; first += kRows) {
         const float* weights = float_weights(step) + output / kPanel * depth * kPanel + output % kPanel;
         Floats sums[kRows][kVectors];
-        TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
-          TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) sums[row][j] = Floats{};
+        TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
+          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) sums[row][j] = Floats{};
         for (Size tap = 0; tap < step.taps; ++tap) {
           const float* x[kRows];
-          TABCONV_UNROLL for (int row = 0; row < kRows; ++row) x[row] = tile.within<float>(smaller(first + row, tile.count - 1), tap) + channel;
+          TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
+            x[row] = tile.within<float>(smaller(first + row, tile.count - 1), tap) + channel;
           for (Size i = 0; i < run; ++i, weights += kPanel) {
             Floats w[kVectors];
-            TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) w[j] = load<Floats>(weights + j * kFloats / kPanel * depth * kPanel + j * kFloats % kPanel);
-            TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
-              TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) sums[row][j] = multiply_add(splat(x[row][i]), w[j], sums[row][j]);
+            TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
+              w[j] = load<Floats>(weights + j * kFloats / kPanel * depth * kPanel + j * kFloats % kPanel);
+            TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
+              TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
+                sums[row][j] = multiply_add(splat(x[row][i]), w[j], sums[row][j]);
           }
         }
-        TABCONV_UNROLL for (int row = 0; row < kRows; ++row)
-          TABCONV_UNROLL for (int j = 0; j < kVectors; ++j)
+        TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
+          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
             if (first + row < tile.count) store(tile.values[first + row] + column + j * kFloats, sums[row][j]);
       }
     }
   }
 };
 
+TABCONV_REGISTER(Operation, "dense", Dense::check, Dense::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/weighted.h"
+#include "ops/depthwise.h"
+
+namespace tabconv {
+namespace {
+
+// Each panel of a float convolution's outputs reads `run` channels from its first. That covers its groups.
+struct Panels {
+  Panels(Size channels, Size each, Size outputs) : each(each), outputs(outputs) {
+    require(channels % each == 0 && outputs % (channels / each) == 0, "its 'weight' does not fit its input");
+    outputs_of_a_group = outputs / (channels / each);
+    for (Size o = 0; o < outputs; o += kPanel)
+      run = std::max(run, first_channel_of(o + kPanel - 1) - first_channel_of(o) + each);
+    for (Size o = 0; o < rounded_up(outputs, kOutputBlock); o += kPanel)
+      firsts.push_back(int32_t(smaller(first_channel_of(o), channels - run)));
+  }
+
+  Size first_channel_of(Size output) const { return smaller(output, outputs - 1) / outputs_of_a_group * each; }
+
+  Size each, outputs, outputs_of_a_group, run = 0;
+  std::vector<int32_t> firsts;
+};
+
+// From [C_out, C_in / groups, taps].
+Packing dense_weights(View<float> weight, const Panels& panels, const Runs& runs) {
+  const Size depth = Size(runs.taps.size()) * panels.run;
+  const auto fill = [=, taps = runs.taps](Packed& packed, const Machine&) {
+    for (Size o = 0; o < panels.outputs; ++o) {
+      const Size first = panels.first_channel_of(o) - panels.firsts[o / kPanel];
+      float* to = reinterpret_cast<float*>(packed.bytes.get()) + (o / kPanel * depth + first) * kPanel + o % kPanel;
+      for (Size tap = 0; tap < Size(taps.size()); ++tap)
+        for (Size i = 0; i < panels.each; ++i)
+          to[(tap * panels.run + i) * kPanel] = weight[(o * panels.each + i) * weight.side(2) + taps[tap]];
+    }
+  };
+  return {weight.array, key_of("dense", {panels.outputs_of_a_group}, runs.taps),
+          4. * panels.firsts.size() * kPanel * depth, fill};
+}
+
+Tensor convolution(const Site& site, const Tensor& x) {
+  Builder& builder = site.builder;
+  const Sweep sweep = windowed(site, x);
+  const auto weight = site.attributes.get<float>("weight", {kAny, kAny, sweep.sources.taps});
+  const Size channels = x.shape[0], outputs = weight.side(0), each = weight.side(1);
+  if (each == 1 && channels > 1 && outputs == channels) return depthwise(builder, x, sweep, weight);
+  const Panels panels(channels, each, outputs);
+  const Runs runs = sweep.runs(builder.budget);
+  auto [padded, starts] = with_padding(builder, x.value, runs);
+  if (each < channels) {  // a group's channels are consecutive only within a pixel
+    Sources pixels(starts.positions, starts.taps * runs.span, builder.budget);
+    for (Size i = 0; i < Size(pixels.pixels.size()); ++i)
+      pixels.pixels[i] = static_cast<int32_t>(starts.pixels[i / runs.span] + i % runs.span);
+    starts = std::move(pixels);
+  }
+  Draft& draft = builder.step("dense", padded, std::move(starts), outputs);
+  draft.step.parameters[0] = each < channels ? panels.run : runs.span * channels;
+  if (each < channels) draft.step.integers = builder.keep(panels.firsts);
+  builder.packer.add(dense_weights(weight, panels, runs), draft.step);
+  return summed(draft, sweep, each);
+}
+
+TABCONV_REGISTER(Rule, "convolution", convolution);
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

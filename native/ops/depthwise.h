@@ -1,5 +1,6 @@
 // A float32 convolution of each channel on its own.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -8,9 +9,9 @@ namespace {
 
 // `weights` is floats [outputs / block, taps, block].
 struct Depthwise {
-  static constexpr const char* kName = "depthwise";
-
-  static Work check(const Step& step) { return check_channelwise(step, 1. * rounded_up(step.outputs, kOutputBlock) * step.taps); }
+  static Work check(const Step& step) {
+    return check_channelwise(step, 1. * rounded_up(step.outputs, kOutputBlock) * step.taps);
+  }
 
   static void run(const Step& step, Range range, Size block) {
     Tile tile(step, range, block);
@@ -22,5 +23,37 @@ struct Depthwise {
   }
 };
 
+TABCONV_REGISTER(Operation, "depthwise", Depthwise::check, Depthwise::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/weighted.h"
+
+namespace tabconv {
+namespace {
+
+// From [C_out, 1, taps].
+Packing depthwise_weights(View<float> weight) {
+  const Size outputs = weight.side(0), taps = weight.side(2);
+  const auto fill = [=](Packed& packed, const Machine&) {
+    auto* to = reinterpret_cast<float*>(packed.bytes.get());
+    for (Size o = 0; o < outputs; ++o)
+      for (Size tap = 0; tap < taps; ++tap)
+        to[(o / kOutputBlock * taps + tap) * kOutputBlock + o % kOutputBlock] = weight[o * taps + tap];
+  };
+  return {weight.array, {"depthwise", {}}, 4. * rounded_up(outputs, kOutputBlock) * taps, fill};
+}
+
+Tensor depthwise(Builder& builder, const Tensor& x, const Sweep& sweep, View<float> weight) {
+  Draft& draft = builder.step("depthwise", x.value, sweep.sources, x.shape[0]);
+  builder.packer.add(depthwise_weights(weight), draft.step);
+  return summed(draft, sweep, 1);
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

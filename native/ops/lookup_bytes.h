@@ -5,6 +5,7 @@
 // added as 16-bit words, and their high bytes once more on their own: the sum of the low bytes is the first total
 // less 256 times the second, modulo 2^16. Word i of a row holds output i in its low byte and 32 + i in its high.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -28,7 +29,8 @@ struct Reader {
 // Adds, for each reader, one row from each of `count` subspaces. kK and kCount are 0 if not known at compile time.
 // `more` says that as many subspaces follow these.
 template <int kGroup, int kK, int kCount>
-void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Size first, Size k, Size count, bool more) {
+void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Size first, Size k, Size count,
+              bool more) {
   const Size stride = (kK ? kK : k) * kOutputBlock, subspaces = kCount ? kCount : count;
   table = opaque(table + first * stride);
   // Rows are read in no order that the processor could foresee, so the next chunk's are asked for now: all of
@@ -40,7 +42,8 @@ void add_rows(const Reader* reader, const Reader* end, const uint8_t* table, Siz
     const Code* codes = opaque(reader->codes + first);
     for (Size line = 0; line < lines; ++line, next += kOutputBlock) __builtin_prefetch(next, 0, 2);
     if (!many && more)
-      for (Size s = 0; s < subspaces; ++s) __builtin_prefetch(next + s * stride + Size{codes[subspaces + s]} * kOutputBlock);
+      for (Size s = 0; s < subspaces; ++s)
+        __builtin_prefetch(next + s * stride + Size{codes[subspaces + s]} * kOutputBlock);
     WordSums& sums = *reader->sums;
     Words words[kRowVectors], high[kRowVectors];
     for (int part = 0; part < kRowVectors; ++part) {
@@ -135,7 +138,8 @@ void add_floors(const Step& step, Tile& tile, const WordSums* sums, bool spilled
 // Before the words could overflow they move to 32-bit totals, which borrow the place of the tile's values.
 void spill(Tile& tile, WordSums* sums, bool again) {
   for (Size p = 0; p < tile.count; ++p) {
-    widen(sums[p], [&](int o, Ints sum) { store(tile.values[p] + o, again ? sum + load<Ints>(tile.values[p] + o) : sum); });
+    widen(sums[p],
+          [&](int o, Ints sum) { store(tile.values[p] + o, again ? sum + load<Ints>(tile.values[p] + o) : sum); });
     sums[p] = {};
   }
 }
@@ -143,7 +147,6 @@ void spill(Tile& tile, WordSums* sums, bool again) {
 // `weights` is [outputs / block, taps, s, k, block]. `integers` is [outputs / block, taps, block]: what was subtracted
 // from each tap's entries.
 struct LookupBytes {
-  static constexpr const char* kName = "lookup_bytes";
   enum { kGroup };
 
   static Work check(const Step& step) {
@@ -184,5 +187,77 @@ struct LookupBytes {
   }
 };
 
+TABCONV_REGISTER(Operation, "lookup_bytes", LookupBytes::check, LookupBytes::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/table.h"
+#include "graph/weighted.h"
+
+namespace tabconv {
+namespace {
+
+// One block's rows for one tap: takes each subspace's smallest entries out, and returns the most subspaces whose
+// rows can then be added as bytes.
+Size lower_to_floors(uint8_t* entries, Size s, Size k, int32_t* floors) {
+  Size group = smaller(8, s & -s);
+  std::vector<uint8_t> heights(s * kOutputBlock);
+  for (Size subspace = 0; subspace < s; ++subspace, entries += k * kOutputBlock) {
+    int8_t low[kOutputBlock], high[kOutputBlock];
+    std::memcpy(low, entries, kOutputBlock), std::memcpy(high, entries, kOutputBlock);
+    for (const uint8_t* row = entries; row < entries + k * kOutputBlock; row += kOutputBlock)
+      for (int i = 0; i < kOutputBlock; ++i)
+        low[i] = std::min(low[i], int8_t(row[i])), high[i] = std::max(high[i], int8_t(row[i]));
+    for (uint8_t* row = entries; row < entries + k * kOutputBlock; row += kOutputBlock)
+      for (int i = 0; i < kOutputBlock; ++i) row[i] -= low[i];
+    for (int i = 0; i < kOutputBlock; ++i)
+      floors[i % 2 * kHalfBlock + i / 2] += low[i], heights[subspace * kOutputBlock + i] = high[i] - low[i];
+  }
+  const auto overflows = [&](Size first, int i) {
+    int sum = 0;
+    for (Size member = 0; member < group; ++member) sum += heights[(first + member) * kOutputBlock + i];
+    return sum > 255;
+  };
+  for (Size first = 0; first < s; first += group)
+    for (int i = 0; i < kOutputBlock; ++i)
+      while (overflows(first, i)) group /= 2;
+  return group;
+}
+
+Packing byte_table(const Table& table) {
+  const Size blocks = blocks_of(table.outputs, kOutputBlock);
+  Packing packing = table.packing("lookup_bytes", 0, {}, 1. * blocks * kOutputBlock * table.taps * table.s * table.k);
+  packing.fill = [=, bytes = packing.bytes](Packed& packed, const Machine& machine) {
+    const Size slice_bytes = table.s * table.k * kOutputBlock;
+    table.each_prototype(machine, [&](Size subspace, Size code, const int8_t* rows) {
+      for (Size tap = 0; tap < table.taps; ++tap)
+        for (Size block = 0; block < blocks; ++block, rows += kOutputBlock)
+          interleave<2>(rows,
+                        packed.bytes.get() + (block * table.taps + tap) * slice_bytes +
+                            (subspace * table.k + code) * kOutputBlock,
+                        0);
+    });
+    packed.integers.resize(blocks * table.taps * kOutputBlock);
+    std::vector<Size> groups(blocks * table.taps);
+    in_parallel(groups.size(), bytes, machine, [&](Size slice) {
+      groups[slice] = lower_to_floors(packed.bytes.get() + slice * slice_bytes, table.s, table.k,
+                                      &packed.integers[slice * kOutputBlock]);
+    });
+    packed.group = *std::min_element(groups.begin(), groups.end());
+  };
+  return packing;
+}
+
+Tensor lookup_bytes(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
+  Draft& draft = builder.step("lookup_bytes", x.value, sweep.sources, table.outputs);
+  builder.packer.add(byte_table(table), draft.step);
+  return summed(draft, sweep, table.s);
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

@@ -1,5 +1,6 @@
 // Look up a row of a float32 table for every code, and add them.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -8,7 +9,6 @@ namespace {
 
 // `weights` is floats [taps, s, k, outputs].
 struct LookupFloat {
-  static constexpr const char* kName = "lookup_float";
   enum { kFirstCode };  // lower codes add no row
 
   static Work check(const Step& step) {
@@ -36,5 +36,27 @@ struct LookupFloat {
   }
 };
 
+TABCONV_REGISTER(Operation, "lookup_float", LookupFloat::check, LookupFloat::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/weighted.h"
+
+namespace tabconv {
+namespace {
+
+Tensor lookup_float(const Site& site, const Tensor& x, const Sweep& sweep, bool free_zero) {
+  const auto table = site.attributes.get<float>("float_table", {sweep.sources.taps, x.shape[0], x.value->k, kAny});
+  Draft& draft = site.builder.step("lookup_float", x.value, sweep.sources, table.side(3));
+  draft.step.weights = {reinterpret_cast<const uint8_t*>(table.data), 4 * table.size};
+  draft.step.parameters[0] = free_zero;
+  return summed(draft, sweep, x.shape[0]);
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

@@ -1,5 +1,6 @@
 // Look up a row of an int8 table for every code that is not zero, and add them.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/list_sums.h"
 
@@ -10,8 +11,6 @@ namespace {
 // the low bytes is the first total less 256 times the second. Four bytes of a row hold outputs i, 16 + i, 32 + i and
 // 48 + i of a block.
 struct LookupSparse {
-  static constexpr const char* kName = "lookup_sparse";
-
   static Work check(const Step& step) { return check_listed(step, Kind::kCodes, 512, 0, kLongTile); }
 
   static void run(const Step& step, Range range, Size part) { run_listed<LookupSparse>(step, range, part); }
@@ -22,11 +21,11 @@ struct LookupSparse {
     sum_listed<kBlocks>(step, range, part, [&](Totals totals, const Items& items, Size) TABCONV_INLINE {
       const Words start = Words{} + static_cast<uint16_t>(-128 * items.count);
       Words words[kVectors], high[kVectors];
-      TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) words[j] = start + (start << 8), high[j] = start;
+      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) words[j] = start + (start << 8), high[j] = start;
       const Items after = items.from(items.count);
       for (Size left = -items.count; left; ++left) {
         const uint8_t* row = after.row(left);
-        TABCONV_UNROLL for (int j = 0; j < kVectors; ++j) {
+        TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) {
           const Words entries = in_register(load<Words>(row + j * kVectorBytes));
           words[j] = in_register(words[j] + entries), high[j] = in_register(high[j] + (entries >> 8));
         }
@@ -39,5 +38,47 @@ struct LookupSparse {
   }
 };
 
+TABCONV_REGISTER(Operation, "lookup_sparse", LookupSparse::check, LookupSparse::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/table.h"
+#include "graph/weighted.h"
+
+namespace tabconv {
+namespace {
+
+Packing sparse_table(const Table& table, const Slicing& slicing) {
+  Packing packing = table.packing("lookup_sparse", slicing.span, slicing.taps, slicing.bytes());
+  packing.fill = [=](Packed& packed, const Machine& machine) {
+    const Size row_bytes = slicing.row_blocks * kOutputBlock;
+    table.each_prototype(machine, [&](Size subspace, Size code, const int8_t* rows) {
+      for (Size tap = 0; tap < Size(slicing.taps.size()); ++tap) {
+        const int8_t* __restrict from = rows + slicing.taps[tap] * slicing.parts * row_bytes;
+        for (Size part = 0; part < slicing.parts; ++part) {
+          uint8_t* __restrict to = packed.bytes.get() + slicing.offset(part, subspace, tap) + code * row_bytes;
+          for (Size block = 0; block < slicing.row_blocks; ++block, from += kOutputBlock, to += kOutputBlock)
+            interleave<4>(from, to, 128);
+        }
+      }
+    });
+  };
+  return packing;
+}
+
+Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
+  const Runs runs = sweep.runs(builder.budget);
+  const Slicing slicing(runs, table.s, table.outputs, table.k);
+  builder.budget.require_room(1. * table.taps * table.s * table.k * table.outputs);  // unused taps are computed too
+  Draft& draft = listing(builder, "lookup_sparse", x.value, runs, slicing, table.outputs);
+  builder.packer.add(sparse_table(table, slicing), draft.step);
+  return summed(draft, sweep, table.s);
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

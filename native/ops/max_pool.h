@@ -1,5 +1,6 @@
 // The largest of some pixels.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -7,8 +8,6 @@ namespace tabconv {
 namespace {
 
 struct MaxPool {
-  static constexpr const char* kName = "max_pool";
-
   static Work check(const Step& step) { return check_channelwise(step, 0); }
 
   static void run(const Step& step, Range range, Size block) {
@@ -20,5 +19,31 @@ struct MaxPool {
   }
 };
 
+TABCONV_REGISTER(Operation, "max_pool", MaxPool::check, MaxPool::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "ops/pooled_int8.h"
+
+namespace tabconv {
+namespace {
+
+Tensor largest_of(const Site& site, const Tensor& x, Sweep sweep) {
+  if (Value* pooled = pooled_in_place(site.builder, x, sweep.sources)) return {pooled, sweep.shape};
+  return {site.builder.step("max_pool", x.value, std::move(sweep.sources), x.shape[0]).output, sweep.shape};
+}
+
+Tensor max_pool(const Site& site, const Tensor& x) { return largest_of(site, x, windowed(site, x)); }
+
+Tensor adaptive_max_pool(const Site& site, const Tensor& x) { return largest_of(site, x, adaptive(site, x)); }
+
+TABCONV_REGISTER(Rule, "max_pool", max_pool);
+TABCONV_REGISTER(Rule, "adaptive_max_pool", adaptive_max_pool);
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

@@ -1,5 +1,6 @@
 // Multiply two inputs. The second may be a gate, with one pixel for the whole image.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
 
@@ -7,13 +8,12 @@ namespace tabconv {
 namespace {
 
 struct Multiply {
-  static constexpr const char* kName = "multiply";
-
   static Work check(const Step& step) {
     require(step.inputs.size == 2, "a step has the wrong inputs");
     for (int i = 0; i < 2; ++i) {
       const Format& in = step.inputs.data[i].format;
-      require(in.kind == Kind::kFloats && in.channels == step.outputs && (in.pixels == step.positions || (i && in.pixels == 1)),
+      require(in.kind == Kind::kFloats && in.channels == step.outputs &&
+                  (in.pixels == step.positions || (i && in.pixels == 1)),
               "the factors do not match");
     }
     return by_blocks(step, 4);
@@ -25,7 +25,8 @@ struct Multiply {
     const Operand &x = step.inputs.data[0], &y = step.inputs.data[1];
     for (Size row = range.begin; row < range.end; ++row) {
       const float* a = static_cast<const float*>(x.data) + row * step.outputs + first;
-      const float* b = static_cast<const float*>(y.data) + (y.format.pixels == 1 ? row / step.positions : row) * step.outputs + first;
+      const float* b = static_cast<const float*>(y.data) +
+                       (y.format.pixels == 1 ? row / step.positions : row) * step.outputs + first;
       for (int j = 0; j < kBlockVectors; ++j)
         store(values[row - range.begin] + j * kFloats, load_within(a, j, width) * load_within(b, j, width));
     }
@@ -33,5 +34,27 @@ struct Multiply {
   }
 };
 
+TABCONV_REGISTER(Operation, "multiply", Multiply::check, Multiply::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "ops/expand.h"
+
+namespace tabconv {
+namespace {
+
+Tensor multiply(const Site& site, const Tensor&) {
+  const auto [x, y] = larger_first(site);
+  require(x.shape == y.shape || is_gate(y, x.shape), "its inputs differ in shape");
+  return {site.builder.step("multiply", {x.value, y.value}, x.value->pixels, x.shape[0]).output, x.shape};
+}
+
+TABCONV_REGISTER(Rule, "multiply", multiply, 2, 2);
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

@@ -1,16 +1,16 @@
 // A dense int8 convolution and the max pool after it, as in a network's stem. The sums are pooled while they are in
 // the cache, and only those that win go through the epilogue, which must therefore not fall anywhere.
 #pragma once
+#ifdef TABCONV_KERNELS
 
 #include "ops/dense_int8.h"
 
 namespace tabconv {
 namespace {
 
-// `lines` is [positions, window]: the convolution's positions that each one pools, or -1. The rest is the convolution's.
+// `lines` is [positions, window]: the convolution's positions that each one pools, or -1. The rest is the
+// convolution's.
 struct PooledInt8 {
-  static constexpr const char* kName = "pooled_int8";
-
   static Step convolution(Step step) { return step.positions = step.sources.size / step.taps, step; }
 
   static Work check(const Step& step) {
@@ -25,7 +25,8 @@ struct PooledInt8 {
     const Step inner = convolution(step);
     const Size window = step.lines.size / step.positions;
     const auto each_read = [&](auto visit, auto done) TABCONV_INLINE {
-      for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions; p < range.end - range.begin; ++p) {
+      for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions;
+           p < range.end - range.begin; ++p) {
         for (const int32_t *read = step.lines.data + position * window, *end = read + window; read < end; ++read)
           if (*read >= 0) visit(image * inner.positions + *read);
         done(p);
@@ -33,18 +34,21 @@ struct PooledInt8 {
       }
     };
     Range wanted{INT64_MAX, 0};
-    each_read([&](Size row) { wanted = {smaller(wanted.begin, row), row < wanted.end ? wanted.end : row + 1}; }, [](Size) {});
+    each_read([&](Size row) { wanted = {smaller(wanted.begin, row), row < wanted.end ? wanted.end : row + 1}; },
+              [](Size) {});
     const Ring ring = sums_for(inner, {smaller(wanted.begin, wanted.end), wanted.end}, block);
 
     alignas(64) float values[kTile][kOutputBlock];
     Ints top[kBlockVectors];
-    TABCONV_UNROLL for (Ints& vector : top) vector = Ints{} + INT32_MIN;
+    TABCONV_UNROLLED_FOR (Ints& vector : top) vector = Ints{} + INT32_MIN;
     each_read(
         [&](Size row) TABCONV_INLINE {
-          TABCONV_UNROLL for (int j = 0; j < kBlockVectors; ++j) top[j] = larger(top[j], load<Ints>(ring.rows[row & (ring.size - 1)] + j * kFloats));
+          TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j)
+            top[j] = larger(top[j], load<Ints>(ring.rows[row & (ring.size - 1)] + j * kFloats));
         },
         [&](Size p) TABCONV_INLINE {
-          TABCONV_UNROLL for (int j = 0; j < kBlockVectors; ++j) store(values[p] + j * kFloats, top[j]), top[j] = Ints{} + INT32_MIN;
+          TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j)
+            store(values[p] + j * kFloats, top[j]), top[j] = Ints{} + INT32_MIN;
         });
     finish<Ints>(step, range, block, values);
   }
@@ -75,5 +79,31 @@ struct PooledInt8 {
   }
 };
 
+TABCONV_REGISTER(Operation, "pooled_int8", PooledInt8::check, PooledInt8::run);
+
 }  // namespace
 }  // namespace tabconv
+
+#else
+
+#include "graph/rules.h"
+
+namespace tabconv {
+namespace {
+
+// The step that writes `x` takes the pool in, if it can. Null otherwise.
+Value* pooled_in_place(Builder& builder, const Tensor& x, Sources& sources) {
+  Draft* draft = x.value->open_step(x.last_use);
+  if (!(draft && draft->label.operation == "dense_int8" && draft->keeps_order())) return nullptr;
+  builder.budget.require_room(8. * kOutputBlock * x.value->pixels);  // the most sums that a thread holds
+  draft->label.operation = "pooled_int8";
+  draft->step.positions = sources.positions, draft->step.lines = builder.keep(std::move(sources.pixels));
+  draft->output = builder.value(sources.positions, x.shape[0]), draft->output->writer = draft,
+  x.value->writer = nullptr;
+  return draft->output;
+}
+
+}  // namespace
+}  // namespace tabconv
+
+#endif

@@ -1,5 +1,5 @@
 // The encoders on their own, for fitting and for the layers that no program can hold.
-#include "graph/packing.h"
+#include "graph/encoding.h"
 #include "python/module.h"
 #include "runtime/tiling.h"
 
@@ -26,8 +26,8 @@ void nearest_narrow(const std::string& backend, int threads, const Subvectors& v
   require(v > 0 && v <= kMaxNarrowV && k <= kMaxK, "prototypes are too long or too many");
   require(has_shape(directions, {rows.s, k, v}) && dim(offsets, 0) == rows.s, "prototypes do not match the rows");
   const std::vector<float> packed = packed_prototypes(directions.data(), offsets.data(), rows.s, k, v);
-  run_tiled(kernels_named(backend).nearest_narrow, Nearest{rows, packed.data(), k}, dim(values, 0), blocks_of(rows.s, panel_subspaces(v)),
-            kPanel * k * v * 8, threads);
+  run_tiled(kernels_named(backend).nearest_narrow, Nearest{rows, packed.data(), k}, dim(values, 0),
+            blocks_of(rows.s, panel_subspaces(v)), kPanel * k * v * 8, threads);
 }
 
 void nearest_wide(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
@@ -39,13 +39,16 @@ void nearest_wide(const std::string& backend, int threads, const Subvectors& val
   run_tiled(kernels_named(backend).nearest_wide, job, dim(values, 0), s, k * v, threads);
 }
 
-void grid(const std::string& backend, int threads, const Subvectors& values, const Codes& codes, const Dense<const float, nb::ndim<2>>& scales,
-          const Dense<const float, nb::ndim<2>>& offsets, const Dense<const uint8_t>& cells, Size bits) {
+void grid(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
+          const Dense<const float, nb::ndim<2>>& scales, const Dense<const float, nb::ndim<2>>& offsets,
+          const Dense<const uint8_t>& cells, Size bits) {
   const Size s = dim(values, 1), v = dim(values, 2);
-  require(has_shape(scales, {s, v}) && has_shape(offsets, {s, v}) && is_grid(cells.size(), s, v, bits), "the grid does not match the rows");
+  require(has_shape(scales, {s, v}) && has_shape(offsets, {s, v}) && is_grid(cells.size(), s, v, bits),
+          "the grid does not match the rows");
   const std::vector<float> packed = packed_grid(scales.data(), offsets.data(), s * v, nullptr);
   const Grid job{checked_rows(values, codes), packed.data(), cells.data(), bits};
-  run_tiled(kernels_named(backend).grid, job, dim(values, 0), blocks_of(s, block_subspaces(v)), 16 * kOutputBlock, threads);
+  run_tiled(kernels_named(backend).grid, job, dim(values, 0), blocks_of(s, block_subspaces(v)), 16 * kOutputBlock,
+            threads);
 }
 
 void signs(const std::string& backend, int threads, const Subvectors& values, const Codes& codes,
@@ -62,8 +65,9 @@ void descend(const std::string& backend, int threads, const Subvectors& values, 
   const Size s = job.rows.s;
   require(job.depth <= kMaxBits && dim(coordinates, 0) == s && has_shape(thresholds, {s, (1 << job.depth) - 1}),
           "the trees do not match the rows");
-  require(std::all_of(job.coordinates, job.coordinates + s * job.depth, [&](Size i) { return i >= 0 && i < job.rows.v; }),
-          "a coordinate is outside the subvector");
+  require(
+      std::all_of(job.coordinates, job.coordinates + s * job.depth, [&](Size i) { return i >= 0 && i < job.rows.v; }),
+      "a coordinate is outside the subvector");
   run_tiled(kernels_named(backend).descend, job, dim(values, 0), s, 30 * job.depth, threads);
 }
 

@@ -10,10 +10,12 @@ using PortFields = std::tuple<Shape, bool, Size>;
 
 // It shares the memory.
 SharedArray array_of(const Dense<nb::ro>& values) {
-  const nb::dlpack::dtype types[] = {nb::dtype<int8_t>(), nb::dtype<uint8_t>(), nb::dtype<int32_t>(), nb::dtype<float>(), nb::dtype<double>()};
+  const nb::dlpack::dtype types[] = {nb::dtype<int8_t>(), nb::dtype<uint8_t>(), nb::dtype<int32_t>(),
+                                     nb::dtype<float>(), nb::dtype<double>()};
   const auto type = static_cast<Type>(std::find(std::begin(types), std::end(types), values.dtype()) - types);
   require(type != Type::kCount, "a graph holds no arrays of this type");
-  return std::make_shared<Array>(type, shape_of(values), std::shared_ptr<const void>(std::make_shared<Dense<nb::ro>>(values), values.data()));
+  return std::make_shared<Array>(type, shape_of(values),
+                                 std::shared_ptr<const void>(std::make_shared<Dense<nb::ro>>(values), values.data()));
 }
 
 std::vector<Port> ports_of(const std::vector<PortFields>& fields) {
@@ -22,8 +24,8 @@ std::vector<Port> ports_of(const std::vector<PortFields>& fields) {
   return ports;
 }
 
-void make_plan(Plan* plan, const Graph& graph, const std::vector<PortFields>& inputs, const std::vector<bool>& channels_last,
-               const std::string& backend, int threads) {
+void make_plan(Plan* plan, const Graph& graph, const std::vector<PortFields>& inputs,
+               const std::vector<bool>& channels_last, const std::string& backend, int threads) {
   std::vector<Port> outputs;
   for (const bool last : channels_last) outputs.push_back({{}, last});
   const nb::gil_scoped_release without_gil;
@@ -57,16 +59,22 @@ Attributes attributes_of(nb::dict arrays) {
 }
 
 void bind_graphs(nb::module_& module) {
-  nb::class_<SharedArray>(module, "Array").def("__init__", [](SharedArray* array, const Dense<nb::ro>& values) { new (array) SharedArray(array_of(values)); });
+  nb::class_<SharedArray>(module, "Array").def("__init__", [](SharedArray* array, const Dense<nb::ro>& values) {
+    new (array) SharedArray(array_of(values));
+  });
   nb::class_<Graph>(module, "Graph")
       .def("__init__", [](Graph* graph, int inputs) { new (graph) Graph{inputs, {}, {}}; })
       .def("append",
-           [](Graph& graph, const std::string& operation, const std::string& name, const std::vector<int>& inputs, nb::dict arrays) {
+           [](Graph& graph, const std::string& operation, const std::string& name, const std::vector<int>& inputs,
+              nb::dict arrays) {
              graph.nodes.push_back({operation, name, inputs, attributes_of(arrays)});
              return graph.inputs + graph.nodes.size() - 1;
            })
       .def_rw("outputs", &Graph::outputs)
-      .def("output_shapes", [](const Graph& graph, const std::vector<PortFields>& inputs) { return output_shapes(graph, ports_of(inputs)); })
+      .def("output_shapes",
+           [](const Graph& graph, const std::vector<PortFields>& inputs) {
+             return output_shapes(graph, ports_of(inputs));
+           })
       .def("__eq__", [](const Graph& a, const Graph& b) { return a == b; }, nb::is_operator());
   nb::class_<Label>(module, "Step")
       .def_ro("name", &Label::name)

@@ -22,14 +22,17 @@ void as_tabconv_error(const std::exception_ptr& thrown, void* type) {
 
 }  // namespace
 
-nb::str lenient(const std::string& text) { return nb::steal<nb::str>(PyUnicode_DecodeUTF8(text.data(), text.size(), "replace")); }
+nb::str lenient(const std::string& text) {
+  return nb::steal<nb::str>(PyUnicode_DecodeUTF8(text.data(), text.size(), "replace"));
+}
 
 }  // namespace tabconv
 
 NB_MODULE(_native, module) {
   using namespace tabconv;
   nb::set_leak_warnings(false);  // programs that a user's model holds at exit are no leak
-  nb::register_exception_translator(as_tabconv_error, nb::object(nb::module_::import_("tabconv_pl.errors").attr("TabConvError")).release().ptr());
+  nb::register_exception_translator(
+      as_tabconv_error, nb::object(nb::module_::import_("tabconv_pl.errors").attr("TabConvError")).release().ptr());
   module.def("backends", backends);
   module.def("borrow_openmp_threads", borrow_openmp_threads);
   bind_encoders(module), bind_graphs(module), bind_sessions(module);

@@ -11,7 +11,8 @@ using Texts = std::vector<std::string>;
 std::vector<Batch> as_batches(const Arrays& arrays) {
   std::vector<Batch> batches;
   for (const auto& array : arrays) {
-    require(array.dtype() == nb::dtype<uint8_t>() || array.dtype() == nb::dtype<float>(), "an array is neither float32 nor uint8");
+    require(array.dtype() == nb::dtype<uint8_t>() || array.dtype() == nb::dtype<float>(),
+            "an array is neither float32 nor uint8");
     batches.push_back({array.dtype() == nb::dtype<uint8_t>(), shape_of(array), const_cast<void*>(array.data())});
   }
   return batches;
@@ -37,9 +38,10 @@ nb::dict as_dict(const Attributes& attributes) {
   return dict;
 }
 
-nb::bytes file_bytes(const Graph& graph, const std::vector<Shape>& example, bool any_size, const Texts& output_names, const Texts& classes,
-                     nb::dict preprocessing) {
-  const std::vector<uint8_t> bytes = file_of({graph, example, any_size, output_names, classes, attributes_of(preprocessing)});
+nb::bytes file_bytes(const Graph& graph, const std::vector<Shape>& example, bool any_size, const Texts& output_names,
+                     const Texts& classes, nb::dict preprocessing) {
+  const std::vector<uint8_t> bytes =
+      file_of({graph, example, any_size, output_names, classes, attributes_of(preprocessing)});
   return nb::bytes(bytes.data(), bytes.size());
 }
 
@@ -49,9 +51,11 @@ void open_path(Session* session, nb::bytes path, Size threads, double memory_lim
   new (session) Session(name, {threads, memory_limit, backend});
 }
 
-void fit_picture(const Session& session, const Dense<const uint8_t, nb::ndim<3>>& picture, const Dense<uint8_t>& fitted) {
+void fit_picture(const Session& session, const Dense<const uint8_t, nb::ndim<3>>& picture,
+                 const Dense<uint8_t>& fitted) {
   const Preprocessing& preprocessing = session.preprocessing();
-  require(dim(picture, 2) == preprocessing.colours && Size(fitted.size()) == preprocessing.side * preprocessing.side * preprocessing.colours,
+  require(dim(picture, 2) == preprocessing.colours &&
+              Size(fitted.size()) == preprocessing.side * preprocessing.side * preprocessing.colours,
           "an array has the wrong size");
   session.fit(picture.data(), dim(picture, 0), dim(picture, 1), fitted.data());
 }
@@ -63,8 +67,15 @@ void bind_sessions(nb::module_& module) {
   module.def("file_bytes", file_bytes);
   nb::class_<Session>(module, "Session")
       .def("__init__", open_path)
-      .def("output_shapes", [](const Session& x, const Arrays& inputs) { return x.output_shapes(as_batches(inputs)); }, without_gil)
-      .def("run", [](const Session& x, const Arrays& inputs, const Arrays& outputs) { x.run(as_batches(inputs), as_batches(outputs)); }, without_gil)
+      .def(
+          "output_shapes", [](const Session& x, const Arrays& inputs) { return x.output_shapes(as_batches(inputs)); },
+          without_gil)
+      .def(
+          "run",
+          [](const Session& x, const Arrays& inputs, const Arrays& outputs) {
+            x.run(as_batches(inputs), as_batches(outputs));
+          },
+          without_gil)
       .def("fit", fit_picture, without_gil)
       .def_prop_ro("example", [](const Session& x) { return x.network().example; })
       .def_prop_ro("any_size", [](const Session& x) { return x.network().any_size; })

@@ -9,7 +9,8 @@ bool is_size(Size size) { return size > 0 && size <= INT32_MAX; }
 
 void check_encoding(const Step& step, const Encoding& encoding) {
   const auto& [to, packed, order, cells, bits] = encoding;
-  const Size s = to.format.channels, k = to.format.k, v = step.outputs / s, padded = rounded_up(step.outputs, kOutputBlock);
+  const Size s = to.format.channels, k = to.format.k, v = step.outputs / s,
+             padded = rounded_up(step.outputs, kOutputBlock);
   require(to.format.pixels == step.positions, "an encoding does not match its step");
   if (to.format.kind == Kind::kLevels)
     return require(s >= step.outputs && s <= padded && packed.size == 2 * padded, "levels do not match their step");
@@ -17,8 +18,10 @@ void check_encoding(const Step& step, const Encoding& encoding) {
               (kOutputBlock % v == 0 || step.outputs <= kOutputBlock) &&
               packed.size == (cells.data ? 2 * s * v : blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel),
           "an encoding does not match its step");
-  require(!cells.data || (is_grid(cells.size, s, v, bits) && all_within(cells, 0, k)), "a cell's code is outside the table");
-  require(!order.data || (order.size == step.outputs && all_within(order, 0, kOutputBlock)), "an order leaves its block");
+  require(!cells.data || (is_grid(cells.size, s, v, bits) && all_within(cells, 0, k)),
+          "a cell's code is outside the table");
+  require(!order.data || (order.size == step.outputs && all_within(order, 0, kOutputBlock)),
+          "an order leaves its block");
 }
 
 }  // namespace
@@ -41,7 +44,9 @@ void require_weights(const Step& step, double bytes, Size integers) {
   require(step.weights.size == bytes && step.integers.size == integers, "the weights do not match the step");
 }
 
-void require_terms(Size terms, Size largest) { require(terms <= INT32_MAX / largest, "the sum would overflow 32 bits"); }
+void require_terms(Size terms, Size largest) {
+  require(terms <= INT32_MAX / largest, "the sum would overflow 32 bits");
+}
 
 Work by_blocks(const Step& step, Size cost_of_a_tap) {
   const Size cost = smaller(step.outputs, kOutputBlock) * (step.taps * cost_of_a_tap + step.encodings.size * 32);
@@ -58,8 +63,9 @@ void check_epilogue(const Step& step) {
   require(step.scale.size == padded && step.bias.size == padded, "the scale and the bias do not match the outputs");
   for (const Operand* operand : {&step.residual, &step.output}) {
     const Format& x = operand->format;
-    require(operand->buffer == kNone || (x.kind == Kind::kFloats && x.pixels * x.channels == step.positions * step.outputs),
-            "a buffer does not match its step");
+    require(
+        operand->buffer == kNone || (x.kind == Kind::kFloats && x.pixels * x.channels == step.positions * step.outputs),
+        "a buffer does not match its step");
   }
   require(step.encodings.size <= kMaxEncodings, "too many encodings");
   for (Size i = 0; i < step.encodings.size; ++i) check_encoding(step, step.encodings.data[i]);

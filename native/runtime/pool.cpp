@@ -153,7 +153,8 @@ void borrow_openmp_threads() {
 void parallel_stages(const std::vector<Size>& counts, int threads, const StageTask& task) {
   if (threads > 1 && std::any_of(counts.begin(), counts.end(), [](Size count) { return count > 1; })) {
     Stages work(counts, threads, task);
-    if (const OpenMpParallel parallel = openmp) parallel([](void* shared) { static_cast<Stages*>(shared)->join(openmp_thread()); }, &work, threads, 0);
+    if (const OpenMpParallel parallel = openmp)
+      parallel([](void* shared) { static_cast<Stages*>(shared)->join(openmp_thread()); }, &work, threads, 0);
     else pool->run(work, threads);
     return work.rethrow();
   }

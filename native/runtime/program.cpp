@@ -49,7 +49,8 @@ Program::Program(const Kernels& kernels, const std::vector<Format>& inputs, int 
   buffers_.resize(most);
   for (StepSpec& spec : steps_) add(kernels, spec);
   for (int index = 0; index < external_; ++index)
-    require(buffers_[index].pixels && buffers_[index].kind <= Kind::kCodes, "the caller's buffers must be floats or codes");
+    require(buffers_[index].pixels && buffers_[index].kind <= Kind::kCodes,
+            "the caller's buffers must be floats or codes");
   place_buffers();
 }
 
@@ -58,7 +59,8 @@ void Program::add(const Kernels& kernels, StepSpec& spec) {
   const Operation *begin = kernels.operations.data, *end = begin + kernels.operations.size;
   const Operation* operation = std::find_if(begin, end, [&](const Operation& x) { return spec.operation == x.name; });
   require(operation != end && step.inputs.size > 0, "no such operation");
-  for (Size size : {step.positions, step.taps, step.outputs}) require(size > 0 && size <= INT32_MAX, "a size is impossible");
+  for (Size size : {step.positions, step.taps, step.outputs})
+    require(size > 0 && size <= INT32_MAX, "a size is impossible");
   each_operand(step, [&](Operand& x) { read(x); }, [&](Operand& x) { write(x); });
   check_epilogue(step);
   operations_.push_back(operation), work_.push_back(operation->check(step));
@@ -69,7 +71,8 @@ void Program::read(const Operand& operand) const {
   require(operand.buffer >= 0 && operand.buffer < Size(buffers_.size()), "no such buffer");
   const Format &seen = operand.format, &written = buffers_[operand.buffer];
   const bool floats = seen.kind == Kind::kFloats && written.kind == Kind::kFloats;
-  require(floats ? bytes_of(seen) == bytes_of(written) : fields(seen) == fields(written), "a buffer does not match its step");
+  require(floats ? bytes_of(seen) == bytes_of(written) : fields(seen) == fields(written),
+          "a buffer does not match its step");
 }
 
 void Program::write(const Operand& operand) {
@@ -88,8 +91,10 @@ void Program::place_buffers() {
   for (Size index = 0; index < Size(steps_.size()); ++index) {  // a sum may replace the residual that went into it
     const auto& [operation, step, inputs, encodings] = steps_[index];
     const int residual = step.residual.buffer;
-    const bool is_input = std::any_of(inputs.begin(), inputs.end(), [&](const Operand& x) { return x.buffer == residual; });
-    if (residual != kNone && step.output.buffer != kNone && lives[residual].last == index && !is_input && !step.planar_output)
+    const bool is_input =
+        std::any_of(inputs.begin(), inputs.end(), [&](const Operand& x) { return x.buffer == residual; });
+    if (residual != kNone && step.output.buffer != kNone && lives[residual].last == index && !is_input &&
+        !step.planar_output)
       lives[step.output.buffer].overwrites = residual;
   }
   offsets_ = plan_workspace(lives);
@@ -98,7 +103,8 @@ void Program::place_buffers() {
 // Enough to fill the tiles of every step, which share the reading of its weights. More would only leave the cache.
 Size Program::images_in_a_pass(Size images, int threads) const {
   Size wanted = 1;
-  for (const StepSpec& spec : steps_) wanted = std::max(wanted, blocks_of(kTile * std::max(threads, 1), spec.step.positions));
+  for (const StepSpec& spec : steps_)
+    wanted = std::max(wanted, blocks_of(kTile * std::max(threads, 1), spec.step.positions));
   const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(offsets_.back(), 1));
   return blocks_of(images, blocks_of(images, std::min(wanted, fitting)));
 }
@@ -123,7 +129,8 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
   for (Size first = 0; first < images; first += pass) {
     const Size count = std::min(pass, images - first);
     const auto locate = [&](Operand& x) {
-      x.data = x.buffer < external_ ? arrays[x.buffer].data + first * bytes_of(x.format) : memory + pass * offsets_[x.buffer];
+      x.data = x.buffer < external_ ? arrays[x.buffer].data + first * bytes_of(x.format)
+                                    : memory + pass * offsets_[x.buffer];
     };
     const Size serial = serials.fetch_add(steps.size());
     tilings.clear(), tasks.clear();
@@ -134,7 +141,9 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
       work.rows *= count;
       tasks.push_back(tilings.emplace_back(work, threads, is_activation_heavy(step, count)).tasks());
     }
-    const auto call = [&](size_t index, Size task) { tilings[index].run(operations_[index]->run, steps[index].step, task); };
+    const auto call = [&](size_t index, Size task) {
+      tilings[index].run(operations_[index]->run, steps[index].step, task);
+    };
     if (!seconds) parallel_stages(tasks, threads, call);
     for (size_t index = 0; seconds && index < steps.size(); ++index) {
       const auto start = std::chrono::steady_clock::now();

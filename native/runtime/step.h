@@ -61,7 +61,7 @@ struct Step {
 // How a step is cut into calls: each has up to `tile` of the images' rows, and one of the parts.
 struct Work {
   Size rows, parts, tile;
-  Size cost;  // roughly the arithmetic for one row of one part
+  Size cost;                   // roughly the arithmetic for one row of one part
   bool prepares_rows = false;  // a call does something for its rows that the next part can use again
 };
 

@@ -38,7 +38,7 @@ std::mutex* const mutexes = [] {
 }  // namespace
 
 std::shared_ptr<uint8_t> zeroed_memory(Size bytes, [[maybe_unused]] bool on_huge_pages) {
-#ifdef MADV_HUGEPAGE
+#if defined(MADV_HUGEPAGE) && !defined(FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION)  // a sanitizer cannot guard these
   if (on_huge_pages) {
     const Size size = rounded_up(bytes, kHugePage) + kHugePage;
     void* const whole = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);

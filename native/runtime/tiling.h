@@ -11,11 +11,15 @@ namespace tabconv {
 class Tiling {
  public:
   Tiling(const Work& work, int threads, bool rows_first = false)
-      : rows_(work.rows), parts_(work.parts), tiles_(blocks_of(work.rows, work.tile)), rows_first_(rows_first || work.prepares_rows) {
+      : rows_(work.rows),
+        parts_(work.parts),
+        tiles_(blocks_of(work.rows, work.tile)),
+        rows_first_(rows_first || work.prepares_rows) {
     constexpr double kWorthSharing = 1e5;
     alone_ = threads <= 1 || static_cast<double>(rows_) * parts_ * work.cost < kWorthSharing;
     const Size shared = rows_first ? 1 : parts_;
-    while (!alone_ && tiles_ * shared % threads && tiles_ * parts_ < 8 * threads && tiles_ < rows_) ++tiles_;  // even shares
+    while (!alone_ && tiles_ * shared % threads && tiles_ * parts_ < 8 * threads && tiles_ < rows_)
+      ++tiles_;  // even shares
   }
 
   Size tasks() const { return alone_ ? 1 : tiles_ * parts_; }

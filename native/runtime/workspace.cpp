@@ -25,7 +25,8 @@ std::vector<Size> plan_workspace(const std::vector<Lifetime>& buffers) {
       offsets[buffer] = offsets[*next], *next = buffer;
       continue;
     }
-    for (next = alive.begin(); next != alive.end() && end_of(buffer) > offsets[*next]; ++next) offsets[buffer] = end_of(*next);
+    for (next = alive.begin(); next != alive.end() && end_of(buffer) > offsets[*next]; ++next)
+      offsets[buffer] = end_of(*next);
     alive.insert(next, buffer);
     offsets.back() = std::max(offsets.back(), end_of(buffer));
   }

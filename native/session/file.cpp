@@ -10,7 +10,8 @@
 namespace tabconv {
 namespace {
 
-static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && sizeof(Header) == 24, "numbers are copied as they lie in memory");
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && sizeof(Header) == 24,
+              "numbers are copied as they lie in memory");
 
 constexpr char kMagic[] = "\x89TABCONV";
 constexpr uint32_t kVersion = 1;
@@ -22,12 +23,17 @@ class Writer {
   explicit Writer(const Network& network) : bytes(sizeof(Header)) {
     for (const Node& node : network.graph.nodes) collect(node.attributes);
     collect(network.preprocessing);
-    list(arrays_, [&](const Array* array) { number(Size(array->type)), numbers(array->shape), append(array->data.get(), array->bytes()); });
+    list(arrays_, [&](const Array* array) {
+      number(Size(array->type)), numbers(array->shape), append(array->data.get(), array->bytes());
+    });
     list(network.example, [&](const Shape& shape) { numbers(shape); });
     number(network.any_size);
-    list(network.graph.nodes, [&](const Node& node) { text(node.operation), text(node.name), numbers(node.inputs), attributes(node.attributes); });
+    list(network.graph.nodes, [&](const Node& node) {
+      text(node.operation), text(node.name), numbers(node.inputs), attributes(node.attributes);
+    });
     numbers(network.graph.outputs);
-    for (const auto* texts : {&network.output_names, &network.classes}) list(*texts, [&](const std::string& x) { text(x); });
+    for (const auto* texts : {&network.output_names, &network.classes})
+      list(*texts, [&](const std::string& x) { text(x); });
     attributes(network.preprocessing);
   }
 
@@ -39,7 +45,9 @@ class Writer {
       if (places_.emplace(array.get(), arrays_.size()).second) arrays_.push_back(array.get());
   }
 
-  void append(const void* data, Size size) { bytes.insert(bytes.end(), static_cast<const uint8_t*>(data), static_cast<const uint8_t*>(data) + size); }
+  void append(const void* data, Size size) {
+    bytes.insert(bytes.end(), static_cast<const uint8_t*>(data), static_cast<const uint8_t*>(data) + size);
+  }
 
   void number(Size value) {
     require(value >= 0 && value <= INT32_MAX, "a number is too large for the file");
@@ -123,7 +131,8 @@ class Reader {
     const auto type = static_cast<Type>(number(Size(Type::kCount) - 1));
     const Shape shape = numbers<Size>(kMaxRank);
     Size bytes = bytes_of(type);
-    for (const Size side : shape) require(!side || bytes <= left_ / side, "an array is larger than the file"), bytes *= side;
+    for (const Size side : shape)
+      require(!side || bytes <= left_ / side, "an array is larger than the file"), bytes *= side;
     budget_.spend(bytes + kItemBytes);
     const std::shared_ptr<uint8_t[]> data(new uint8_t[bytes]);
     take(data.get(), bytes);
@@ -147,17 +156,22 @@ class Reader {
 
 void check_header(const Header& header, Size bytes, const std::string& name) {
   if (!bytes || std::memcmp(header.magic, kMagic, smaller(bytes, sizeof header.magic)))
-    throw Error(Fault::kDamaged, name + " is no .tabconv file. Write one with compile(tables, example).save(path), or with tabconv export.");
+    throw Error(
+        Fault::kDamaged,
+        name + " is no .tabconv file. Write one with compile(tables, example).save(path), or with tabconv export.");
   if (bytes >= Size(sizeof header) && header.version > kVersion)
-    throw Error(Fault::kTooNew, name + " has format version " + std::to_string(header.version) + ", and this runtime reads up to " +
-                                    std::to_string(kVersion) + ". Upgrade TabConv.");
+    throw Error(Fault::kTooNew, name + " has format version " + std::to_string(header.version) +
+                                    ", and this runtime reads up to " + std::to_string(kVersion) +
+                                    ". Upgrade TabConv.");
   if (bytes < Size(sizeof header) || header.bytes > uint64_t(bytes))
-    throw Error(Fault::kDamaged, name + " is truncated: it ends after " + std::to_string(bytes) + " bytes. Copy it again.");
+    throw Error(Fault::kDamaged,
+                name + " is truncated: it ends after " + std::to_string(bytes) + " bytes. Copy it again.");
   require(header.version > 0 && header.bytes == uint64_t(bytes), "its header does not fit it");
 }
 
 // Reads twice, so that damage is called that, whatever the damaged bytes would have claimed.
-Network read_twice(const Source& source, const std::function<void()>& rewind, Size bytes, const std::string& name, Budget& budget) {
+Network read_twice(const Source& source, const std::function<void()>& rewind, Size bytes, const std::string& name,
+                   Budget& budget) {
   Header header = {};
   source(&header, smaller(bytes, sizeof header));
   check_header(header, bytes, name);
@@ -201,25 +215,32 @@ uint32_t crc32(Span<const uint8_t> bytes, uint32_t so_far) {
 
 std::vector<uint8_t> file_of(const Network& network) {
   std::vector<uint8_t> bytes = std::move(Writer(network).bytes);
-  Header header{{}, kVersion, crc32({bytes.data() + sizeof(Header), Size(bytes.size() - sizeof(Header))}), bytes.size()};
+  Header header{
+      {}, kVersion, crc32({bytes.data() + sizeof(Header), Size(bytes.size() - sizeof(Header))}), bytes.size()};
   std::memcpy(header.magic, kMagic, sizeof header.magic), std::memcpy(bytes.data(), &header, sizeof header);
   return bytes;
 }
 
 Network read_file(const char* path, Budget& budget) {
-  const auto failure = [=](const std::string& cause) { return Error(Fault::kUnreadable, "Cannot read " + std::string(path) + " (" + cause + "). Check the path."); };
+  const auto failure = [=](const std::string& cause) {
+    return Error(Fault::kUnreadable, "Cannot read " + std::string(path) + " (" + cause + "). Check the path.");
+  };
   Size bytes = 0;
-  const std::unique_ptr<std::FILE, void (*)(std::FILE*)> file(open_file(path, bytes), [](std::FILE* x) { std::fclose(x); });
+  const std::unique_ptr<std::FILE, void (*)(std::FILE*)> file(open_file(path, bytes),
+                                                              [](std::FILE* x) { std::fclose(x); });
   if (!file) throw failure(std::strerror(errno));
   const auto source = [&](void* to, Size size) {
-    if (Size(std::fread(to, 1, size, file.get())) != size) throw failure(std::ferror(file.get()) ? std::strerror(errno) : "it is being changed");
+    if (Size(std::fread(to, 1, size, file.get())) != size)
+      throw failure(std::ferror(file.get()) ? std::strerror(errno) : "it is being changed");
   };
   return read_twice(source, [&] { std::rewind(file.get()); }, bytes, path, budget);
 }
 
 Network read_file(Span<const uint8_t> bytes, Budget& budget) {
   Size next = 0;
-  const auto source = [&](void* to, Size size) { std::copy_n(bytes.data + next, size, static_cast<uint8_t*>(to)), next += size; };
+  const auto source = [&](void* to, Size size) {
+    std::copy_n(bytes.data + next, size, static_cast<uint8_t*>(to)), next += size;
+  };
   return read_twice(source, [&] { next = 0; }, bytes.size, "The file", budget);
 }
 

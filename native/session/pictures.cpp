@@ -11,7 +11,9 @@ constexpr Size kMaxSide = 4096, kMaxColours = 4;
 constexpr int kFractionBits = 22;  // of a filter's weights
 
 double filter_weight(Filter filter, double x) {
-  const auto sinc = [](double y) { return y == 0 ? 1 : std::sin(y * 3.14159265358979323846) / (y * 3.14159265358979323846); };
+  const auto sinc = [](double y) {
+    return y == 0 ? 1 : std::sin(y * 3.14159265358979323846) / (y * 3.14159265358979323846);
+  };
   x = std::abs(x);
   if (x >= int(filter)) return 0;  // each filter's number is its radius
   if (filter == Filter::kBilinear) return 1 - x;
@@ -49,9 +51,11 @@ std::vector<Blur> blurs(Filter filter, Size length, Size scaled, Size count) {
     const double centre = (p + 0.5) * step;
     Blur& blur = all.emplace_back(Blur{std::max<Size>(Size(centre - radius + 0.5), 0), {}});
     std::vector<double> weights;
-    for (Size x = blur.first; x < smaller(Size(centre + radius + 0.5), length); ++x) weights.push_back(filter_weight(filter, (x - centre + 0.5) * (1 / stretch)));
+    for (Size x = blur.first; x < smaller(Size(centre + radius + 0.5), length); ++x)
+      weights.push_back(filter_weight(filter, (x - centre + 0.5) * (1 / stretch)));
     const double total = std::accumulate(weights.begin(), weights.end(), 0.);
-    for (const double weight : weights) blur.weights.push_back(static_cast<int32_t>(std::lround(weight / total * (1 << kFractionBits))));
+    for (const double weight : weights)
+      blur.weights.push_back(static_cast<int32_t>(std::lround(weight / total * (1 << kFractionBits))));
   }
   return all;
 }
@@ -60,39 +64,47 @@ std::vector<Blur> blurs(Filter filter, Size length, Size scaled, Size count) {
 
 Preprocessing::Preprocessing(const Attributes& attributes) {
   if (attributes.empty()) return;
-  const auto mean = attributes.get<float>("mean", {kAny}), deviation = attributes.get<float>("std", {colours = mean.size});
+  const auto mean = attributes.get<float>("mean", {kAny}),
+             deviation = attributes.get<float>("std", {colours = mean.size});
   require(colours <= kMaxColours, "its pictures have too many colours");
   for (Size colour = 0; colour < colours; ++colour) {
     require(deviation[colour] > 0, "its 'std' is not positive");
     for (int byte = 0; byte < 256; ++byte) values_.push_back((byte / 255.f - mean[colour]) / deviation[colour]);
   }
-  require(std::all_of(values_.begin(), values_.end(), [](float x) { return std::isfinite(x); }), "its 'mean' or 'std' is not finite");
+  require(std::all_of(values_.begin(), values_.end(), [](float x) { return std::isfinite(x); }),
+          "its 'mean' or 'std' is not finite");
   if (!attributes.count("size")) return;
   side = attributes.integer("size", 1, kMaxSide), resize_ = attributes.integer("resize", 1, kMaxSide);
-  filter_ = static_cast<Filter>(attributes.integer("interpolation", 0, Size(Filter::kLanczos)));
-  crop_ = static_cast<Crop>(attributes.integer("crop_mode", 0, Size(Crop::kBorder)));
+  filter_ = attributes.choice("interpolation", Filter::kLanczos);
+  crop_ = attributes.choice("crop_mode", Crop::kBorder);
   for (Size colour = 0; colour < colours; ++colour)
-    border_.push_back(crop_ == Crop::kBorder ? static_cast<uint8_t>(std::clamp(std::nearbyint(255 * mean[colour]), 0.f, 255.f)) : 0);
+    border_.push_back(
+        crop_ == Crop::kBorder ? static_cast<uint8_t>(std::clamp(std::nearbyint(255 * mean[colour]), 0.f, 255.f)) : 0);
 }
 
 void Preprocessing::fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
   const auto along = [&](Size length) {
-    const Size scaled = crop_ == Crop::kSquash   ? resize_
-                        : crop_ == Crop::kCentre ? resize_ * length / smaller(height, width)
-                                                 : std::max<Size>(Size(std::nearbyint(length / (double(std::max(height, width)) / resize_))), 1);
+    const Size scaled =
+        crop_ == Crop::kSquash ? resize_
+        : crop_ == Crop::kCentre
+            ? resize_ * length / smaller(height, width)
+            : std::max<Size>(Size(std::nearbyint(length / (double(std::max(height, width)) / resize_))), 1);
     return blurs(filter_, length, scaled, smaller(scaled, side));
   };
   const std::vector<Blur> across = along(width), down = along(height);
-  const Size columns = across.size(), line = columns * colours, top = down.front().first, rows = down.back().end() - top;
+  const Size columns = across.size(), line = columns * colours, top = down.front().first,
+             rows = down.back().end() - top;
   std::vector<uint8_t> narrowed(rows * line);
   for (Size y = 0; y < rows; ++y)
     for (Size x = 0; x < columns; ++x)
       for (Size colour = 0; colour < colours; ++colour)
-        narrowed[y * line + x * colours + colour] = across[x].of(picture + ((top + y) * width + across[x].first) * colours + colour, colours);
+        narrowed[y * line + x * colours + colour] =
+            across[x].of(picture + ((top + y) * width + across[x].first) * colours + colour, colours);
   for (Size p = 0; p < side * side; ++p) std::copy(border_.begin(), border_.end(), fitted + p * colours);
   uint8_t* const corner = fitted + ((side - Size(down.size())) / 2 * side + (side - columns) / 2) * colours;
   for (Size y = 0; y < Size(down.size()); ++y)
-    for (Size i = 0; i < line; ++i) corner[y * side * colours + i] = down[y].of(&narrowed[(down[y].first - top) * line + i], line);
+    for (Size i = 0; i < line; ++i)
+      corner[y * side * colours + i] = down[y].of(&narrowed[(down[y].first - top) * line + i], line);
 }
 
 void Preprocessing::normalise(const uint8_t* picture, Size pixels, float* planes) const {

@@ -28,7 +28,7 @@ class Preprocessing {
   Filter filter_ = Filter::kBilinear;
   Crop crop_ = Crop::kCentre;
   std::vector<uint8_t> border_;  // the colour around a picture that is too small
-  std::vector<float> values_;  // [colours, 256]
+  std::vector<float> values_;    // [colours, 256]
 };
 
 }  // namespace tabconv

@@ -18,14 +18,16 @@ void require_argument(bool condition, const char* message) {
 }
 
 Machine machine_for(const Options& options) {
-  require_argument(options.threads >= 0 && options.threads <= kMaxThreads, "The number of threads must be from 1 to 1024.");
+  require_argument(options.threads >= 0 && options.threads <= kMaxThreads,
+                   "The number of threads must be from 1 to 1024.");
   const int threads = options.threads ? int(options.threads) : usable_cores();
   std::string names;
   for (const Kernels* kernels : supported_kernels()) {
     if (options.backend.empty() || options.backend == kernels->name) return {*kernels, threads};
     names += std::string(names.empty() ? "" : ", ") + kernels->name;
   }
-  throw Error(Fault::kArgument, "A session cannot run on the back end '" + options.backend + "' here. Choose from: " + names + ".");
+  throw Error(Fault::kArgument,
+              "A session cannot run on the back end '" + options.backend + "' here. Choose from: " + names + ".");
 }
 
 bool is_finite(const float* values, Size count) {
@@ -50,7 +52,8 @@ Session::Session(File file, const std::string& name, const Options& options)
     require(network_.graph.inputs && outputs && (!names || names == outputs), "its inputs or outputs are missing");
     preprocessing_ = Preprocessing(network_.preprocessing);
     plan_for(network_.example);
-    require(!preprocessing_.colours || preprocessing_.colours == network_.example[0][0], "its 'mean' does not fit its input");
+    require(!preprocessing_.colours || preprocessing_.colours == network_.example[0][0],
+            "its 'mean' does not fit its input");
   } catch (const std::invalid_argument& error) {
     throw Error(Fault::kDamaged, name + " is damaged (" + error.what() + "). Copy it again, or save it again.");
   }
@@ -60,14 +63,17 @@ Shape Session::image_of(const Batch& input, const Shape& example) const {
   const auto refusal = [&](const std::string& wanted) {
     return Error(Fault::kArgument, "The network takes " + wanted + ", not [" + text_of(input.shape) + "].");
   };
-  require_argument(!input.is_pictures || preprocessing_.colours,
-                   "The file does not say how to normalise uint8 pictures. Pass float32, or save it with mean and std.");
+  require_argument(
+      !input.is_pictures || preprocessing_.colours,
+      "The file does not say how to normalise uint8 pictures. Pass float32, or save it with mean and std.");
   Shape shape(input.shape.begin() + !input.shape.empty(), input.shape.end());
   if (input.is_pictures && !shape.empty()) std::rotate(shape.begin(), shape.end() - 1, shape.end());
-  const bool fits = shape.size() == example.size() && shape[0] == example[0] && (!input.is_pictures || shape[0] == preprocessing_.colours);
+  const bool fits = shape.size() == example.size() && shape[0] == example[0] &&
+                    (!input.is_pictures || shape[0] == preprocessing_.colours);
   if (!fits || (!network_.any_size && shape != example)) {
     const std::string colours = std::to_string(example[0]), size = text_of(example, 1);
-    const std::string wanted = input.is_pictures ? "uint8 [images, " + size + ", " + colours + "]" : "float32 [images, " + text_of(example) + "]";
+    const std::string wanted = input.is_pictures ? "uint8 [images, " + size + ", " + colours + "]"
+                                                 : "float32 [images, " + text_of(example) + "]";
     throw refusal(wanted + (network_.any_size ? " or another image size" : " and no other image size"));
   }
   return shape;
@@ -75,7 +81,8 @@ Shape Session::image_of(const Batch& input, const Shape& example) const {
 
 std::shared_ptr<const Plan> Session::plan_for(const std::vector<Batch>& inputs) const {
   if (inputs.size() != network_.example.size())
-    throw Error(Fault::kArgument, "The number of inputs must be " + std::to_string(network_.example.size()) + ", not " + std::to_string(inputs.size()) + ".");
+    throw Error(Fault::kArgument, "The number of inputs must be " + std::to_string(network_.example.size()) + ", not " +
+                                      std::to_string(inputs.size()) + ".");
   std::vector<Shape> shapes;
   for (const Batch& input : inputs) {
     shapes.push_back(image_of(input, network_.example[shapes.size()]));
@@ -85,20 +92,23 @@ std::shared_ptr<const Plan> Session::plan_for(const std::vector<Batch>& inputs) 
   try {
     return plan_for(shapes);
   } catch (const std::invalid_argument& error) {
-    throw Error(Fault::kArgument, "The network cannot take the shape [" + text_of(inputs[0].shape) + "]: " + error.what() +
-                                      ". It was saved with images of size (" + text_of(network_.example[0], 1) + ").");
+    throw Error(Fault::kArgument, "The network cannot take the shape [" + text_of(inputs[0].shape) +
+                                      "]: " + error.what() + ". It was saved with images of size (" +
+                                      text_of(network_.example[0], 1) + ").");
   }
 }
 
 std::shared_ptr<const Plan> Session::plan_for(const std::vector<Shape>& shapes) const {
   {
     const Lock lock(Guarded::kPlans);
-    const auto found = std::find_if(plans_.begin(), plans_.end(), [&](const auto& entry) { return entry.first == shapes; });
+    const auto found =
+        std::find_if(plans_.begin(), plans_.end(), [&](const auto& entry) { return entry.first == shapes; });
     if (found != plans_.end()) return std::rotate(found, found + 1, plans_.end()), plans_.back().second;
   }
   std::vector<Port> ports;
   for (const Shape& shape : shapes) ports.push_back({shape});
-  const auto plan = std::make_shared<const Plan>(network_.graph, ports, std::vector<Port>(network_.graph.outputs.size()), machine_, budget_);
+  const auto plan = std::make_shared<const Plan>(network_.graph, ports,
+                                                 std::vector<Port>(network_.graph.outputs.size()), machine_, budget_);
   const Lock lock(Guarded::kPlans);
   if (plans_.size() == kPlansKept) plans_.erase(plans_.begin());
   return plans_.emplace_back(shapes, plan).second;
@@ -118,7 +128,8 @@ void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& ou
   const auto plan = plan_for(inputs);
   const Size images = inputs[0].shape[0];
   const auto fits = [&](const Batch& x, const Port& port) {
-    return !x.is_pictures && !x.shape.empty() && x.shape[0] == images && std::equal(x.shape.begin() + 1, x.shape.end(), port.shape.begin(), port.shape.end());
+    return !x.is_pictures && !x.shape.empty() && x.shape[0] == images &&
+           std::equal(x.shape.begin() + 1, x.shape.end(), port.shape.begin(), port.shape.end());
   };
   require_argument(std::equal(outputs.begin(), outputs.end(), plan->outputs.begin(), plan->outputs.end(), fits),
                    "The outputs must have the types and shapes that tabconv_output_shapes gives.");
@@ -144,7 +155,8 @@ void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& ou
       if (x->is_pictures) {
         normalised[spans.size()].resize(count * values), floats = normalised[spans.size()].data();
         for (Size i = 0; i < count; ++i)
-          preprocessing_.normalise(static_cast<const uint8_t*>(x->data) + (first + i) * values, values / x->shape.back(), floats + i * values);
+          preprocessing_.normalise(static_cast<const uint8_t*>(x->data) + (first + i) * values,
+                                   values / x->shape.back(), floats + i * values);
       }
       spans.push_back({reinterpret_cast<uint8_t*>(floats), 4 * count * values});
     }
@@ -153,8 +165,10 @@ void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& ou
 }
 
 void Session::fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
-  require_argument(preprocessing_.side, "The file does not say how to scale and crop pictures. Save it with size and resize.");
-  require_argument(height > 0 && width > 0 && height <= INT32_MAX / width, "A picture must have from 1 to 2,147,483,647 pixels.");
+  require_argument(preprocessing_.side,
+                   "The file does not say how to scale and crop pictures. Save it with size and resize.");
+  require_argument(height > 0 && width > 0 && height <= INT32_MAX / width,
+                   "A picture must have from 1 to 2,147,483,647 pixels.");
   require_argument(picture && fitted, "An array has no data.");
   preprocessing_.fit(picture, height, width, fitted);
 }

@@ -33,7 +33,7 @@ inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights)
   Words products;
   asm("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
       : "+v"(sums), "=&v"(products)
-      : "v"(levels), "m"(*reinterpret_cast<const uint8_t(*)[kVectorBytes]>(weights)));
+      : "v"(levels), "m"(*reinterpret_cast<const uint8_t (*)[kVectorBytes]>(weights)));
 #else
   sums += byte_products(levels, load<Bytes>(weights));
 #endif
@@ -68,8 +68,9 @@ inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
   int j = 0;
 #ifdef TABCONV_AVX2
   const auto* x = reinterpret_cast<const __m256i*>(numbers);
-  TABCONV_UNROLL for (; j + 4 <= kCount; j += 4) {
-    const __m256i bytes = _mm256_packus_epi16(_mm256_packs_epi32(x[j], x[j + 1]), _mm256_packs_epi32(x[j + 2], x[j + 3]));
+  TABCONV_UNROLLED_FOR (; j + 4 <= kCount; j += 4) {
+    const __m256i bytes =
+        _mm256_packus_epi16(_mm256_packs_epi32(x[j], x[j + 1]), _mm256_packs_epi32(x[j + 2], x[j + 3]));
     store(to + j * kFloats, _mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
   }
   for (; j < kCount; ++j) {
@@ -78,7 +79,7 @@ inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
   }
 #else
   typedef uint8_t Narrow __attribute__((vector_size(kFloats)));
-  TABCONV_UNROLL for (; j < kCount; ++j) store(to + j * kFloats, __builtin_convertvector(numbers[j], Narrow));
+  TABCONV_UNROLLED_FOR (; j < kCount; ++j) store(to + j * kFloats, __builtin_convertvector(numbers[j], Narrow));
 #endif
 }
 

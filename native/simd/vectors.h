@@ -21,7 +21,7 @@
 #endif
 
 #define TABCONV_INLINE __attribute__((always_inline))
-#define TABCONV_UNROLL _Pragma("GCC unroll 48")
+#define TABCONV_UNROLLED_FOR _Pragma("GCC unroll 48") for
 
 namespace tabconv {
 namespace {

@@ -1,12 +1,12 @@
 // Runs random jobs through every set of kernels and prints a hash of each set's results; they must all be equal.
-// Arrays have their exact size, so a sanitizer sees any overrun. Where the processor lacks AVX-512, the compiler
-// builds the 64-byte kernels from narrower instructions.
+// Arrays have their exact size, so a sanitizer sees any overrun.
 #include <cmath>
 #include <cstdio>
 #include <cstring>
 #include <memory>
 #include <random>
 
+#include "isa/dispatch.h"
 #include "runtime/program.h"
 #include "runtime/tiling.h"
 
@@ -52,7 +52,8 @@ class Check {
   }
 
   void encoders() {
-    const Size count = between(1, 140), s = between(1, 20), v = between(1, kMaxNarrowV), bits = between(1, 6), k = 1 << bits;
+    const Size count = between(1, 140), s = between(1, 20), v = between(1, kMaxNarrowV), bits = between(1, 6),
+               k = 1 << bits;
     const auto values = filled<float>(count * s * v, -3, 3);
     vector<Code> codes(count * s);
     const Rows rows{values.data(), codes.data(), s, v};
@@ -105,7 +106,8 @@ class Check {
     const Operand to{buffer, {Kind::kCodes, pixels, s, k}};
     const auto order = kept<int32_t>(filled<int32_t>(between(0, 1) * s * v, 0, (s * v - 1) % kOutputBlock));
     if (v <= 4 && between(0, 1))
-      return {to, kept<float>(filled<float>(2 * s * v, -1, 1)), order, kept<uint8_t>(filled<uint8_t>(s << 2 * v, 0, k - 1)), 2};
+      return {to, kept<float>(filled<float>(2 * s * v, -1, 1)), order,
+              kept<uint8_t>(filled<uint8_t>(s << 2 * v, 0, k - 1)), 2};
     return {to, kept<float>(filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1)), order};
   }
 
@@ -113,11 +115,15 @@ class Check {
   void fill(StepSpec& spec, StepSpec& first) {
     Step& step = spec.step;
     const std::string& name = spec.operation;
-    const Size pixels = first.step.positions, channels = first.step.outputs, k = between(0, 1) ? 4 << between(0, 4) : between(1, 40);
-    const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0, dense = name.find("dense") == 0 || name == "pooled_int8";
+    const Size pixels = first.step.positions, channels = first.step.outputs,
+               k = between(0, 1) ? 4 << between(0, 4) : between(1, 40);
+    const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0,
+               dense = name.find("dense") == 0 || name == "pooled_int8";
     const Size padded = rounded_up(step.outputs, kOutputBlock), run = between(1, channels);
     const auto weights = [&](Size count) { step.weights = kept<uint8_t>(filled<float>(count, -3, 3)); };
-    const auto bytes = [&](Size count, Size low, Size high) { step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high)); };
+    const auto bytes = [&](Size count, Size low, Size high) {
+      step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high));
+    };
     if (int8) {
       const Operand levels{4, {Kind::kLevels, pixels, dense ? channels : rounded_up(channels, 2)}};
       auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 40);
@@ -158,8 +164,10 @@ class Check {
       step.integers = kept<int32_t>(filled<int32_t>(padded * step.taps, -99, 99));
     }
     if (name.find("sparse") != name.npos) {
-      const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6), places = line * between(1, 5);
-      const Size blocks = between(0, 1) ? padded / kOutputBlock : 1, chunks = blocks_of(lookup ? channels : blocks_of(channels, 2), chunk);
+      const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
+                 places = line * between(1, 5);
+      const Size blocks = between(0, 1) ? padded / kOutputBlock : 1,
+                 chunks = blocks_of(lookup ? channels : blocks_of(channels, 2), chunk);
       std::copy_n(std::data({chunk, span, line, blocks}), 4, step.parameters);
       step.lines = kept<int32_t>(filled<int32_t>(places, -1, pixels - 1));
       step.sources = kept<int32_t>(filled<int32_t>(step.positions * step.taps, 0, places - 1));
@@ -175,10 +183,15 @@ class Check {
     arrays_.clear();
     const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name.find("int8") != name.npos;
     const bool same_pixels = name == "multiply" || name == "concatenate";
-    const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20), outputs = v * between(2, 160 / v);
-    const Size channels = !mixes ? outputs : between(0, 2) ? between(1, 90) : 3, positions = same_pixels ? pixels : between(1, 14);
+    const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20),
+               outputs = v * between(2, 160 / v);
+    const Size channels = !mixes          ? outputs
+                          : between(0, 2) ? between(1, 90)
+                                          : 3,
+               positions = same_pixels ? pixels : between(1, 14);
     StepSpec first = copy_of(floats(0, pixels, channels)), spec{name}, last = copy_of(floats(5, positions, outputs));
-    first.step.parameters[0] = between(0, 1), last.step.planar_output = between(0, 1), last.step.output = floats(2, positions, outputs);
+    first.step.parameters[0] = between(0, 1), last.step.planar_output = between(0, 1),
+    last.step.output = floats(2, positions, outputs);
     Step& step = spec.step;
     step.positions = positions, step.taps = between(1, 9), step.outputs = outputs;
     fill(spec, first);
@@ -188,11 +201,13 @@ class Check {
     step.residual = floats(1, positions, outputs), step.output = last.inputs[0];
     spec.encodings = {to_codes(3, positions, outputs / v, v, between(2, 20))};
 
-    const auto input = filled<float>(images * pixels * channels, -3, 3), residual = filled<float>(images * positions * outputs, -9, 9);
+    const auto input = filled<float>(images * pixels * channels, -3, 3),
+               residual = filled<float>(images * positions * outputs, -9, 9);
     vector<float> out(residual.size());
     vector<Code> codes(out.size() / v);
     Program(kernels_, {first.inputs[0].format, step.residual.format}, 2, {first, spec, last})
-        .run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images, kThreads);
+        .run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images,
+             kThreads);
     note(out), note(codes);
   }
 
@@ -205,10 +220,9 @@ class Check {
 }  // namespace
 
 int main() {
-#ifdef __aarch64__
-  const Kernels* sets[] = {&kGeneric, &kNeon};
-#else
-  const Kernels* sets[] = {&kGeneric, &kAvx2, &kAvx512};
+  vector<const Kernels*> sets = supported_kernels();
+#ifdef WITH_WIDE_KERNELS
+  sets.insert(sets.begin(), &kAvx512);
 #endif
   for (const Kernels* kernels : sets)
     std::printf("%s %llx\n", kernels->name, static_cast<unsigned long long>(Check(*kernels).run()));

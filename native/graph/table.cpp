@@ -1,0 +1,40 @@
+#include "graph/table.h"
+
+#include <cstring>
+
+namespace tabconv {
+
+Table::Table(const Attributes& attributes, Size taps, Size s, Size k)
+    : taps(taps), s(s), k(k), entries(attributes.optional<int8_t>("table", {taps, s, k, kAny})) {
+  if (!entries) {
+    prototypes = attributes.get<int8_t>("prototypes", {s, k, kAny});
+    require(prototypes.side(2) <= kMaxNarrowV, "its prototypes are too long");
+    weights = attributes.get<int8_t>("weights", {taps, s, prototypes.side(2), kAny});
+    multipliers = attributes.get<float>("multipliers", {weights.side(3)});
+  }
+  outputs = (entries ? entries : weights).side(3);
+  require(taps * s <= INT32_MAX / 512, "the sum would overflow 32 bits");
+}
+
+Packing Table::packing(const char* layout, Size span, const std::vector<Size>& used_taps, double bytes) const {
+  if (entries) return {entries.array, key_of(layout, {span}, used_taps), bytes, {}};
+  const Key key = key_of(layout, {span, prototypes.array->serial, multipliers.array->serial}, used_taps);
+  return {weights.array, key, bytes, {}};
+}
+
+void Table::each_prototype(const Machine& machine, const UseRows& use) const {
+  const Size padded = rounded_up(outputs, kOutputBlock);
+  const Factors factors{prototypes.data, weights.data, multipliers.data, taps, s, k, entries ? 0 : prototypes.side(2),
+                        outputs};
+  in_parallel(s, 1. * taps * s * k * padded, machine, [&](Size subspace) {
+    std::vector<int8_t> rows(taps * padded);
+    for (Size code = 0; code < k; ++code) {
+      if (!entries) machine.kernels.tabulate(factors, subspace, code, rows.data());
+      for (Size tap = 0; entries && tap < taps; ++tap)
+        std::memcpy(&rows[tap * padded], entries.data + ((tap * s + subspace) * k + code) * outputs, outputs);
+      use(subspace, code, rows.data());
+    }
+  });
+}
+
+}  // namespace tabconv
