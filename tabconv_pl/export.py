@@ -33,8 +33,7 @@ def export_onnx(tables: nn.Module, example_input: Any, path: str | PathLike[str]
     Lookups become Gather and ReduceSum. That is for portability: `compile` is many times faster.
     """
     blueprint_of(tables)
-    if (size := stored_bytes(tables)) > MAX_BYTES:
-        raise TabConvError(f"The model takes {size / 1e9:.1f} GB, and an ONNX file holds 2 GB. Lower K, or raise V.")
+    _require_one_file(stored_bytes(tables))
     network = twin(unwrapped(tables), share_tensors=False).cpu().eval()
     for name, layer in table_layers(network).items():
         replace(network, name, _Portable(layer))
@@ -59,17 +58,25 @@ def write_onnx(network: nn.Module, example: Any, path: Path, input_names: list[s
         return x
 
     args, kwargs = arguments(tree_map_only(Tensor, doubled, example))
+    free = shapes.dynamic_shapes(network, args, kwargs)
     try:
         with quietly():
-            torch.onnx.export(
-                network, args, path, kwargs=kwargs, input_names=input_names, dynamo=True, verbose=False,
-                dynamic_shapes=shapes.dynamic_shapes(network, args, kwargs), external_data=False,
-            )  # fmt: skip
+            program: Any = torch.onnx.export(
+                network, args, kwargs=kwargs, input_names=input_names, dynamic_shapes=free, dynamo=True, verbose=False
+            )
     except torch.onnx.OnnxExporterError as error:
         raise TabConvError(
             f"PyTorch cannot export this network ({first_line(error.__cause__ or error)}). Its control flow must not "
             "depend on its input or fix the batch size, and its operations must exist in ONNX."
         ) from error
+    _require_one_file(sum(x.const_value.nbytes for x in program.model.graph.initializers.values()))
+    # PyTorch's own saving moves the weights of a model above 1.6 GB to a second file, whatever it is told.
+    path.write_bytes(program.model_proto.SerializeToString())
+
+
+def _require_one_file(size: int) -> None:
+    if size > MAX_BYTES:
+        raise TabConvError(f"The model takes {size / 1e9:.1f} GB, and an ONNX file holds 2 GB. Lower K, or raise V.")
 
 
 @contextmanager

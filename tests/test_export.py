@@ -8,7 +8,7 @@ from networks import Residual, conv, fine, images
 from test_any_network import Net, TwoInputs
 from torch import nn
 
-from tabconv_pl import TabConvError, export_onnx, tabularize
+from tabconv_pl import TabConvError, export, export_onnx, tabularize
 from tabconv_pl.batches import run, tensors_in
 
 
@@ -52,4 +52,20 @@ def test_control_flow_on_data_is_refused_and_leaves_no_file(tmp_path):
     )
     with pytest.raises(TabConvError, match="cannot export"):
         export_onnx(tables, images(1, 8), tmp_path / "net.onnx")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_model_that_pytorch_finds_large_is_still_one_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch.onnx._internal.exporter._onnx_program._LARGE_MODEL_THRESHOLD", 1000)
+    tables = tabularize(nn.Sequential(nn.Conv2d(8, 64, 1)), images(8, 8), fine(k=16))
+    assert_exports(tables, images(5, 8), tmp_path / "net.onnx")
+    assert [path.name for path in tmp_path.iterdir()] == ["net.onnx"]
+
+
+def test_a_model_beyond_one_file_is_refused_before_and_after_tracing(tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "MAX_BYTES", 1000)
+    dense = nn.Sequential(nn.Conv2d(8, 64, 1)).eval()
+    for write, network in ((export_onnx, tabularize(dense, images(8, 8), fine(k=16))), (export.write_onnx, dense)):
+        with pytest.raises(TabConvError, match="an ONNX file holds 2 GB"):
+            write(network, images(1, 8), tmp_path / "net.onnx")
     assert not list(tmp_path.iterdir())
