@@ -298,10 +298,19 @@ def test_threads_copies_and_forks():
         with ThreadPoolExecutor(4, initializer=torch.set_num_threads, initargs=(3,)) as pool:
             assert all(map(torch.equal, pool.map(engine, inputs), expected))
         assert torch.equal(copy.deepcopy(engine)(inputs[0]), expected[0])
-        # The second batch is of a new size, so the child makes a plan too.
         assert holds_after_a_fork(
             lambda: all((engine(inputs[0][:n]).numpy() == expected[0].numpy()[:n]).all() for n in (100, 99))
         )
+
+
+@pytest.mark.parametrize("between", [nn.ReLU(), nn.Tanh()], ids=["whole", "partly in PyTorch"])
+def test_a_forked_child_takes_a_new_image_size(between):
+    engine, tables = compiled(nn.Sequential(conv(64, 64), between, conv(64, 64)), images(2, 64))
+    x = images(2, 64, 40)  # so large that PyTorch would use its threads, which the child does not have
+    with torch_threads(2):
+        expected = tabconv_pl.compile(tables, x)(x).numpy()
+        assert x.clone().tanh().any()
+        assert holds_after_a_fork(lambda: (engine(x).numpy() == expected).all())
 
 
 @pytest.mark.parametrize("action", [tabconv_pl.compile, tabularize], ids=["compile", "tabularize"])

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from tabconv_pl.batches import arguments, as_inputs, tensors_in
 from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
 from tabconv_pl.engine.graph import Arguments, Graph
 from tabconv_pl.engine.parts import capturable_parts
-from tabconv_pl.engine.plan import Plan
+from tabconv_pl.engine.plan import Plan, listed
 from tabconv_pl.engine.saving import save_network
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import backend_for
@@ -79,7 +78,10 @@ class Engine(nn.Module):
             self._require_tensors(args, kwargs)
             with self._own_threads(), torch.no_grad(), explaining_failure((args, kwargs)):
                 return self.network(*args, **kwargs)
-        return plan.whole(args[0])[0] if plan.whole and one_batch else plan(inputs)
+        if plan.whole and one_batch:
+            return plan.whole(args[0])[0]
+        with self._own_threads() if plan.in_pytorch else nullcontext():
+            return plan(inputs)
 
     def profile(self, inputs: Any) -> list[StepTime]:
         """The time of each native step in one call. A step includes what is fused after it."""
@@ -116,6 +118,9 @@ class Engine(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_process": os.getpid()})
+
     @plain_tensors()
     def _compile_parts(self, example: Arguments) -> None:
         """The network's own code goes on running, and calls an engine in the place of each part."""
@@ -139,7 +144,7 @@ class Engine(nn.Module):
         )
         if new := {name: lack for name, lack in lacks.items() if name not in self.in_pytorch}:
             warnings.warn(
-                f"For this input, these parts run in PyTorch, not in the engine: {_listed(new)}.", stacklevel=5
+                f"For this input, these parts run in PyTorch, not in the engine: {listed(new)}.", stacklevel=5
             )
         return plan
 
@@ -207,7 +212,7 @@ def compile(tables: nn.Module, example_input: Any) -> Engine:
     blueprint_of(tables)
     engine = compile_for(backend_for(device_of(unwrapped(tables))), tables, example_input)
     if engine.in_pytorch:
-        warnings.warn(f"These parts run in PyTorch, not in the engine: {_listed(engine.in_pytorch)}.", stacklevel=3)
+        warnings.warn(f"These parts run in PyTorch, not in the engine: {listed(engine.in_pytorch)}.", stacklevel=3)
     return engine
 
 
@@ -239,13 +244,3 @@ def _keys(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
         return ()
     facts = ((x.shape, x.stride(), x.dtype, x.device) if isinstance(x, Tensor) else (type(x), x) for x in leaves)
     return ((str(nesting), *facts),)
-
-
-def _listed(reasons: dict[str, str], most: int = 3) -> str:
-    names = defaultdict(list)
-    for name, reason in reasons.items():
-        names[reason].append(name)
-    return "; ".join(
-        f"{', '.join(group[:most])}{f' and {len(group) - most} more' * (len(group) > most)} ({reason})"
-        for reason, group in names.items()
-    )

@@ -1,6 +1,6 @@
 """Cut a graph into native segments and the calls that stay in PyTorch, and run them in turn."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import groupby
 from typing import Any
 
@@ -67,3 +67,14 @@ class Plan:
             self.any_batch &= all(isinstance(leaf, Node) for leaf in leaves)
             if nesting.is_leaf() and (self.stages[0].operands, self.stages[0].results) == (self.graph.inputs, leaves):
                 self.whole = self.stages[0]
+
+
+def listed(lacks: dict[str, str], most: int = 3) -> str:
+    """The parts that stay in PyTorch, up to `most` for each reason."""
+    names = defaultdict(list)
+    for name, reason in lacks.items():
+        names[reason].append(name)
+    return "; ".join(
+        f"{', '.join(group[:most])}{f' and {len(group) - most} more' * (len(group) > most)} ({reason})"
+        for reason, group in names.items()
+    )

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only, tree_unflatten
 from tabconv_pl.batches import tensors_in
 from tabconv_pl.engine.capture import CaptureError, capture
 from tabconv_pl.engine.graph import Arguments, Node, nodes_in
+from tabconv_pl.engine.plan import listed
 from tabconv_pl.engine.sizes import uses_image_size
 from tabconv_pl.errors import TabConvError, choose
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 PREPROCESSING = ("mean", "std", "size", "resize", *CHOICES)
 MAX_SIDE, MAX_NAME_BYTES = 4096, 4096
 OTHER_BATCH_SIZES = (1, 17)
+PARTS_NAMED = 20
 
 
 class _OutsideError(Exception):
@@ -45,11 +47,16 @@ def save_network(
     preprocessing: Mapping[str, Any] | None = None,
 ) -> None:
     """Classes and preprocessing that are not given are those that the command line recorded, if any."""
+    if engine.backend == "torch":
+        raise TabConvError(
+            "Saving needs the native engine, and this one runs on the back end torch. Compile the model on the CPU, "
+            "without TABCONV_BACKEND=torch, in an installation that was built with a C++ compiler."
+        )
     origin = blueprint_of(engine.network).origin if is_table_model(engine.network) else {}
     example = _resized(example, 2)
     try:
         if engine.in_pytorch:
-            raise _OutsideError(_named(engine.in_pytorch))
+            raise _OutsideError(listed(engine.in_pytorch, PARTS_NAMED))
         graph, names = _whole_graph(engine.network, example)
     except _OutsideError as parts:
         raise TabConvError(
@@ -84,7 +91,7 @@ def _whole_graph(network: nn.Module, example: Arguments) -> tuple["Graph", list[
     leaves, nesting = trace.output
     uses = Counter([*nodes_in(leaves), *(node for call in trace.calls for node in call.operands)])
     if lacks := {call.name: lack for call in trace.calls if (lack := lack_of(call, uses))}:
-        raise _OutsideError(_named(lacks))
+        raise _OutsideError(listed(lacks, PARTS_NAMED))
     if not leaves or not all(isinstance(leaf, Node) for leaf in leaves):
         raise _OutsideError("the output (each of its parts must be a tensor that depends on the input)")
     if not all(x.is_float32 and len(x.shape) > 1 and x.shape[0] == trace.inputs[0].shape[0] for x in trace.inputs):
@@ -169,9 +176,3 @@ def _preprocessing(origin: Mapping[str, Any], given: Mapping[str, Any], images: 
     facts = {"interpolation": "bilinear", "crop_mode": "center"} | facts
     chosen = {key: words.index(choose(key, facts[key], words)) for key, words in CHOICES.items()}
     return {"mean": mean, "std": std} | sides | chosen
-
-
-def _named(lacks: Mapping[str, str]) -> str:
-    return "; ".join(
-        f"{', '.join(name for name in lacks if lacks[name] == lack)} ({lack})" for lack in dict.fromkeys(lacks.values())
-    )
