@@ -69,7 +69,7 @@ int main(int argc, char** argv) {
   uint8_t* picture = read_picture(argv[2], info->colours, &height, &width);
   if (info->side) {
     uint8_t* fitted = allocate(info->side * info->side * info->colours);
-    check(tabconv_fit(session, picture, height, width, fitted));
+    check(tabconv_scale_and_crop(session, picture, height, width, fitted));
     free(picture);
     picture = fitted;
     height = width = info->side;

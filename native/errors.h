@@ -16,7 +16,8 @@ struct Error : std::runtime_error {
   Fault fault;
 };
 
-// Memory is asked for here before it is allocated, so that a small file cannot claim all that there is.
+// Memory is asked for here before it is allocated, so that a small file cannot claim all that there is. A pass
+// over an array counts too: many nodes may share one, and would otherwise take any time.
 class Budget {
  public:
   explicit Budget(double limit = std::numeric_limits<double>::infinity()) : limit_(limit) {}

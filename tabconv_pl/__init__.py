@@ -47,6 +47,8 @@ else:
 
     def __getattr__(name: str) -> object:
         if name in _HOMES:
+            if not find_spec(f"{__name__}.{_HOMES[name].partition('.')[0]}"):
+                raise AttributeError(f"Only TabConv's runtime is installed, and {name} needs the whole package.")
             globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
             return globals()[name]
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):

@@ -23,6 +23,7 @@ from tabconv_pl.cli.overview import SUBCOMMANDS
 from tabconv_pl.cli.predictions import write_predictions
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.zoo import build_network
+from tabconv_pl.runtime import Session
 
 ROOT = Path(__file__).parents[1]
 DEMO = ["--config", "demo", "--trainer.logger", "false"]
@@ -250,6 +251,16 @@ def test_export_needs_no_config(fitted):
     x, y = next(iter(ImageData("digits", batch_size=360).test_dataloader()))
     (logits,) = onnxruntime.InferenceSession("out/model.onnx").run(None, {"input": x.contiguous().numpy()})
     assert (logits.argmax(1) == y.numpy()).mean() == pytest.approx(report_in(fitted[0])["accuracy"], abs=0.003)
+
+
+def test_an_exported_tabconv_file_takes_the_pictures_as_they_are(fitted):
+    main(["export", f"--weights={fitted[0]}/model.safetensors", "--out=out", "--format=tabconv"])
+    session, data = Session("out/model.tabconv"), ImageData("digits", batch_size=360)
+    x, y = next(iter(data.test_dataloader()))
+    mean, std = (torch.tensor(session.preprocessing[key]).view(-1, 1, 1) for key in ("mean", "std"))
+    pictures = ((x * std + mean) * 255).round().byte().permute(0, 2, 3, 1).numpy()
+    assert session.classes == data.classes
+    assert (session(pictures).argmax(1) == y.numpy()).mean() == pytest.approx(report_in(fitted[0])["accuracy"])
 
 
 def test_piped_output_is_plain_lines_of_80_columns(fitted):

@@ -3,10 +3,10 @@ include(GNUInstallDirs)
 
 add_library(tabconv SHARED api.cpp)
 add_library(tabconv::tabconv ALIAS tabconv)
-set_target_properties(tabconv PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR} DEFINE_SYMBOL TABCONV_EXPORTS
-                      CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}
-                      RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
-target_include_directories(tabconv PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/native/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
+set_target_properties(tabconv PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}
+                      DEFINE_SYMBOL TABCONV_EXPORTS CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+target_include_directories(tabconv PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/native/include>
+                                          $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
 target_link_libraries(tabconv PRIVATE tabconv_core)
 
 set(PACKAGE ${CMAKE_INSTALL_LIBDIR}/cmake/tabconv)

@@ -117,7 +117,7 @@ tabconv_status tabconv_run(const tabconv_session* session, const tabconv_array* 
   });
 }
 
-tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height, int64_t width,
-                           uint8_t* fitted) {
-  return tabconv::guarded(session, [&] { session->session.fit(picture, height, width, fitted); });
+tabconv_status tabconv_scale_and_crop(const tabconv_session* session, const uint8_t* picture, int64_t height,
+                                      int64_t width, uint8_t* fitted) {
+  return tabconv::guarded(session, [&] { session->session.scale_and_crop(picture, height, width, fitted); });
 }

@@ -59,7 +59,7 @@ typedef struct tabconv_info {
   const char* const* class_names;
   int32_t any_size; /* 0 if images must have the size of tabconv_example */
   int32_t colours;  /* of the pictures that it takes; 0 if the file has no mean and std, and takes only floats */
-  int32_t side;     /* of the picture that tabconv_fit gives; 0 if the file does not say */
+  int32_t side;     /* of the picture that tabconv_scale_and_crop gives; 0 if the file does not say */
   int32_t threads;
   const char* backend;
 } tabconv_info;
@@ -92,8 +92,8 @@ TABCONV_API tabconv_status tabconv_run(const tabconv_session* session, const tab
                                        const tabconv_array* outputs);
 
 /* Scales and crops a picture [height, width, colours] as the network's were, into `fitted` [side, side, colours]. */
-TABCONV_API tabconv_status tabconv_fit(const tabconv_session* session, const uint8_t* picture, int64_t height,
-                                       int64_t width, uint8_t* fitted);
+TABCONV_API tabconv_status tabconv_scale_and_crop(const tabconv_session* session, const uint8_t* picture,
+                                                  int64_t height, int64_t width, uint8_t* fitted);
 
 #ifdef __cplusplus
 }

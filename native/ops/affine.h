@@ -13,7 +13,7 @@ Tensor affine(const Site& site, const Tensor& x) {
   const Size channels = x.shape[0];
   for (const Size size : {scale.size, bias.size})
     require(size <= 1 || size == channels, "its scale or bias does not fit its input");
-  site.builder.budget.spend(channels);  // fusing takes time, if no memory
+  site.builder.budget.spend(channels);
   Draft* draft = x.value->open_step(x.last_use);
   if (!(draft && draft->is_linear() && !draft->residual)) draft = site.builder.copy(x.value)->writer;
   const bool first = draft->scale.empty();

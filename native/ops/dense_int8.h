@@ -98,6 +98,7 @@ Packing int8_weights(View<int8_t> matrix, View<uint8_t> zeros, const Runs& runs)
 }
 
 Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const Int8Layer& layer) {
+  builder.budget.spend(layer.matrix.size);
   require(all_within(layer.matrix, -64, 65), "its weights are too large for signed inputs");
   const Runs runs = sweep.runs(builder.budget);
   auto [image, starts] = with_padding(builder, x.value, runs);

@@ -14,6 +14,7 @@ Tensor grid(const Site& site, const Tensor& x) {
   const auto order = order_of_subvectors(site, x, s, v);
   const Size bits = site.attributes.integer("bits", 1, kMaxCellBits / v), k = site.attributes.integer("k", 1, 256);
   const auto cells = site.attributes.get<uint8_t>("cells", {s, Size{1} << bits * v});
+  site.builder.budget.spend(cells.size);
   return encoded(site, x, s, k, order,
                  {{}, site.builder.keep(packed_grid(scales.data, offsets.data, s * v, order.data)), {}, cells, bits});
 }

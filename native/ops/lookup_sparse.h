@@ -72,7 +72,8 @@ Packing sparse_table(const Table& table, const Slicing& slicing) {
 Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
   const Runs runs = sweep.runs(builder.budget);
   const Slicing slicing(runs, table.s, table.outputs, table.k);
-  builder.budget.require_room(1. * table.taps * table.s * table.k * table.outputs);  // unused taps are computed too
+  const double whole = 1. * table.taps * table.s * table.k * table.outputs;
+  builder.budget.spend(std::max(whole - slicing.bytes(), 0.));  // taps that see only padding are computed too
   Draft& draft = listing(builder, "lookup_sparse", x.value, runs, slicing, table.outputs);
   builder.packer.add(sparse_table(table, slicing), draft.step);
   return summed(draft, sweep, table.s);

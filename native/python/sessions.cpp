@@ -51,13 +51,13 @@ void open_path(Session* session, nb::bytes path, Size threads, double memory_lim
   new (session) Session(name, {threads, memory_limit, backend});
 }
 
-void fit_picture(const Session& session, const Dense<const uint8_t, nb::ndim<3>>& picture,
-                 const Dense<uint8_t>& fitted) {
+void scale_and_crop(const Session& session, const Dense<const uint8_t, nb::ndim<3>>& picture,
+                    const Dense<uint8_t>& fitted) {
   const Preprocessing& preprocessing = session.preprocessing();
   require(dim(picture, 2) == preprocessing.colours &&
               Size(fitted.size()) == preprocessing.side * preprocessing.side * preprocessing.colours,
           "an array has the wrong size");
-  session.fit(picture.data(), dim(picture, 0), dim(picture, 1), fitted.data());
+  session.scale_and_crop(picture.data(), dim(picture, 0), dim(picture, 1), fitted.data());
 }
 
 }  // namespace
@@ -76,7 +76,7 @@ void bind_sessions(nb::module_& module) {
             x.run(as_batches(inputs), as_batches(outputs));
           },
           without_gil)
-      .def("fit", fit_picture, without_gil)
+      .def("scale_and_crop", scale_and_crop, without_gil)
       .def_prop_ro("example", [](const Session& x) { return x.network().example; })
       .def_prop_ro("any_size", [](const Session& x) { return x.network().any_size; })
       .def_prop_ro("output_names", [](const Session& x) { return as_list(x.network().output_names); })

@@ -82,7 +82,7 @@ Preprocessing::Preprocessing(const Attributes& attributes) {
         crop_ == Crop::kBorder ? static_cast<uint8_t>(std::clamp(std::nearbyint(255 * mean[colour]), 0.f, 255.f)) : 0);
 }
 
-void Preprocessing::fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
+void Preprocessing::scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
   const auto along = [&](Size length) {
     const Size scaled =
         crop_ == Crop::kSquash ? resize_

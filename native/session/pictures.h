@@ -17,8 +17,8 @@ class Preprocessing {
   Size colours = 0;  // 0 if nothing is known
   Size side = 0;     // of a fitted picture, or 0
 
-  // Scales the picture and cuts its centre out, to the bit as Pillow with torchvision's or timm's transform does.
-  void fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
+  // Scales the picture and cuts its centre out, as Pillow does in torchvision's or timm's transform: width first.
+  void scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
 
   // To floats [colours, pixels].
   void normalise(const uint8_t* picture, Size pixels, float* planes) const;

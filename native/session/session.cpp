@@ -164,13 +164,13 @@ void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& ou
   }
 }
 
-void Session::fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
+void Session::scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
   require_argument(preprocessing_.side,
                    "The file does not say how to scale and crop pictures. Save it with size and resize.");
   require_argument(height > 0 && width > 0 && height <= INT32_MAX / width,
                    "A picture must have from 1 to 2,147,483,647 pixels.");
   require_argument(picture && fitted, "An array has no data.");
-  preprocessing_.fit(picture, height, width, fitted);
+  preprocessing_.scale_and_crop(picture, height, width, fitted);
 }
 
 }  // namespace tabconv

@@ -29,7 +29,7 @@ class Session {
 
   std::vector<Shape> output_shapes(const std::vector<Batch>& inputs) const;
   void run(const std::vector<Batch>& inputs, const std::vector<Batch>& outputs) const;
-  void fit(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
+  void scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
 
   const Network& network() const { return network_; }
   const Preprocessing& preprocessing() const { return preprocessing_; }

@@ -36,7 +36,7 @@ from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
 from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.report.files import BENCHMARK_FILE, ONNX_FILE, PREDICTIONS_FILE
+from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
 from tabconv_pl.storage.weights import is_safetensors, read_checkpoint
 from tabconv_pl.sweep import Grid
 
@@ -183,11 +183,12 @@ class TabConvCLI(LightningCLI):
         self.trainer.benchmark(folder=self.folder.path, **kwargs)
 
     def export(self, **kwargs: Any) -> None:
-        self.folder.require_free(ONNX_FILE)
+        name = EXPORTED_FILES[self.options.format]
+        self.folder.require_free(name)
         self.folder.require_own_model()
         self._load()
         self.trainer.export(example=self.workload.example, folder=self.folder.path, **kwargs)
-        log.info(f"The ONNX model is {self.folder.path / ONNX_FILE}")
+        log.info(f"The exported model is {self.folder.path / name}")
 
     def cost(self, **kwargs: Any) -> None:
         self._connect()

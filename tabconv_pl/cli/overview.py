@@ -11,7 +11,7 @@ SUBCOMMANDS = {
     "validate": "Score a network or a table model on the validation images.",
     "test": "Score it on the test images.",
     "predict": "Write the class of each picture to a CSV file.",
-    "export": "Write a table model for use without this package's Python API.",
+    "export": "Write a table model as one file that runs without PyTorch.",
     "sweep": "Convert one network with many settings.",
     "benchmark": "Time a table model against PyTorch, ONNX Runtime and OpenVINO.",
     "cost": "Print the paper's cost table for a network or a layer.",

@@ -2,23 +2,25 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Trainer
 
-from tabconv_pl import TabConvError, export_onnx, load, tabularize
+from tabconv_pl import TabConvError, backend, export_onnx, load, tabularize
 from tabconv_pl.benchmark import Timing, benchmark, print_benchmark
 from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.logs import RunLog
 from tabconv_pl.cli.dashboard import save_dashboard
 from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.data.module import ImageData
+from tabconv_pl.engine import compile_for
 from tabconv_pl.models.classifier import Classifier
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.modules import fingerprint
-from tabconv_pl.report.files import BENCHMARK_FILE, ONNX_FILE, PAGE_FILE
+from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PAGE_FILE
 from tabconv_pl.report.pages import sweep_page
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import print_sweep
@@ -70,11 +72,26 @@ class TabConvTrainer(Trainer):
         print_sweep(sweep.results())
         run_log.close()
 
-    def export(self, model: Classifier, datamodule: ImageData, example: torch.Tensor, folder: Path) -> None:
-        """Write the table model in --weights as standard ONNX operators."""
+    def export(
+        self,
+        model: Classifier,
+        datamodule: ImageData,
+        example: torch.Tensor,
+        folder: Path,
+        format: Literal["onnx", "tabconv"] = "onnx",
+    ) -> None:
+        """Write the table model in --weights as one file that runs without PyTorch.
+
+        Args:
+            format: onnx has standard operators. tabconv has the engine's speed, the preprocessing and the classes.
+        """
         if not is_table_model(model.network):
             raise TabConvError("export needs a table model. Give --weights the model.safetensors of tabularize.")
-        export_onnx(model.network, example, folder / ONNX_FILE)
+        path = folder / EXPORTED_FILES[format]
+        if format == "onnx":
+            export_onnx(model.network, example, path)
+        else:
+            compile_for(backend(), model.network, example).save(path, preprocessing=asdict(datamodule.preprocessing))
 
     def dashboard(
         self, model: Classifier, datamodule: ImageData, entity: str | None = None, project: str = "tabconv"

@@ -15,6 +15,7 @@ from tabconv_pl.storage.model_file import write_model
 MODEL_FILE, JSON_FILE, PAGE_FILE, LAYERS_FILE = "model.safetensors", "report.json", "report.html", "layers.yaml"
 OUTPUT_FILES = (MODEL_FILE, JSON_FILE, PAGE_FILE, LAYERS_FILE)
 ONNX_FILE, PROGRAM_FILE = "model.onnx", "model.tabconv"
+EXPORTED_FILES = {"onnx": ONNX_FILE, "tabconv": PROGRAM_FILE}
 BENCHMARK_FILE, PREDICTIONS_FILE = "benchmark.json", "predictions.csv"
 MADE_FROM_THE_MODEL = (ONNX_FILE, PROGRAM_FILE, BENCHMARK_FILE, PREDICTIONS_FILE)
 # While one run of the command line replaces another, its config waits here for its model.

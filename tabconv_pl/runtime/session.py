@@ -68,19 +68,19 @@ class Session:
             return dict(zip(self._names, outputs, strict=True))
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
-    def fit(self, picture: ArrayLike) -> np.ndarray:
-        """A uint8 picture [H, W, C] of any size, scaled and cropped as the network's were."""
+    def scale_and_crop(self, picture: Any) -> np.ndarray:
+        """A Pillow image or uint8 [H, W, C] of any size, scaled and cropped as the network's were."""
         if "size" not in self.preprocessing:
             raise TabConvError("The file does not say how to scale and crop pictures. Save it with size and resize.")
         pixels, side, colours = _batch(picture), self.preprocessing["size"], len(self.preprocessing["mean"])
         pixels = pixels[..., None] if pixels.ndim == 2 and colours == 1 else pixels
         if pixels.dtype != np.uint8 or pixels.shape[2:] != (colours,):
             raise TabConvError(
-                f"fit takes uint8 [height, width, {colours}], not {pixels.dtype} {list(pixels.shape)}. "
+                f"scale_and_crop takes uint8 [height, width, {colours}], not {pixels.dtype} {list(pixels.shape)}. "
                 f"With Pillow, pass picture.convert({'RGB' if colours > 1 else 'L'!r})."
             )
         fitted = np.empty((side, side, colours), np.uint8)
-        self._native.fit(pixels, fitted)
+        self._native.scale_and_crop(pixels, fitted)
         return fitted
 
 
