@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 CELLS ?= $(foreach network,resnet18 resnet34 nin,$(foreach data,c10 c100 mnist,$(network)_$(data)))
 DATA ?= data
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+NATIVE_SOURCES := $(filter %.h %.c %.cpp,$(wildcard native/* native/*/* tests/native/* examples/*))
 
 .PHONY: install demo test test-all lint reproduce cells
 
@@ -23,6 +24,7 @@ test-all: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
 	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
 
 # Trains each cell's baseline, runs the paper's sweeps and rewrites docs/paper.md. Run it again to resume.

@@ -15,3 +15,6 @@ if(CMAKE_CXX_FLAGS MATCHES "fuzzer-no-link")
   target_include_directories(fuzz_file PRIVATE ${PROJECT_SOURCE_DIR}/native/include)
   target_link_libraries(fuzz_file PRIVATE tabconv_core -fsanitize=fuzzer)
 endif()
+
+add_executable(check_api check_api.c)
+target_link_libraries(check_api PRIVATE tabconv::tabconv)

@@ -58,7 +58,7 @@ void use(const vector<uint8_t>& file) {
   if (info.side && info.side < 200) {
     const Size height = 1 + file.size() % 23, width = 1 + file.size() % 17;
     vector<uint8_t> picture(height * width * info.colours, 200), fitted(info.side * info.side * info.colours);
-    succeeded(tabconv_fit(session, picture.data(), height, width, fitted.data()));
+    succeeded(tabconv_scale_and_crop(session, picture.data(), height, width, fitted.data()));
   }
   tabconv_close(session);
 }

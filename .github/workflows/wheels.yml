@@ -1,0 +1,43 @@
+name: wheels
+
+on:
+  workflow_dispatch:
+  push:
+    tags: ["v*"]
+
+permissions:
+  contents: read
+
+jobs:
+  wheels:
+    name: ${{ matrix.package.name }} on ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, windows-latest]
+        package:
+          - { name: runtime, folder: native, untested: "" }
+          # It has the same native module, and a test would install PyTorch.
+          - { name: whole, folder: ., untested: "*" }
+    steps:
+      - uses: actions/checkout@v5
+      - name: Install MinGW-w64, since MSVC lacks the kernels' vector types
+        if: runner.os == 'Windows'
+        id: msys2
+        uses: msys2/setup-msys2@v2
+        with:
+          msystem: UCRT64
+          install: mingw-w64-ucrt-x86_64-gcc
+      - if: runner.os == 'Windows'
+        shell: bash
+        env:
+          MSYS2: ${{ steps.msys2.outputs.msys2-location }}
+        run: printf '%s\\ucrt64\\bin\n' "$MSYS2" >> "$GITHUB_PATH"
+      - run: pipx run --spec "cibuildwheel>=4,<5" cibuildwheel --config-file native/pyproject.toml ${{ matrix.package.folder }}
+        env:
+          CIBW_TEST_SKIP: ${{ matrix.package.untested }}
+      - uses: actions/upload-artifact@v5
+        with:
+          name: ${{ matrix.package.name }}-${{ matrix.os }}
+          path: wheelhouse/*.whl
