@@ -191,12 +191,12 @@ for room in range(0, 24 << 20, 1 << 20):
             session(x)
         except MemoryError:
             resource.setrlimit(resource.RLIMIT_AS, (-1, -1))
-            os._exit(1 if numpy.array_equal(session(x), Session(sys.argv[1], threads=1)(x)) else 2)
+            os._exit(12 if numpy.array_equal(session(x), Session(sys.argv[1], threads=1)(x)) else 2)
         os._exit(0)
     print(os.waitstatus_to_exitcode(os.wait()[1]))
 """
     unconverted(nn.Sequential(nn.ReLU()), images(1)).save(plain := file.with_name("plain.tabconv"))
-    assert set(in_a_process(code, file, plain).split()) == {"0", "1"}
+    assert set(in_a_process(code, file, plain).split()) == {"0", "12"}
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,14 @@
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
+#include <cstdlib>
 #include <exception>
 #include <memory>
 #include <mutex>
 #include <system_error>
 #include <thread>
 
+#include "runtime/step.h"
 #include "runtime/system.h"
 
 namespace tabconv {
@@ -82,16 +84,27 @@ class Stages {
   std::exception_ptr failure_;
 };
 
+// A thread's first exception and its first thread-local variable allocate, and the C library ends the process if that
+// fails. So both are done now, if there is room.
+bool prepare_thread() {
+  void* volatile room = std::malloc(1 << 20);
+  if (!room) return false;
+  std::free(room);
+  volatile int prepared [[maybe_unused]] = std::uncaught_exceptions();
+  try {
+    return scratch(Scratch::kWorkspace, 1);
+  } catch (const std::bad_alloc&) {
+    return false;
+  }
+}
+
 class Pool {
  public:
   // A caller that finds the pool in use does all the work itself.
   void run(Stages& work, int threads) {
     std::unique_lock<std::mutex> in_use(owner_, std::try_to_lock);
     if (!in_use) return work.join(0);
-    try {
-      for (; workers_ < threads - 1; ++workers_) std::thread(&Pool::serve, this, workers_ + 1).detach();
-    } catch (const std::system_error&) {  // the system has no more to give, and those there are do all the work
-    }
+    while (workers_ < threads - 1 && start_worker()) ++workers_;  // or those that there are do all the work
     work_ = &work;
     ++round_;
     if (sleepers_ > 0) {
@@ -104,9 +117,21 @@ class Pool {
   }
 
  private:
+  bool start_worker() try {
+    enum { kStarting, kReady, kFailed };
+    std::atomic<int> state{kStarting};
+    std::thread([this, &state, thread = workers_ + 1] {
+      const bool is_ready = prepare_thread();
+      state = is_ready ? kReady : kFailed;
+      if (is_ready) serve(thread);
+    }).detach();
+    wait_until([&] { return state != kStarting; });
+    return state == kReady;
+  } catch (const std::system_error&) {
+    return false;
+  }
+
   void serve(int thread) {
-    // A thread's first exception allocates, and the process would end if that failed too.
-    volatile int prepared [[maybe_unused]] = std::uncaught_exceptions();
     for (Size seen = 0;;) {
       const auto wanted = [&] { return round_ != seen; };
       if (!spin_until(wanted)) {
