@@ -265,6 +265,17 @@ def test_hooks_go_on_being_called():
     assert (seen, list(engine.in_pytorch)) == ([2], ["1"])
 
 
+def test_an_attribute_that_the_network_reads_cannot_be_set_in_vain():
+    model = net(lambda n, x: n.a(x) * n.gain)
+    model.gain = 1
+    engine = as_it_is(model, images(2, 8))
+    for name, value in {"gain": 2, "a": conv()}.items():
+        with pytest.raises(TabConvError, match="compile again"):
+            setattr(engine, name, value)
+    engine.note = "mine"
+    assert (engine.gain, engine.note) == (1, "mine")
+
+
 def test_several_inputs():
     compiled(TwoInputs(), (images(6, 8), images(6, 8, seed=1)))
 

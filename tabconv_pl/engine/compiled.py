@@ -115,6 +115,12 @@ class Engine(nn.Module):
                 raise
             return getattr(self.network, name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_ours = name.startswith("_") or name in ("backend", "in_pytorch", *vars(self), *self._modules)
+        if not is_ours and hasattr(self._modules.get("network"), name) and not hasattr(Engine, name):
+            raise TabConvError(f"The engine would not notice a new {name}. Set it on the model, and compile again.")
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
 
