@@ -142,17 +142,27 @@ def test_a_signal_ends_the_run_with_its_status_and_says_how_to_resume(stage, num
 
 
 @pytest.mark.usefixtures("_harmless_signals")
-@pytest.mark.parametrize("recipe", ["--trainer.num_sanity_val_steps=1", "--model.muon_rate=0.02"])
-def test_a_resumed_fit_ends_with_the_weights_of_an_uninterrupted_one(recipe, monkeypatch):
+@pytest.mark.parametrize(
+    ("stage", "recipe"),
+    [
+        ("training", "--trainer.num_sanity_val_steps=1"),
+        ("training", "--model.muon_rate=0.02"),
+        ("retraining", "--retrain.epochs=2"),
+    ],
+)
+def test_a_resumed_fit_ends_with_the_weights_of_an_uninterrupted_one(stage, recipe, monkeypatch):
     command = [*FIT, "--trainer.max_epochs=3", recipe]
     main([*command, "--out=whole"])
     with monkeypatch.context() as patch:
-        signal_at(patch, Classifier, "training_step", signal.SIGTERM, call=4)
+        signal_at(patch, *STAGES[stage], signal.SIGTERM, call=4)
         with pytest.raises(SystemExit):
             main(command)
     main(command)
-    whole, resumed = (torch.load(f"{out}/checkpoints/last.ckpt")["state_dict"] for out in ("whole", "out"))
-    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
+    saved = list(Path("whole/checkpoints").glob("*.ckpt"))
+    assert len(saved) == 1 + (stage == "retraining")
+    for path in saved:
+        whole, resumed = (torch.load(f"{out}/checkpoints/{path.name}")["state_dict"] for out in ("whole", "out"))
+        torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
     assert Path("whole/model.safetensors").read_bytes() == Path("out/model.safetensors").read_bytes()
 
 
