@@ -1,5 +1,6 @@
 #include "runtime/checks.h"
 
+#include <initializer_list>
 #include <stdexcept>
 
 namespace tabconv {
