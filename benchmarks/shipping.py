@@ -45,19 +45,13 @@ session = onnxruntime.InferenceSession(file, options, providers=["CPUExecutionPr
 run = lambda x: session.run(None, dict(x=x))[0]
 """
 PROCESS = """
-import sys, time, numpy
+import sys, numpy
 file, images, answers = sys.argv[1:]
 images = numpy.load(images, mmap_mode="r")
 {}
 print(run(numpy.array(images[:1])).argmax(), flush=True)
 print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1])
-logits, seconds = [], []
-for image in numpy.array(images):
-    start = time.perf_counter()
-    logits.append(run(image[None])[0])
-    seconds.append(time.perf_counter() - start)
-numpy.save(answers, logits)
-print(numpy.median(seconds))
+numpy.save(answers, [run(image[None])[0] for image in numpy.array(images)])
 """
 
 
@@ -110,8 +104,8 @@ def one_start(home: Path, code: str, file: Path, images: Path) -> dict[str, floa
         assert process.stdout
         process.stdout.readline()
         seconds = time.perf_counter() - start
-        kibibytes, later = map(float, process.stdout)
-    return {"seconds_to_first_answer": seconds, "peak_bytes": 1024 * kibibytes, "seconds_for_an_image": later}
+        kibibytes = int(process.stdout.read())
+    return {"seconds_to_first_answer": seconds, "peak_bytes": 1024 * kibibytes}
 
 
 def main(work: Path, pictures: Path, *models: Path) -> dict[str, Any]:
