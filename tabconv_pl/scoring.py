@@ -19,7 +19,7 @@ class Unit:
     name: str
     s_c: float  # cosine similarity of its output in the two networks
     dense_operations: int  # what it costs for one image if it is left exact
-    harm: float | None = None  # the KL divergence that its tables alone add, if a gradient reaches it
+    harm: float | None = None  # its tables' part of the KL divergence, if a gradient reaches it
 
 
 class Scorer(ABC):

@@ -5,9 +5,7 @@ from torch import nn
 from torchvision.models.resnet import BasicBlock
 
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
-from tabconv_pl.batches import Batch
 from tabconv_pl.network.blueprint import blueprint_of, table_layers
-from tabconv_pl.report.harm import Harms
 from tabconv_pl.scoring import HarmPerOperation, Scorer, SimilarityDrop, Unit
 
 
@@ -94,19 +92,20 @@ def divergence(tables, model, x):
     ).item()
 
 
-def test_a_layers_harm_is_the_divergence_that_its_table_alone_adds():
+def test_the_layers_harms_add_up_to_the_divergence():
     model, x = Residual().eval(), images(256, seed=1)
     tables = tabularize(model, images(), fine(v=2, k=16, refit=False))
-    measured = Harms(model, tables, blueprint_of(tables).folds)
-    measured.update(Batch(x, None))
-    for name, harm in measured.values().items():
-        others = dict.fromkeys(table_layers(tables).keys() - {name}, "exact")
-        alone = tabularize(model, images(), fine(v=2, k=16, refit=False, layers=others))
-        table = tables.get_submodule(name)
-        table.relu = alone.get_submodule(name).relu
-        alone.set_submodule(name, table)
-        assert harm == pytest.approx(divergence(alone, model, x), rel=0.35)
-    assert len(measured.values()) == 5
+    harms = evaluate(model, tables, x).harms()
+    assert len(harms) == 5
+    assert sum(harms.values()) == pytest.approx(divergence(tables, model, x), rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["stem.0", "conv2", "fc"])
+def test_the_only_table_has_all_the_harm(name):
+    model, x = Residual().eval(), images(256, seed=1)
+    others = dict.fromkeys({"stem.0", "conv1", "conv2", "down.0", "fc"} - {name}, "exact")
+    tables = tabularize(model, images(), fine(v=2, k=16, refit=False, layers=others))
+    assert evaluate(model, tables, x).harms() == {name: pytest.approx(divergence(tables, model, x), rel=0.1)}
 
 
 def test_our_rule_by_hand(caplog):

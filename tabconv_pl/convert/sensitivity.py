@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import Batch, pictures_of, run, tensors_within
 from tabconv_pl.layers import Layout
-from tabconv_pl.network.fisher import fisher_direction
 from tabconv_pl.network.logits import class_scores
 from tabconv_pl.network.outputs import logits_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
@@ -73,8 +72,17 @@ def _directions(output: Any, inputs: Any, seed: int) -> tuple[list[Tensor], list
     """Of outputs that are no class scores all count alike, and the divergence is half the relative squared error."""
     if (logits := logits_in(output, Batch(inputs, None))) is not None:
         logits = class_scores(logits)
-        return [logits], [fisher_direction(logits.detach(), seed)]
+        return [logits], [_fisher_direction(logits.detach(), seed)]
     outputs = [x for x in tensors_within(output) if x.requires_grad and x.any()]
     generator, share = torch.Generator().manual_seed(seed % 2**63), len(pictures_of(inputs)) / max(len(outputs), 1)
     signs = (torch.randint(2, x.shape, generator=generator).to(x) * 2 - 1 for x in outputs)
     return outputs, [sign * share**0.5 / x.detach().norm() for sign, x in zip(signs, outputs, strict=True)]
+
+
+def _fisher_direction(logits: Tensor, seed: int) -> Tensor:
+    """Its covariance is the Fisher matrix of the logits."""
+    # The small uniform part keeps every output in view if they are features, or saturate.
+    probabilities = 0.98 * logits.softmax(1) + 0.02 / logits.shape[1]
+    signs = torch.randint(2, logits.shape, generator=torch.Generator().manual_seed(seed % 2**63)) * 2 - 1
+    noise = probabilities.sqrt() * signs.to(logits.device)
+    return (noise - probabilities * noise.sum(1, keepdim=True)) / logits[0, 0].numel() ** 0.5

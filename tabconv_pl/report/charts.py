@@ -71,7 +71,7 @@ def harm(axes: Axes, report: Report) -> None:
     for form, (_, colour) in FORMS.items():
         if own := {row: harms[layer.name] for row, layer in enumerate(layers) if layer.form == form}:
             axes.barh(list(own), list(own.values()), color=colour, label="masked" if form == "exact" else form)
-    axes.set_xlabel("KL that the layer alone adds")
+    axes.set_xlabel("The layer's part of the KL divergence")
     axes.locator_params("x", nbins=4)
 
 

@@ -46,9 +46,10 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             if ranks.owns(number):
                 with rows.counting():
                     comparison.update(batch)
-            harms.update(batch, ranks.owns(number))
+            if not blueprint.unmasked_harms:
+                harms.update(batch, ranks.owns(number))
     scores, similarities, densities = comparison.accuracies(), comparison.similarities(), rows.densities()
-    harm = harms.values() if scores["kl"] is not None else {}  # it is a share of that
+    harm = (blueprint.unmasked_harms or harms.values()) if scores["kl"] is not None else {}  # it is a share of that
     layers = [
         LayerReport(
             name=name,
@@ -56,7 +57,6 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             s_c=similarities[name],
             s_c_unmasked=blueprint.unmasked_s_c.get(name),
             harm=harm.get(name),
-            harm_unmasked=blueprint.unmasked_harms.get(name),
             **_layer_costs(
                 original.get_submodule(name),
                 tables.get_submodule(name),

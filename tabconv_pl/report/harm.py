@@ -1,10 +1,10 @@
-"""Which layers hurt: the KL divergence that each converted layer would add if all others were exact.
+"""Which layers hurt: each converted layer's share of the KL divergence from the original.
 
-To second order that is half the squared product of the layer's error with a gradient of the logits, taken along a
-random direction whose covariance is their Fisher matrix. So one backward pass measures every layer.
+Give each layer a dial that scales its error. The divergence is about quadratic in the dials, so it is the sum of half
+its derivatives by them. One backward pass gives them all, with the errors that the layers make in company.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from contextlib import ExitStack
 from functools import partial
 from math import isfinite
@@ -14,15 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, pixels_of, run, tensors_in
+from tabconv_pl.batches import Batch, pictures_of, pixels_of, run, tensors_in
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, int8_layers, is_table_model, table_layers
-from tabconv_pl.network.fisher import fisher_direction
-from tabconv_pl.network.logits import class_scores
-from tabconv_pl.network.outputs import logits_in
+from tabconv_pl.network.logits import divergence
+from tabconv_pl.network.outputs import logits_in, scores_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
-ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 256
+ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 1024
 PIXELS_AT_ONCE = 1 << 17  # the backward pass holds every activation of so many
 
 
@@ -32,7 +31,7 @@ class Harms:
     def __init__(self, original: nn.Module, tables: nn.Module, folds: dict[str, str]) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
         self.original, self.folds = original, folds
-        # Retrained layers make up for each other, so that one of them alone says nothing.
+        # Retrained layers make up for each other, so that their differences from the original are no errors.
         retrained = is_table_model(tables) and blueprint_of(tables).config.get("retrained_epochs")
         self._layers: dict[str, nn.Module] = {} if retrained else {**table_layers(tables), **int8_layers(tables)}
         self._totals: Counter[str] = Counter()
@@ -44,31 +43,34 @@ class Harms:
         step = max(PIXELS_AT_ONCE // pixels, 2)
         for start in range(0, min(wanted, batch.size) if owned and self._layers else 0, step):
             part = batch.part(start, min(start + step, wanted))
-            self._totals.update(self._squared_effects(part.inputs, seed=self._seen + start))
+            self._totals.update(self._derivatives(part.inputs))
             self._measured += part.size
         self._seen += batch.size
 
     def values(self) -> dict[str, float]:
-        """Over all ranks. A layer that no gradient reaches is left out."""
+        """Over all ranks. A layer that no gradient reaches is left out, and one whose error happens to help has 0."""
         totals: Counter[str] = Counter()
         for of_rank in ranks.gathered([self._totals]):
             totals.update(of_rank)
         images = sum(ranks.gathered([self._measured]))
-        return {name: total / (2 * images) for name, total in totals.items() if isfinite(total)}
+        return {name: max(total, 0) / (2 * images) for name, total in totals.items() if isfinite(total)}
 
-    def _squared_effects(self, inputs: Any, seed: int) -> dict[str, float]:
+    def _derivatives(self, inputs: Any) -> dict[str, float]:
+        """Summed over the images."""
         converted: dict[str, Tensor] = {}
-        dials: list[tuple[str, Tensor]] = []
+        dials = {name: torch.zeros((), requires_grad=True) for name in self._layers}
 
         def convert(name: str, module: nn.Module, *arguments: Any) -> None:
             with torch.no_grad():
                 converted[name] = self._layers[name](tensors_in(arguments)[0].detach())
 
         def blend(name: str, module: nn.Module, args: Any, exact: Tensor) -> Tensor:
-            """Each image has a dial for how much of the error is let in. At zero, its gradient is the effect."""
-            dials.append((name, exact.new_zeros(len(exact), *[1] * (exact.ndim - 1), requires_grad=True)))
-            return exact + dials[-1][1] * (converted.pop(name) - exact.detach())
+            """The converted layer's values, with the exact layer's gradient."""
+            return exact + (1 + dials[name]) * (converted.pop(name) - exact.detach())
 
+        with torch.no_grad():
+            if (expected := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
+                return {}
         with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
             for name, table in self._layers.items():
                 if isinstance(table, TableLayer) and table.relu:  # the original applies its own
@@ -78,15 +80,9 @@ class Harms:
                 hooks.enter_context(layer.register_forward_pre_hook(partial(convert, name), with_kwargs=True))
                 hooks.enter_context(last.register_forward_hook(partial(blend, name)))
             try:
-                if (logits := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
-                    return {}
-                logits = class_scores(logits)
-                direction = fisher_direction(logits.detach(), seed)
-                effects = torch.autograd.grad(logits, [dial for _, dial in dials], direction, allow_unused=True)
+                logits: Any = scores_in(run(self.original, inputs), inputs)
+                total = divergence(logits, expected).mean() * len(pictures_of(inputs))
+                slopes = torch.autograd.grad(total, list(dials.values()), allow_unused=True)
             except (RuntimeError, ValueError, IndexError):  # the network is not differentiable
                 return {}
-        squares: dict[str, float] = defaultdict(float)
-        for (name, _), effect in zip(dials, effects, strict=True):
-            if effect is not None:
-                squares[name] += float(effect.square().sum())
-        return squares
+        return {name: float(slope) for name, slope in zip(dials, slopes, strict=True) if slope is not None}

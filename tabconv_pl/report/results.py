@@ -20,8 +20,7 @@ class LayerReport:
     note: str | None  # why it is no table, or how it departs from the config
     s_c: float | None  # mean cosine similarity of the two networks' outputs here, before any ReLU
     s_c_unmasked: float | None = None  # the same before masking, on the images that masking scored
-    harm: float | None = None  # the KL divergence that this layer would add if all others were exact
-    harm_unmasked: float | None = None  # the same before masking and retraining
+    harm: float | None = None  # its part of the KL divergence, before any masking and retraining
     layout: str | None = None
     s: int | None = None
     v: int | None = None
@@ -126,9 +125,8 @@ class Report:
         return next((x for x in (self.r_a, self.agreement, self.output_similarity) if x is not None), 0.0)
 
     def harms(self) -> dict[str, float]:
-        """What each layer adds to the KL divergence, the worst first: before masking, where that was measured."""
-        unmasked = {layer.name: layer.harm_unmasked for layer in self.layers if layer.harm_unmasked is not None}
-        harms = unmasked or {layer.name: layer.harm for layer in self.layers if layer.harm is not None}
+        """What each layer adds to the KL divergence, the worst first."""
+        harms = {layer.name: layer.harm for layer in self.layers if layer.harm is not None}
         return dict(sorted(harms.items(), key=lambda item: -item[1]))
 
     def scalars(self) -> dict[str, float]:
