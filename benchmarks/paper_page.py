@@ -18,6 +18,10 @@ SHORT_NAMES = {"cifar10": "c10", "cifar100": "c100", "mnist": "mnist"}
 CENTRE = {"encoder": "kmeans", "s": 8, "k": 8192, "m": 0.4}
 AXES = {"m": (0, 0.2, 0.4, 0.6, 0.8), "s": (1, 2, 4, 8, 16), "k": (1024, 2048, 4096, 8192, 16384)}
 FIGURE_CELL, MISSING = "resnet18_c10", "not run"
+PUBLISHED_R_F = {0.2: 0.228, 0.4: 0.414, 0.6: 0.636}  # of that cell, for each M
+# The paper names no masks. Two more of these at each M come nearest to its operations.
+THEIR_ORDER = ("1.1", "2.0", "stem", "1.0", "2.1", "3.0", "3.1", "4.0")
+THEIR_MASKS = {m: THEIR_ORDER[: round(10 * m)] for m in AXES["m"][1:]}
 RESULTS = ROOT / "results" / "paper"
 
 

@@ -59,7 +59,7 @@ class Conversion:
 
     @plain_tensors()
     def result(self, config: TabConvConfig) -> Converted:
-        survey, masked = self.calibration.survey, self._masking.masked(config) if config.m else []
+        survey, masked = self.calibration.survey, self.masked(config)
         tables, fits = self._without(masked) if masked else (twin(self._unmasked.tables), self._unmasked.fits)
         removed_relus = fuse_relus(tables, survey.found, survey.example)
         notes = self.plan.notes | dict.fromkeys(masked, MASKED)
@@ -68,6 +68,9 @@ class Conversion:
             blueprint.unmasked_s_c, blueprint.unmasked_harms = self._masking.similarities, self._masking.harms
         blueprint.attach_to(tables)
         return Converted(tables, fits)
+
+    def masked(self, config: TabConvConfig) -> list[str]:
+        return self._masking.masked(config) if config.m else []
 
     def _without(self, masked: list[str]) -> Converted:
         names = list(self.plan.recipes)

@@ -124,7 +124,8 @@ def _layer_costs(
 def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any]) -> dict[str, Any]:
     """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
     operations, dense, size = 0.0, 0.0, float(costs.stored_bytes(tables))
-    uniform = config["k"] and not any(config.get(key) for key in ("layers", "max_r_f", "max_r_s"))
+    own_shapes = any(isinstance(settings, dict) for settings in (config.get("layers") or {}).values())
+    uniform = config["k"] and not (own_shapes or config.get("max_r_f") or config.get("max_r_s"))
     for name in found.layers:
         layer, usage = tables.get_submodule(name), found.usage[name]
         macs = costs.multiply_accumulates(original.get_submodule(name), usage) / found.images

@@ -1,0 +1,101 @@
+"""The paper's tables on a ResNet-18 for CIFAR-10, with the masks that its costs point to and with those of our scorer.
+
+    python benchmarks/paper_masks.py authors_resnet18 WEIGHTS --data DIR
+
+Each point is a file in results/paper/masks/NETWORK, and one that exists is not done again.
+"""
+
+import argparse
+import json
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import seed_everything
+from paper_page import PUBLISHED_R_F, RESULTS, THEIR_MASKS
+from torch import nn
+
+from tabconv_pl import TabConvConfig, evaluate, tabularize
+from tabconv_pl.convert.calibration import Calibration
+from tabconv_pl.convert.conversion import Conversion, unmasked
+from tabconv_pl.data.module import ImageData
+from tabconv_pl.machine import description
+from tabconv_pl.models.zoo import build_network
+from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.storage.atomic import write_text
+from tabconv_pl.storage.model_file import load_into
+
+TEST_IMAGES, SCORING_IMAGES = 2000, 1024
+
+
+def k_means(iterations: int) -> dict[str, Any]:
+    return {"class_path": "kmeans", "init_args": {"iterations": iterations}}
+
+
+class Study:
+    def __init__(self, network: str, weights: Path, root: str, iterations: int) -> None:
+        self.model, self.data = build_network(network, 10).eval(), ImageData("cifar10", root, test_images=TEST_IMAGES)
+        load_into(self.model, weights)
+        self.data.prepare_data()
+        self.folder, self.facts = RESULTS / "masks" / network, {"network": network, "weights": fingerprint(self.model)}
+        self.paper = TabConvConfig.preset("paper", m=0, encoder=k_means(iterations))
+        self.ours = replace(self.paper, m=1, scorer="harm", mask_unit="layer", scoring_images=SCORING_IMAGES)
+
+    def points(self) -> dict[str, Callable[[], nn.Module]]:
+        return {
+            **{f"theirs_m{m:g}": partial(self.with_their_mask, m) for m in reversed(THEIR_MASKS)},
+            "cause_augmented": partial(self.with_their_mask, 0.4, augmented=True),
+            "cause_one_iteration": partial(self.with_their_mask, 0.4, encoder=k_means(1)),
+            "cause_no_refit": partial(self.with_their_mask, 0.4, refit_last_layer=False),
+            "theirs_m0": lambda: self._conversion.result(unmasked(self.ours)).tables,
+            **{f"ours_m{m:g}": partial(self.with_our_mask, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
+        }
+
+    def with_their_mask(self, m: float, augmented: bool = False, **changes: Any) -> nn.Module:
+        patterns = ["conv1" if block == "stem" else f"layer{block}.*" for block in THEIR_MASKS[m]]
+        images = self.data.train_dataloader() if augmented else self.data.calibration_dataloader()
+        return tabularize(self.model, images, replace(self.paper, layers=dict.fromkeys(patterns, "exact"), **changes))
+
+    def with_our_mask(self, r_f_paper: float) -> nn.Module:
+        """At the largest M that stays within these operations."""
+        plain = self._conversion.result(unmasked(self.ours)).tables
+        report = evaluate(self.model, plain, self._conversion.calibration.survey.example)
+        operations = {layer.name: layer.baseline_operations for layer in report.layers}
+        room = (r_f_paper - report.r_f_paper) * sum(operations.values())
+        configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
+        within = [x for x in configs if sum(operations[name] for name in self._conversion.masked(x)) <= room]
+        return self._conversion.result(within[-1]).tables
+
+    def record(self, name: str, convert: Callable[[], nn.Module]) -> None:
+        seed_everything(0, verbose=False)
+        start, tables = time.perf_counter(), convert()
+        facts = self.facts | description() | {"conversion_seconds": round(time.perf_counter() - start, 1)}
+        report = evaluate(self.model, tables, self.data.test_dataloader())
+        write_text(self.folder / f"{name}.json", json.dumps(report.to_dict() | facts, indent=1) + "\n")
+        print(f"{name}: accuracy {report.accuracy:.3f} of {report.baseline_accuracy:.3f} at {report.r_f_paper:.3f}")
+
+    @cached_property
+    def _conversion(self) -> Conversion:
+        return Conversion(Calibration(self.model, self.data.calibration_dataloader(), self.ours), self.ours)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("network", choices=("authors_resnet18", "resnet18"))
+    parser.add_argument("weights", type=Path)
+    parser.add_argument("--data", default="data")
+    parser.add_argument("--iterations", type=int, default=16, help="of k-means")
+    parser.add_argument("--only", default="", help="the start of the points' names")
+    given = parser.parse_args()
+    study = Study(given.network, given.weights, given.data, given.iterations)
+    study.folder.mkdir(parents=True, exist_ok=True)
+    for name, convert in study.points().items():
+        if name.startswith(given.only) and not (study.folder / f"{name}.json").exists():
+            study.record(name, convert)
+
+
+if __name__ == "__main__":
+    main()
