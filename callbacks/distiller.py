@@ -12,7 +12,7 @@ from tabconv_pl.config import Retraining
 from tabconv_pl.convert.distillation import distillation_loss, learning_layers, tables_of
 from tabconv_pl.convert.relative_adam import RelativeAdam
 from tabconv_pl.convert.steady import SteadyOutput
-from tabconv_pl.network.logits import as_classes, predicted_classes
+from tabconv_pl.network.logits import IGNORED, as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
 WARM_UP = 0.1  # of the steps
@@ -63,7 +63,7 @@ class Distiller(LightningModule):
         if right is None:
             right = predicted_classes(first_tensor(run(self._others["teacher"], inputs)))
         self._hits += int((predicted_classes(logits) == right).sum())
-        self._predictions += right.numel()
+        self._predictions += int((right != IGNORED).sum())
 
     def on_validation_epoch_end(self) -> None:
         del self._others["tables"]

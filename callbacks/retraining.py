@@ -50,6 +50,8 @@ class Retrainer:
             hold_steady(student)
             checkpoint = checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-steady")
         resume = checkpoint if _exists(checkpoint) else None
+        if checkpoint and not resume and any(checkpoint.parent.glob("retraining-*.ckpt")):
+            log.info("The checkpoints in %s are of other tables, so retraining starts afresh.", checkpoint.parent)
         module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
         module.train()  # Lightning leaves the modes as they are, and the steady outputs start in eval mode
         trainer = self._trainer(checkpoint, batches)
@@ -73,11 +75,11 @@ class Retrainer:
         return tables
 
     def _batches_in_epoch(self, length: int | None) -> int | None:
-        """Within the outer trainer's limit, unless that is 0: then the user has skipped only its own epochs."""
+        """Within our limit and the outer trainer's, unless that is 0: then the user has skipped only its own epochs."""
         limit = self.outer.limit_train_batches
-        if isinstance(limit, int):
-            return min(filter(None, (length, limit)), default=None)
-        return length and max(int(length * (limit or 1)), 1)
+        if not isinstance(limit, int):
+            limit = max(int(length * (limit or 1)), 1) if length else 0
+        return min(filter(None, (length, limit, self.settings.batches)), default=None)
 
     def _trainer(self, checkpoint: Path | None, batches: int | None) -> Trainer:
         outer: Any = self.outer

@@ -111,7 +111,9 @@ class TabConv(Callback):
         if self._network(pl_module).forward == MethodType(LightningModule.forward, pl_module):
             raise TabConvError(f"The module has no forward method. Give TabConv one of its {_networks_in(pl_module)}.")
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
-        check_convertible(self._network(pl_module), loaders.calibration(), self.config)
+        survey = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
+        if self.retraining.epochs and not survey.classifies:
+            raise TabConvError("Retraining learns from class scores, which this network does not give. Use 0 epochs.")
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
         if self.search.min_accuracy_ratio:

@@ -5,3 +5,6 @@ data:
   name: mnist
 trainer:
   max_epochs: 1
+fit:
+  retrain:
+    batches: 48

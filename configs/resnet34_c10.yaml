@@ -5,3 +5,6 @@ data:
   name: cifar10
 trainer:
   max_epochs: 3
+fit:
+  retrain:
+    batches: 48

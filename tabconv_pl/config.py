@@ -1,7 +1,7 @@
 """The settings of a conversion, and the presets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -126,9 +126,9 @@ class TabConvConfig(_Checked):
         self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
         self.make_scorer()
         self._require_number("seed", int, 0)
-        for field in fields(self):
-            if field.type is bool and not isinstance(getattr(self, field.name), bool):
-                raise TabConvError(f"{field.name}={getattr(self, field.name)!r} is impossible. Use true or false.")
+        for item in fields(self):
+            if item.type is bool and not isinstance(getattr(self, item.name), bool):
+                raise TabConvError(f"{item.name}={getattr(self, item.name)!r} is impossible. Use true or false.")
         self.make_encoder().check(self.prototypes)
         for name in ("max_r_f", "max_r_s"):
             if getattr(self, name) is not None:
@@ -179,7 +179,7 @@ class TabConvConfig(_Checked):
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as plain JSON data."""
-        return {field.name: plugins.describe(getattr(self, field.name)) for field in fields(self)}
+        return {item.name: plugins.describe(getattr(self, item.name)) for item in fields(self)}
 
     def _check_layers(self) -> None:
         if self.layers is None:
@@ -227,15 +227,19 @@ class Retraining:
         epochs: How many. The result with the best validation score is kept, even if that is the first.
         learning_rate: Adam's peak rate, as a share of each tensor's root mean square. Table layers take five times it.
         use_labels: Learn from and score by labels too, where the data has them.
+        batches: The most batches in an epoch. By default all.
     """
 
     epochs: int = 0
     learning_rate: float = 1e-3
     use_labels: bool = True
+    batches: int | None = field(default=None, repr=False)  # checkpoints are named after the repr
 
     def __post_init__(self) -> None:
         if not isinstance(self.epochs, int) or self.epochs < 0 or not self.learning_rate > 0:
             raise TabConvError(f"{self} is impossible. Use 0 or more epochs and a positive learning rate.")
+        if self.batches is not None and (not isinstance(self.batches, int) or self.batches < 1):
+            raise TabConvError(f"batches={self.batches!r} is impossible. Use a whole number of 1 or more.")
 
 
 def as_config(config: "str | TabConvConfig") -> TabConvConfig:

@@ -17,6 +17,8 @@ from tabconv_pl.convert.distillation import distillation_loss, hold_steady, lear
 from tabconv_pl.convert.relative_adam import RelativeAdam
 from tabconv_pl.convert.steady import SteadyOutput
 
+pytestmark = pytest.mark.usefixtures("_quick_reports")
+
 COARSE = fine(encoder="kmeans", v=4, k=4, refit=False, exact_ends=True, entries="int8")
 
 
@@ -135,9 +137,16 @@ def test_retraining_needs_validation_data_and_says_so_before_training():
         trainer_with(TabConv(retraining=Retraining(epochs=1))).fit(Theirs(), loader())
 
 
-@pytest.mark.parametrize(("limit", "steps"), [(3, 6), (0.25, 16), (0, 64)])
-def test_the_trainers_limit_shortens_retraining_epochs(tmp_path, limit, steps):
-    callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=2))
+def test_retraining_needs_class_scores_and_says_so_before_training():
+    module = Theirs()
+    module.body.register_forward_hook(lambda _, args, logits: [{"scores": row} for row in logits])
+    with pytest.raises(TabConvError, match="class scores"):
+        trainer_with(TabConv(COARSE, "body", retraining=Retraining(epochs=1))).fit(module, loader(), loader(seed=1))
+
+
+@pytest.mark.parametrize(("limit", "batches", "steps"), [(3, 9, 6), (0.25, None, 16), (0, None, 64), (0.25, 2, 4)])
+def test_the_trainers_limit_and_ours_shorten_retraining_epochs(tmp_path, limit, batches, steps):
+    callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=2, batches=batches))
     trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
     (checkpoint,) = tmp_path.glob("checkpoints/retraining-*.ckpt")
     assert torch.load(checkpoint, weights_only=True)["global_step"] == steps

@@ -9,3 +9,7 @@ data:
 tabconv:
   # Even the last layer has 64 positions, so these give the rows of 64,000 images of a ResNet.
   calibration_images: 1000
+# A whole epoch would take longer than the baseline did.
+fit:
+  retrain:
+    batches: 32

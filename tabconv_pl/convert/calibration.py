@@ -41,11 +41,12 @@ class Share(NamedTuple):
 
 
 @plain_tensors()
-def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> None:
+def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> Survey:
     """Raise now what a conversion would raise before its first fit."""
     survey = survey_of(model, next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)).inputs)
     for config in configs:
         make_plan(survey, config)
+    return survey
 
 
 class Calibration:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import prod
 
 import torch
 from torch import Tensor
@@ -47,9 +46,6 @@ class Layout:
     def v(self) -> int:
         return -(-self.width // self.s)
 
-    def row_count(self, size: tuple[int, ...]) -> int:
-        return prod(size if self.name == "pixel" else self.window.output_size(size))
-
     def rows(self, x: Tensor) -> Tensor:
         """The layer's input as [N, rows, width]."""
         pixels = self.window.pixels(x)
@@ -74,7 +70,7 @@ class Layout:
     def split(self, rows: Tensor) -> Tensor:
         """[..., width] to [..., S, V]. The shorter subspaces end in a zero."""
         if self.order:
-            rows = rows.index_select(-1, _indices(self.order)[0].to(rows.device))
+            rows = _columns(rows, _indices(self.order)[0])
         if self.width % self.s:
             slots = _slots(self.width, self.s).to(rows.device)
             rows = rows.new_zeros(*rows.shape[:-1], self.s * self.v).index_copy_(-1, slots, rows)
@@ -84,8 +80,15 @@ class Layout:
         """The inverse of `split`."""
         rows = subvectors.flatten(-2)
         if self.width % self.s:
-            rows = rows.index_select(-1, _slots(self.width, self.s).to(rows.device))
-        return rows.index_select(-1, _indices(self.order)[1].to(rows.device)) if self.order else rows
+            rows = _columns(rows, _slots(self.width, self.s))
+        return _columns(rows, _indices(self.order)[1]) if self.order else rows
+
+
+def _columns(rows: Tensor, indices: Tensor) -> Tensor:
+    """On a matrix, `index_select` and its gradient are many times faster than on more axes."""
+    return (
+        rows.reshape(-1, rows.shape[-1]).index_select(1, indices.to(rows.device)).view(*rows.shape[:-1], len(indices))
+    )
 
 
 @lru_cache(maxsize=512)
