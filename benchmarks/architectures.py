@@ -26,10 +26,22 @@ from tabconv_pl.storage.atomic import write_text
 
 SEGMENTATION, TRANSFORMERS = "lraspp_mobilenet_v3_large", "microsoft/resnet-50"
 NETWORKS = (
-    "resnet50", "vgg11_bn", "densenet121", "mobilenet_v2", "mobilenet_v3_small", "efficientnet_b0", "regnet_y_400mf",
-    "squeezenet1_1", "shufflenet_v2_x0_5", "googlenet", "convnext_tiny", SEGMENTATION, "timm/resnet18.a1_in1k",
-    "timm/resnet50.a1_in1k", TRANSFORMERS,
-)  # fmt: skip
+    "resnet50",
+    "vgg11_bn",
+    "densenet121",
+    "mobilenet_v2",
+    "mobilenet_v3_small",
+    "efficientnet_b0",
+    "regnet_y_400mf",
+    "squeezenet1_1",
+    "shufflenet_v2_x0_5",
+    "googlenet",
+    "convnext_tiny",
+    SEGMENTATION,
+    "timm/resnet18.a1_in1k",
+    "timm/resnet50.a1_in1k",
+    TRANSFORMERS,
+)
 SIDE, CALIBRATION_IMAGES, TEST_IMAGES = 64, 64, 16
 KMEANS = tabconv_pl.TabConvConfig(encoder="kmeans", entries="int8", refit=True)
 
@@ -67,11 +79,17 @@ def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any =
 
     report = tabconv_pl.evaluate(network, loaded, test)
     return {
-        "layers": len(report.layers), "tables": sum(not layer.exact for layer in report.layers), "r_f": report.r_f,
-        "r_s": report.r_s, "seconds": round(seconds), "loaded": difference(loaded), "compiled": difference(engine),
-        "original": difference(network), "in_pytorch": sorted(set(engine.in_pytorch.values())),
+        "layers": len(report.layers),
+        "tables": sum(not layer.exact for layer in report.layers),
+        "r_f": report.r_f,
+        "r_s": report.r_s,
+        "seconds": round(seconds),
+        "loaded": difference(loaded),
+        "compiled": difference(engine),
+        "original": difference(network),
+        "in_pytorch": sorted(set(engine.in_pytorch.values())),
         "exact_because": sorted({str(layer.note) for layer in report.layers if layer.exact}),
-    }  # fmt: skip
+    }
 
 
 def main(root: str, out: str, *names: str) -> None:

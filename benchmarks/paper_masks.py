@@ -19,12 +19,13 @@ from paper_page import PUBLISHED_R_F, RESULTS, THEIR_MASKS
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.conversion import Conversion, unmasked
+from tabconv_pl.convert.tables import UnmaskedTables, unmasked
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.machine import description
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.storage.model_file import load_into
 
@@ -50,7 +51,7 @@ class Study:
             "cause_augmented": partial(self.with_their_mask, 0.4, augmented=True),
             "cause_one_iteration": partial(self.with_their_mask, 0.4, encoder=k_means(1)),
             "cause_no_refit": partial(self.with_their_mask, 0.4, refit_last_layer=False),
-            "theirs_m0": lambda: self._conversion.result(unmasked(self.ours)).tables,
+            "theirs_m0": lambda: self._all_tables.masked(unmasked(self.ours)).tables,
             **{f"ours_m{m:g}": partial(self.with_our_mask, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
         }
 
@@ -61,13 +62,13 @@ class Study:
 
     def with_our_mask(self, r_f_paper: float) -> nn.Module:
         """At the largest M that stays within these operations."""
-        plain = self._conversion.result(unmasked(self.ours)).tables
-        report = evaluate(self.model, plain, self._conversion.calibration.survey.example)
+        plain = self._all_tables.masked(unmasked(self.ours)).tables
+        report = evaluate(self.model, plain, self._all_tables.calibration.probed.example)
         operations = {layer.name: layer.baseline_operations for layer in report.layers}
         room = (r_f_paper - report.r_f_paper) * sum(operations.values())
         configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
-        within = [x for x in configs if sum(operations[name] for name in self._conversion.masked(x)) <= room]
-        return self._conversion.result(within[-1]).tables
+        within = [x for x in configs if sum(operations[name] for name in self._all_tables.to_mask(x)) <= room]
+        return self._all_tables.masked(within[-1]).tables
 
     def record(self, name: str, convert: Callable[[], nn.Module]) -> None:
         seed_everything(0, verbose=False)
@@ -78,8 +79,8 @@ class Study:
         print(f"{name}: accuracy {report.accuracy:.3f} of {report.baseline_accuracy:.3f} at {report.r_f_paper:.3f}")
 
     @cached_property
-    def _conversion(self) -> Conversion:
-        return Conversion(Calibration(self.model, self.data.calibration_dataloader(), self.ours), self.ours)
+    def _all_tables(self) -> UnmaskedTables:
+        return fit_unmasked(calibrate(self.model, self.data.calibration_dataloader(), self.ours), self.ours)
 
 
 def main() -> None:

@@ -125,9 +125,15 @@ def main() -> None:
     template = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     page = template.from_string(Path(__file__).with_suffix(".md.jinja").read_text("utf-8"))
     text = page.render(
-        cells=cells.values(), main=cells[FIGURE_CELL], variants=read_points("variants"), axes=AXES, bounds=BOUNDS,
-        from_scratch=read_points("from_scratch"), masked=masked, options=options,
-    )  # fmt: skip
+        cells=cells.values(),
+        main=cells[FIGURE_CELL],
+        variants=read_points("variants"),
+        axes=AXES,
+        bounds=BOUNDS,
+        from_scratch=read_points("from_scratch"),
+        masked=masked,
+        options=options,
+    )
     (ROOT / "docs" / "paper.md").write_text(text, "utf-8")
 
 

@@ -28,7 +28,7 @@ from tabconv_pl.machine import processor
 from tabconv_pl.models.pretrained import start_from_published
 from tabconv_pl.models.zoo import known_architecture
 from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.report.costs import stored_bytes
+from tabconv_pl.network.costs import stored_bytes
 from tabconv_pl.runtime import Session
 
 ROOT = Path(__file__).parents[1]

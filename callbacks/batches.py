@@ -11,7 +11,7 @@ from lightning.fabric.utilities.data import sized_len
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, RandomSampler
 
 from tabconv_pl import ranks
-from tabconv_pl.convert.sampling import seed_for
+from tabconv_pl.calibration.sampling import seed_for
 from tabconv_pl.errors import TabConvError
 
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
-from tabconv_pl.convert.distillation import distillation_loss, learning_layers, tables_of
-from tabconv_pl.convert.relative_adam import RelativeAdam
-from tabconv_pl.convert.steady import SteadyOutput
 from tabconv_pl.network.logits import IGNORED, as_classes, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.retrain.relative_adam import RelativeAdam
+from tabconv_pl.retrain.steady import SteadyOutput
+from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
 
 WARM_UP = 0.1  # of the steps
 STEADY_RATE = 5  # times the learning rate: a layer whose output is held steady bears longer steps

@@ -14,10 +14,10 @@ from torch import nn
 
 from tabconv_pl import ranks
 from tabconv_pl.config import Retraining
-from tabconv_pl.convert.conversion import Converted
-from tabconv_pl.convert.distillation import hold_steady, make_student, tables_of
+from tabconv_pl.convert.tables import FittedTables
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.retrain.student import hold_steady, make_student, tables_of
 
 from .batches import Batches
 from .checkpoints import WholeCheckpoints
@@ -37,7 +37,7 @@ class Retrainer:
     run_log: RunLog
     checkpoints: Path | None
 
-    def run(self, converted: Converted, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
+    def run(self, converted: FittedTables, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
         """The table model with the best validation score, which may be the one that was given."""
         tables, training = converted.tables, training.shard()
         student, batches = make_student(*converted), self._batches_in_epoch(training.length)
@@ -91,13 +91,23 @@ class Retrainer:
             strategy = DDPStrategy(cluster_environment=outer.strategy.cluster_environment, find_unused_parameters=True)
         device = outer.strategy.root_device
         return Trainer(
-            accelerator=device.type, devices=outer.num_devices if device.index is None else outer.device_ids,
-            num_nodes=outer.num_nodes, strategy=strategy, max_epochs=self.settings.epochs, callbacks=callbacks,
-            plugins=[WholeCheckpoints()], logger=_Forwarding(self.run_log), enable_checkpointing=bool(checkpoint),
-            enable_progress_bar=outer.progress_bar_callback is not None, enable_model_summary=False,
-            log_every_n_steps=outer.log_every_n_steps, limit_train_batches=batches, num_sanity_val_steps=0,
-            inference_mode=False, default_root_dir=self.checkpoints,
-        )  # fmt: skip
+            accelerator=device.type,
+            devices=outer.num_devices if device.index is None else outer.device_ids,
+            num_nodes=outer.num_nodes,
+            strategy=strategy,
+            max_epochs=self.settings.epochs,
+            callbacks=callbacks,
+            plugins=[WholeCheckpoints()],
+            logger=_Forwarding(self.run_log),
+            enable_checkpointing=bool(checkpoint),
+            enable_progress_bar=outer.progress_bar_callback is not None,
+            enable_model_summary=False,
+            log_every_n_steps=outer.log_every_n_steps,
+            limit_train_batches=batches,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+            default_root_dir=self.checkpoints,
+        )
 
 
 def _exists(checkpoint: Path | None) -> bool:

@@ -11,11 +11,13 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate
+from tabconv_pl.budget.search import Searcher
+from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.config import Retraining, Search
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.conversion import MASKED, Conversion, Converted, unmasked
-from tabconv_pl.convert.search import Searcher
+from tabconv_pl.convert.tables import MASKED, FittedTables, unmasked
 from tabconv_pl.network.blueprint import blueprint_of, table_layers
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
 from tabconv_pl.report.results import Stage
 
 from .loaders import Loaders
@@ -39,7 +41,7 @@ class Stages:
         retrains = retraining.epochs > 0 and self.validation is not None
         self._network, self._scoring = network, retrains or config.m > 0
         with self._timed("Collecting activations"):
-            calibration = Calibration(network, self.loaders.calibration(), config)
+            calibration = calibrate(network, self.loaders.calibration(), config)
         collected = self._latest
         if search.min_accuracy_ratio and self.validation is not None:
             converted = self._searched(calibration, config, search, retrains)
@@ -54,19 +56,21 @@ class Stages:
         blueprint_of(tables).unmasked_harms = blueprint_of(tables).unmasked_harms or self._harms
         return tables
 
-    def _fitted(self, calibration: Calibration, config: TabConvConfig, keep_fits: bool) -> Converted:
+    def _fitted(self, calibration: Calibration, config: TabConvConfig, keep_fits: bool) -> FittedTables:
         with self._timed("Fitting prototypes and swapping in tables"):
-            conversion = Conversion(calibration, config, keep_fits)
-            converted = conversion.result(unmasked(config) if config.m else config)
+            all_tables = fit_unmasked(calibration, config, keep_fits)
+            converted = all_tables.masked(unmasked(config) if config.m else config)
         self._score("Tables", f"{_layers(converted)}, {config.make_encoder().title}", converted.tables)
         if config.m:
             with self._timed("Masking"):
-                converted = conversion.result(config)
+                converted = all_tables.masked(config)
             masked = [name for name, note in blueprint_of(converted.tables).notes.items() if note == MASKED]
             self._score("Masking", f"{len(masked)} left exact", converted.tables)
         return converted
 
-    def _searched(self, calibration: Calibration, config: TabConvConfig, search: Search, keep_fits: bool) -> Converted:
+    def _searched(
+        self, calibration: Calibration, config: TabConvConfig, search: Search, keep_fits: bool
+    ) -> FittedTables:
         with self._timed("Searching"):
             searcher = Searcher(calibration, self.validation or (), config, search, self.checkpoints, keep_fits)
             converted = searcher.run()
@@ -75,14 +79,14 @@ class Stages:
         self._score("Search", f"{_layers(converted)}, {len(searcher.trials)} trials", converted.tables)
         return converted
 
-    def _retrained(self, converted: Converted, calibration: Calibration, settings: Retraining) -> nn.Module:
+    def _retrained(self, converted: FittedTables, calibration: Calibration, settings: Retraining) -> nn.Module:
         if not converted.fits:
             log.warning("Retraining is left out: no layer became a table.")
             return converted.tables
         assert self.validation is not None
         with self._timed("Retraining"):
             retrainer = Retrainer(settings, self.trainer, self.run_log, self.checkpoints)
-            tables = retrainer.run(converted, calibration.survey.original, self.loaders.training(), self.validation)
+            tables = retrainer.run(converted, calibration.probed.original, self.loaders.training(), self.validation)
         kept = blueprint_of(tables).config["retrained_epochs"]
         self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
         return tables
@@ -118,5 +122,5 @@ class Stages:
             log.info(message, *values)
 
 
-def _layers(converted: Converted) -> str:
+def _layers(converted: FittedTables) -> str:
     return f"{len(table_layers(converted.tables))} layers"

@@ -17,11 +17,11 @@ from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks
 from tabconv_pl.benchmark.quick import speed_of
+from tabconv_pl.budget.forms import require_choosable
 from tabconv_pl.config import Retraining, Search, as_config
-from tabconv_pl.convert.calibration import check_convertible
-from tabconv_pl.convert.options import require_choosable
 from tabconv_pl.machine import description
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
+from tabconv_pl.pipeline.reading import check_convertible
 from tabconv_pl.report.files import replace_model, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
@@ -111,8 +111,8 @@ class TabConv(Callback):
         if self._network(pl_module).forward == MethodType(LightningModule.forward, pl_module):
             raise TabConvError(f"The module has no forward method. Give TabConv one of its {_networks_in(pl_module)}.")
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
-        survey = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
-        if self.retraining.epochs and not survey.classifies:
+        probed = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
+        if self.retraining.epochs and not probed.classifies:
             raise TabConvError("Retraining learns from class scores, which this network does not give. Use 0 epochs.")
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")

@@ -39,9 +39,17 @@ def log_point(sweep: Any, name: str, config: dict[str, Any], report: Report, dir
     import wandb
 
     with wandb.init(
-        entity=sweep.entity or None, project=sweep.project, group=sweep.group or sweep.name, job_type="point",
-        name=name, id=secrets.token_hex(4), config=config, dir=directory, mode=sweep.settings.mode,
-        reinit="create_new", settings=wandb.Settings(silent=True, console="off"),
-    ) as run:  # fmt: skip
+        entity=sweep.entity or None,
+        project=sweep.project,
+        group=sweep.group or sweep.name,
+        job_type="point",
+        name=name,
+        id=secrets.token_hex(4),
+        config=config,
+        dir=directory,
+        mode=sweep.settings.mode,
+        reinit="create_new",
+        settings=wandb.Settings(silent=True, console="off"),
+    ) as run:
         run.log(report.scalars())
         log_report(run, report, None)

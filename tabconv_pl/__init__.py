@@ -28,21 +28,21 @@ _HOMES = {
     "compile": "engine",
     "evaluate": "report",
     "export_onnx": "export",
-    "load": "storage.model_file",
+    "load": "models.loading",
     "save": "storage.model_file",
-    "search": "convert",
-    "tabularize": "convert",
+    "search": "pipeline",
+    "tabularize": "pipeline",
 }
 
 if TYPE_CHECKING:
     from tabconv_pl.config import TabConvConfig
-    from tabconv_pl.convert.conversion import tabularize
-    from tabconv_pl.convert.search import search
     from tabconv_pl.engine import compile
     from tabconv_pl.export import export_onnx
+    from tabconv_pl.models.loading import load
+    from tabconv_pl.pipeline import search, tabularize
     from tabconv_pl.report import Report, evaluate
     from tabconv_pl.runtime import backend
-    from tabconv_pl.storage.model_file import load, save
+    from tabconv_pl.storage.model_file import save
 else:
 
     def __getattr__(name: str) -> object:

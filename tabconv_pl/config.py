@@ -24,12 +24,24 @@ PRESETS: dict[str, dict[str, Any]] = {
     "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
     "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
     "paper": {
-        "layout": "im2col", "s": 8, "k": 8192, "m": 0.4, "entries": "float32", "calibration_images": 1000,
-        "encoder": "kmeans", "scorer": "drop",
-        "refit": False, "refit_last_layer": True, "mask_unit": "block", "scoring_images": 0,
-        "weigh_channels": False, "balance_channels": False, "exact_ends": False, "exact_if_cheaper": False,
+        "layout": "im2col",
+        "s": 8,
+        "k": 8192,
+        "m": 0.4,
+        "entries": "float32",
+        "calibration_images": 1000,
+        "encoder": "kmeans",
+        "scorer": "drop",
+        "refit": False,
+        "refit_last_layer": True,
+        "mask_unit": "block",
+        "scoring_images": 0,
+        "weigh_channels": False,
+        "balance_channels": False,
+        "exact_ends": False,
+        "exact_if_cheaper": False,
     },
-}  # fmt: skip
+}
 
 
 class _Checked:

@@ -18,9 +18,9 @@ from tabconv_pl.batches import arguments, first_tensor
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.blueprint import blueprint_of, int8_layers, table_layers
+from tabconv_pl.network.costs import stored_bytes
 from tabconv_pl.network.modules import plain_tensors, replace, twin, unwrapped
 from tabconv_pl.network.probe import probe
-from tabconv_pl.report.costs import stored_bytes
 from tabconv_pl.storage.atomic import atomic_path
 
 MAX_BYTES = 2_000_000_000  # one ONNX file is one protocol buffer

@@ -15,10 +15,11 @@ from torch import nn
 from tabconv_pl.batches import Data
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.conversion import Conversion, unmasked
+from tabconv_pl.convert.tables import unmasked
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.machine import description
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
 from tabconv_pl.report import Report, evaluate
 from tabconv_pl.storage.atomic import write_text
 
@@ -90,12 +91,12 @@ class Sweep:
     ) -> Iterator[tuple[str, Report]]:
         start = time.perf_counter()
         most_masked = max(configs.values(), key=lambda config: config.m)
-        conversion = Conversion(Calibration(model, calibration, most_masked), most_masked)
+        all_tables = fit_unmasked(calibrate(model, calibration, most_masked), most_masked)
         shared_seconds = time.perf_counter() - start
         for name, config in configs.items():
             log.info("Point %s", name)
             start = time.perf_counter()
-            tables = conversion.result(config).tables
+            tables = all_tables.masked(config).tables
             seconds = round(shared_seconds + time.perf_counter() - start, 1)
             report = replace(evaluate(model, tables, test), speed=speed_of(model, tables, test))
             del tables  # the paper's tables are large, and the next point is about to build its own

@@ -10,22 +10,22 @@ from networks import Residual, conv, error, fine, images
 from torch import nn
 
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
-from tabconv_pl.convert import spool
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.replay import replay
+from tabconv_pl.calibration.activations import activations_of
+from tabconv_pl.calibration import spool
+from tabconv_pl.pipeline.reading import calibrate
 
 
 @pytest.mark.parametrize(("side", "given", "read"), [(8, None, 8192), (64, None, 2048), (160, None, 400), (8, 70, 70)])
 def test_larger_pictures_need_fewer(side, given, read):
     endless = repeat(images(100, 1, side))
-    calibration = Calibration(nn.Conv2d(1, 1, 1), endless, TabConvConfig(calibration_images=given, v=1, cache=True))
-    assert sum(map(len, calibration.images)) == read
+    calibration = calibrate(nn.Conv2d(1, 1, 1), endless, TabConvConfig(calibration_images=given, v=1, cache=True))
+    assert sum(map(len, calibration.images.fitting)) == read
 
 
 def test_the_room_for_activations_by_hand():
     model, x = nn.Sequential(conv(3, 8), conv(8, 16), conv(16, 2)), spool.Spool(True, images(10).split(4))
     # While the second layer runs, its input and its output both wait.
-    assert replay(model, x, ["1", "2"]).room == 10 * 64 * (8 + 16) * 4
+    assert activations_of(model, x, ["1", "2"]).room == 10 * 64 * (8 + 16) * 4
 
 
 @pytest.mark.parametrize(("cache", "remedy"), [(False, "TMPDIR"), (True, "unset cache")])
@@ -51,7 +51,7 @@ def test_a_picture_that_was_not_scaled_is_named_and_spoils_nothing(caplog):
 @pytest.mark.parametrize(("factors", "warning"), [([1, 255], "on two scales"), ([0, 0], "are the same")])
 def test_calibration_images_that_cannot_be_mended_are_pointed_out(factors, warning, caplog):
     x = images(64).abs() * torch.tensor(factors).repeat(32).view(-1, 1, 1, 1)
-    Calibration(Residual(), x, TabConvConfig())
+    calibrate(Residual(), x, TabConvConfig())
     assert warning in caplog.text
 
 

@@ -43,9 +43,14 @@ def fitted(tmp_path_factory):
     environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
     command = [sys.executable, ROOT / "train.py", "fit", "--config", "demo.yaml"]
     result = subprocess.run(
-        command, cwd=home, env=environment | {"HOME": str(home), "NETRC": str(home / "none")}, text=True,
-        stdin=subprocess.DEVNULL, capture_output=True, check=False,
-    )  # fmt: skip
+        command,
+        cwd=home,
+        env=environment | {"HOME": str(home), "NETRC": str(home / "none")},
+        text=True,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        check=False,
+    )
     assert result.returncode == 0, result.stderr
     return home / "runs" / "tiny_digits" / "fit", result.stdout
 

@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
-from tabconv_pl.convert import replay
-from tabconv_pl.convert.spool import Spool
+from tabconv_pl.calibration import activations
+from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.network.blueprint import table_layers
 
 
@@ -108,9 +108,9 @@ def test_caching_and_inference_mode_change_nothing(model):
 def test_resuming_gives_the_tables_of_restarting(model, monkeypatch):
     spool = Spool(True, [images(4)])
     with torch.no_grad():
-        assert isinstance(replay.replay(model, spool, ["conv1", "conv2"]), replay.ResumingReplay)
+        assert isinstance(activations.activations_of(model, spool, ["conv1", "conv2"]), activations.ResumedActivations)
     resumed = tabularize(model, images(600))
-    monkeypatch.setattr(replay, "trace", lambda network: None)
+    monkeypatch.setattr(activations, "trace", lambda network: None)
     assert same_tensors(resumed, tabularize(model, images(600)))
 
 

@@ -13,17 +13,19 @@ from tabconv_pl import TabConvError
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.pretrained import start_from
 from tabconv_pl.models.zoo import build_network
+from tabconv_pl.network.costs import multiply_accumulates
 from tabconv_pl.network.probe import probe
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
-from tabconv_pl.report.costs import multiply_accumulates
 
 
 def arrays(shape=(32, 32, 3)):
     random = np.random.default_rng(0)
     return {
-        "x_train": random.integers(256, size=(20, *shape), dtype=np.uint8), "y_train": np.arange(20) % 10,
-        "x_test": random.integers(256, size=(6, *shape), dtype=np.uint8), "y_test": np.arange(6),
-    }  # fmt: skip
+        "x_train": random.integers(256, size=(20, *shape), dtype=np.uint8),
+        "y_train": np.arange(20) % 10,
+        "x_test": random.integers(256, size=(6, *shape), dtype=np.uint8),
+        "y_test": np.arange(6),
+    }
 
 
 def batch(root, split, name="cifar10"):

@@ -13,10 +13,10 @@ from torch import nn
 
 from tabconv_pl import TabConvConfig
 from tabconv_pl.cli import main
-from tabconv_pl.convert.plan import make_plan
-from tabconv_pl.convert.survey import survey_of
+from tabconv_pl.convert.recipes import recipes_for
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.blueprint import blueprint_of
+from tabconv_pl.network.probed import probe_and_fold
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -55,9 +55,9 @@ def test_the_search_examples():
     )
     assert blueprint_of(names["tables"]).search["met"]
     config = TabConvConfig(**yaml.safe_load(blocks("yaml", "docs/search.md")[0])["tabconv"])
-    plan = make_plan(survey_of(build_network("resnet18", 10), images(2, side=32)), config)
-    assert (plan.recipes["layer4.1.conv2"].layout.v, plan.recipes["conv1"].config.k, len(plan.tables)) == (8, 64, 17)
-    assert plan.recipes["fc"].int8
+    plan = recipes_for(probe_and_fold(build_network("resnet18", 10), images(2, side=32)), config)
+    assert (plan.of["layer4.1.conv2"].layout.v, plan.of["conv1"].config.k, len(plan.tables)) == (8, 64, 17)
+    assert plan.of["fc"].int8
 
 
 COMMANDS = [

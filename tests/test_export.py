@@ -31,9 +31,12 @@ def test_the_default_preset_at_another_batch_size(tmp_path):
 @pytest.mark.slow
 def test_every_encoder_and_layout_and_odd_shapes(tmp_path):
     model = nn.Sequential(
-        conv(3, 7, stride=2, padding_mode="reflect"), nn.Conv2d(7, 6, 2, dilation=2), nn.Flatten(2),
-        nn.Conv1d(6, 5, 2, padding=1), nn.Linear(5, 4),
-    )  # fmt: skip
+        conv(3, 7, stride=2, padding_mode="reflect"),
+        nn.Conv2d(7, 6, 2, dilation=2),
+        nn.Flatten(2),
+        nn.Conv1d(6, 5, 2, padding=1),
+        nn.Linear(5, 4),
+    )
     layers = {"0": {"encoder": "tree", "layout": "im2col"}, "1": {"encoder": "lsh", "v": 3}, "3": {"k": 300}}
     assert_exports(
         tabularize(model, images(), fine(v=2, k=8, layers=layers)), images(33, seed=1), tmp_path / "net.onnx"

@@ -20,9 +20,18 @@ from tabconv_pl.models.classifier import Classifier
 from tabconv_pl.report.files import LAYERS_HEADER
 from tabconv_pl.storage import atomic
 
-FIT = ["fit", "--config=demo", "--trainer.logger=false", "--trainer.limit_train_batches=2", "--out=out",
-       "--tabconv.calibration_images=64", "--data.test_images=32", "--tabconv.m=0", "--tabconv.k=4",
-       "--retrain.epochs=0"]  # fmt: skip
+FIT = [
+    "fit",
+    "--config=demo",
+    "--trainer.logger=false",
+    "--trainer.limit_train_batches=2",
+    "--out=out",
+    "--tabconv.calibration_images=64",
+    "--data.test_images=32",
+    "--tabconv.m=0",
+    "--tabconv.k=4",
+    "--retrain.epochs=0",
+]
 OUTPUTS = ("model.safetensors", "report.json", "report.html", "config.yaml")
 
 pytestmark = [pytest.mark.filterwarnings("ignore:LightningCLI's args"), pytest.mark.usefixtures("_quick_reports")]
@@ -123,7 +132,7 @@ def _harmless_signals():
 
 STAGES = {
     "training": (Classifier, "training_step"),
-    "conversion": (stages, "Conversion"),
+    "conversion": (stages, "fit_unmasked"),
     "retraining": (distiller.Distiller, "training_step"),
 }
 

@@ -14,11 +14,11 @@ from torch import nn
 
 import tabconv_pl
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, export_onnx, load, save, tabularize
-from tabconv_pl.convert.distillation import FrozenInt8
 from tabconv_pl.engine import compile_for
 from tabconv_pl.layers import Int8Layer, Window
 from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import int8_layers
+from tabconv_pl.retrain.student import FrozenInt8
 
 ALL_INT8 = TabConvConfig(layers={"*": "int8"})
 

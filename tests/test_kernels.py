@@ -66,10 +66,18 @@ def test_lookup_by_hand(backend):
 
 
 @given(
-    images=st.integers(0, 40), pixels=st.integers(1, 20), positions=st.integers(1, 20), taps=st.integers(1, 9),
-    s=st.integers(1, 70), k=st.sampled_from([1, 2, 5, 16, 64, 300]), outputs=st.integers(1, 140),
-    spread=st.sampled_from([20, 60, 256]), int8=st.booleans(), relu=st.booleans(), free_zero=st.booleans(),
-)  # fmt: skip
+    images=st.integers(0, 40),
+    pixels=st.integers(1, 20),
+    positions=st.integers(1, 20),
+    taps=st.integers(1, 9),
+    s=st.integers(1, 70),
+    k=st.sampled_from([1, 2, 5, 16, 64, 300]),
+    outputs=st.integers(1, 140),
+    spread=st.sampled_from([20, 60, 256]),
+    int8=st.booleans(),
+    relu=st.booleans(),
+    free_zero=st.booleans(),
+)
 def test_lookup_matches_the_reference(backend, relu, free_zero, **shape):
     case = lookup_case(**shape) | {"relu": relu}
     if free_zero:

@@ -38,9 +38,14 @@ def convolutions(draw):
     axes = lambda low, high: draw(st.tuples(*[st.integers(low, high)] * rank))  # noqa: E731
     padding = draw(st.sampled_from(["same", "valid", axes(0, 2)]))
     return [nn.Conv1d, nn.Conv2d, nn.Conv3d][rank - 1](
-        draw(st.integers(1, 9)), draw(st.integers(1, 70)), axes(1, 3), 1 if padding == "same" else axes(1, 3), padding,
-        axes(1, 2), padding_mode=draw(st.sampled_from(["zeros", "reflect", "replicate", "circular"])),
-    ), axes(5, 7)  # fmt: skip
+        draw(st.integers(1, 9)),
+        draw(st.integers(1, 70)),
+        axes(1, 3),
+        1 if padding == "same" else axes(1, 3),
+        padding,
+        axes(1, 2),
+        padding_mode=draw(st.sampled_from(["zeros", "reflect", "replicate", "circular"])),
+    ), axes(5, 7)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")

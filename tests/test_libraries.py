@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.validation import Validation
+from tabconv_pl.budget.validation import Validation
+from tabconv_pl.pipeline.reading import calibrate
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -79,4 +79,4 @@ def test_nothing_becomes_float64_on_the_models_device(config, monkeypatch):
     model, x, other = Residual(), images(16), images(16, seed=1)
     with WithoutFloat64(x, other):
         assert evaluate(model, tabularize(model, x, config), other).kl < 1
-        Validation(Calibration(model, x, config), other, cache=True).score(model.eval())
+        Validation(calibrate(model, x, config), other, cache=True).score(model.eval())

@@ -15,8 +15,14 @@ from tabconv_pl import TabConvConfig, evaluate, tabularize
 from tabconv_pl.report.pages import run_page, sweep_page
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-OFFLINE = ["--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
-           "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]  # fmt: skip
+OFFLINE = [
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
 NAME = '<img src=x>"$a_{b}$ & \x07猫'
 FRAMES = [(page, width) for page in ("run", "sweep") for width in (360, 1280)]
 INSPECT = """<script>onload = () => { document.querySelector("pre").textContent = JSON.stringify(
@@ -36,8 +42,14 @@ def shown(tmp_path_factory):
     model.fc.bias.data -= model(x).mean(0)  # so that it predicts every class
     report = evaluate(model, tabularize(model, images(), TabConvConfig(v=8, k=2, m=0.3)), (x, model(x).argmax(1)))
     trial = {"r_f": 0.3, "r_s": 1, "ratio": 0.9, "lower_bound": 0.88, "met": False, "chosen": True}
-    search = {"min_accuracy_ratio": 0.98, "minimise": "operations", "met": False, "measure": "accuracy",
-              "validation_images": 500, "front": [trial]}  # fmt: skip
+    search = {
+        "min_accuracy_ratio": 0.98,
+        "minimise": "operations",
+        "met": False,
+        "measure": "accuracy",
+        "validation_images": 500,
+        "front": [trial],
+    }
     report = replace(report, search=search, layers=[replace(report.layers[0], name=NAME), *report.layers[1:]])
     facts = {"network": "resnet18", "data": "cifar10", "split": "test"}
     (folder / "run.html").write_text(run_page(report, facts, {"classes": [f"class {NAME}"] * 5}), "utf-8")

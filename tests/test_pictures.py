@@ -117,8 +117,10 @@ def test_class_folders_are_split_in_proportion_and_litter_is_ignored(tmp_path):
     splits, classes = read_folder(tmp_path, None)
     assert classes == ["cat", "dog"]
     assert {name: x.labels.bincount().tolist() for name, x in splits.items()} == {
-        "train": [32, 16], "val": [4, 2], "test": [4, 2]
-    }  # fmt: skip
+        "train": [32, 16],
+        "val": [4, 2],
+        "test": [4, 2],
+    }
     assert len({path for split in splits.values() for path in split.paths}) == 60
     assert splits["train"].labels[:6].sum() == 2  # calibration reads only the first so many
     assert all(classes[y] in path.parts for x in splits.values() for path, y in zip(x.paths, x.labels, strict=True))

@@ -11,11 +11,11 @@ from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
 from test_callback import Theirs, loader, trainer_with
 
 from tabconv_pl import TabConvError, load
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.conversion import Conversion
-from tabconv_pl.convert.distillation import distillation_loss, hold_steady, learning_layers, make_student, tables_of
-from tabconv_pl.convert.relative_adam import RelativeAdam
-from tabconv_pl.convert.steady import SteadyOutput
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.retrain.relative_adam import RelativeAdam
+from tabconv_pl.retrain.steady import SteadyOutput
+from tabconv_pl.retrain.student import distillation_loss, hold_steady, learning_layers, make_student, tables_of
 
 pytestmark = pytest.mark.usefixtures("_quick_reports")
 
@@ -27,7 +27,7 @@ COARSE = fine(encoder="kmeans", v=4, k=4, refit=False, exact_ends=True, entries=
 @pytest.mark.parametrize("steady", [False, True])
 def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout, steady):
     config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
-    tables, fits = Conversion(Calibration(Residual(), images(64), config), config, keep_fits=True).result(config)
+    tables, fits = fit_unmasked(calibrate(Residual(), images(64), config), config, keep_fits=True).masked(config)
     student = make_student(tables, fits)
     if steady:
         hold_steady(student)

@@ -1,4 +1,4 @@
-"""Per-layer settings, their allocation, and the search for an accuracy budget."""
+"""Per-layer settings, their choice, and the search for an accuracy budget."""
 
 from itertools import product
 from types import SimpleNamespace
@@ -10,15 +10,15 @@ from torch import nn
 
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, search, tabularize
 from tabconv_pl.batches import batches
+from tabconv_pl.budget.choice import choose_forms
+from tabconv_pl.budget.forms import Form, LayerForms
+from tabconv_pl.budget.search import Searcher
+from tabconv_pl.budget.validation import _score
+from tabconv_pl.calibration.sensitivity import sensitivities
 from tabconv_pl.config import Search
-from tabconv_pl.convert.allocation import allocate
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.options import Option, Options
-from tabconv_pl.convert.search import Searcher
-from tabconv_pl.convert.sensitivity import sensitivities
-from tabconv_pl.convert.validation import _score
 from tabconv_pl.network.blueprint import blueprint_of, table_layers
 from tabconv_pl.network.logits import divergence
+from tabconv_pl.pipeline.reading import calibrate
 
 
 def shapes(tables):
@@ -65,13 +65,13 @@ def test_balancing_gives_a_subspace_to_each_channel_that_matters():
     assert error(plain(x), model(x)) == pytest.approx(0.33, abs=0.03)
 
 
-def test_the_allocation_is_the_best_of_all_combinations():
-    of = {name: [Option({"k": k}, *torch.rand(3).tolist()) for k in range(5)] for name in "abcd"}
+def test_the_choice_is_the_best_of_all_combinations():
+    of = {name: [Form({"k": k}, *torch.rand(3).tolist()) for k in range(5)] for name in "abcd"}
     feasible = [
         x for x in product(*of.values()) if sum(o.r_f for o in x) <= 1.4 - 0.1 and sum(o.r_s for o in x) <= 1.8 - 0.2
     ]
-    found = allocate(SimpleNamespace(of=of, fixed_r_f=0.1, fixed_r_s=0.2), "damage", r_f=1.4, r_s=1.8)
-    assert found.damage == pytest.approx(min(sum(option.damage for option in x) for x in feasible), rel=0.003)
+    found = choose_forms(SimpleNamespace(of=of, fixed_r_f=0.1, fixed_r_s=0.2), "damage", r_f=1.4, r_s=1.8)
+    assert found.damage == pytest.approx(min(sum(form.damage for form in x) for x in feasible), rel=0.003)
 
 
 @pytest.fixture(scope="module")
@@ -148,10 +148,10 @@ def test_without_labels_the_budget_is_agreement_and_bytes_can_be_the_aim(trained
 )
 def test_latency_is_measured_for_each_option(trained, settings, entries):
     model, data, *_ = trained
-    calibration = Calibration(model, data[:64], config := TabConvConfig(**settings))
-    options = Options(calibration, config, timed=True).of["2"]
-    assert all(option.latency > 0 for option in options)
-    assert {option.settings["entries"] for option in options[1:]} == entries
+    calibration = calibrate(model, data[:64], config := TabConvConfig(**settings))
+    forms = LayerForms(calibration, config, timed=True).of["2"]
+    assert all(form.latency > 0 for form in forms)
+    assert {form.settings["entries"] for form in forms[1:]} == entries
 
 
 def test_a_budget_that_cannot_be_shown_gives_the_nearest_and_says_so(trained):
@@ -177,13 +177,13 @@ def test_validation_images_must_be_new(trained):
 
 def test_an_interrupted_search_keeps_its_trials(trained, tmp_path, monkeypatch):
     model, data, validation, _ = trained
-    calibration, tried, real = Calibration(model, data[:128], config := TabConvConfig()), [], Searcher._try
+    calibration, tried, real = calibrate(model, data[:128], config := TabConvConfig()), [], Searcher._try
 
-    def attempt(self, allocation):
+    def attempt(self, choice):
         tried.append(len(self.trials))
         if tried == [0, 1]:
             raise KeyboardInterrupt
-        return real(self, allocation)
+        return real(self, choice)
 
     monkeypatch.setattr(Searcher, "_try", attempt)
     arguments = (calibration, validation, config, Search(min_accuracy_ratio=0.8, trials=2), tmp_path)

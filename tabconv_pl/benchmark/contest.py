@@ -74,11 +74,15 @@ def benchmark(
                 each[key] = {name: scores[scored] for name, scored in names.items()}
         packages = ("torch", "onnxruntime", *["openvino"] * (OPENVINO in peers))
         return description() | {
-            "backend": engine.backend, "in_pytorch": engine.in_pytorch, "test_images": test_images,
+            "backend": engine.backend,
+            "in_pytorch": engine.in_pytorch,
+            "test_images": test_images,
             "versions": {package: version(package) for package in packages},
-            "int8_validation_accuracy": on_validation[INT8], "openvino_validation_accuracy": on_validation[OPENVINO],
-            "peak_giga_lookups_per_second": peak_giga_lookups_per_second(engine.backend), "rounds": rounds,
-        }  # fmt: skip
+            "int8_validation_accuracy": on_validation[INT8],
+            "openvino_validation_accuracy": on_validation[OPENVINO],
+            "peak_giga_lookups_per_second": peak_giga_lookups_per_second(engine.backend),
+            "rounds": rounds,
+        }
 
 
 def _on_validation(

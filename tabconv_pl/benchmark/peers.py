@@ -46,10 +46,15 @@ def onnx_runtime(
         for index, name in enumerate(track(INT8_SETTINGS, "Quantising for ONNX Runtime")):
             form, weights, reduce_range = INT8_SETTINGS[name]
             quantization.quantize_static(
-                prepared, folder / f"{index}.onnx", Reader(), quantization.QuantFormat[form], per_channel=True,
-                reduce_range=reduce_range, activation_type=quantization.QuantType.QUInt8,
+                prepared,
+                folder / f"{index}.onnx",
+                Reader(),
+                quantization.QuantFormat[form],
+                per_channel=True,
+                reduce_range=reduce_range,
+                activation_type=quantization.QuantType.QUInt8,
                 weight_type=quantization.QuantType[weights],
-            )  # fmt: skip
+            )
             int8[name] = _session(folder / f"{index}.onnx", threads)
     return _session(exported, threads), int8
 

@@ -26,6 +26,9 @@ def speed_of(model: nn.Module, tables: nn.Module, data: Data) -> Speed | None:
     contenders = {"ours": lambda _: run(engine, batch.inputs), "theirs": lambda _: run(original, batch.inputs)}
     times = timing.microseconds(contenders, [torch.empty(batch.size)])
     return Speed(
-        microseconds=max(times["ours"]["median"], 0.1), baseline_microseconds=times["theirs"]["median"],
-        batch=batch.size, threads=timing.threads, in_pytorch=len(engine.in_pytorch),
-    )  # fmt: skip
+        microseconds=max(times["ours"]["median"], 0.1),
+        baseline_microseconds=times["theirs"]["median"],
+        batch=batch.size,
+        threads=timing.threads,
+        in_pytorch=len(engine.in_pytorch),
+    )

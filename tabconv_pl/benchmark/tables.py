@@ -22,11 +22,15 @@ def print_benchmark(result: dict[str, Any]) -> None:
     for each in result["rounds"]:
         ours = each["microseconds"][ENGINE]["median"]
         rows = [
-            (name, *(f"{abs(each[key].get(name, each[key][ENGINE])):.4f}" for key in ("accuracy", "kl")),
-             f"{time['median']:,.0f}", f"{time['low']:,.0f}–{time['high']:,.0f}",
-             f"{time['median'] / ours:.2f}×")
+            (
+                name,
+                *(f"{abs(each[key].get(name, each[key][ENGINE])):.4f}" for key in ("accuracy", "kl")),
+                f"{time['median']:,.0f}",
+                f"{time['low']:,.0f}–{time['high']:,.0f}",
+                f"{time['median'] / ours:.2f}×",
+            )
             for name, time in each["microseconds"].items()
-        ]  # fmt: skip
+        ]
         print_table((f"Batch {each['batch']}", "Accuracy", "KL", "µs/image", "Quartiles", "Our speed-up"), rows)
         for peer, setting in each["settings"].items():
             print(f"{peer}, in its fastest setting that keeps the accuracy: {setting}")

@@ -29,13 +29,13 @@ from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.cli.workload import Workload
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.calibration import check_convertible
 from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
 from tabconv_pl.network.blueprint import is_table_model
+from tabconv_pl.pipeline.reading import check_convertible
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
 from tabconv_pl.storage.weights import is_safetensors, read_checkpoint
 from tabconv_pl.sweep import Grid

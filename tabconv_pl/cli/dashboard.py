@@ -46,9 +46,11 @@ def workspace(entity: str, project: str) -> Any:
         ],
     }
     return views.Workspace(
-        entity=entity, project=project, name="TabConv",
+        entity=entity,
+        project=project,
+        name="TabConv",
         sections=[views.Section(name=name, panels=own, is_open=True) for name, own in sections.items()],
-    )  # fmt: skip
+    )
 
 
 def save_dashboard(entity: str | None, project: str) -> None:

@@ -62,9 +62,11 @@ class TabConvTrainer(Trainer):
         network, run_log = model.network.to(self.strategy.root_device), RunLog(self)
         test = datamodule.test_dataloader()
         facts = {
-            "network": model.hparams["network"]["class_path"], "data": datamodule.title,
-            "weights": fingerprint(network), "test_images": len(test.dataset),  # type: ignore[arg-type]
-        }  # fmt: skip
+            "network": model.hparams["network"]["class_path"],
+            "data": datamodule.title,
+            "weights": fingerprint(network),
+            "test_images": len(test.dataset),  # type: ignore[arg-type]
+        }
         sweep = Sweep(grid.configs(base), folder.points, facts)
         for name, report in sweep.run(network, datamodule.calibration_dataloader(), test):
             run_log.point(name, report)

@@ -18,13 +18,14 @@ from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.sources import is_on_disk
 from tabconv_pl.data.tree import has_pictures
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.models.loading import MAX_CLASSES, named_architecture
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
 from tabconv_pl.network.logits import class_scores, predicted_classes
 from tabconv_pl.network.modules import evaluating, plain_tensors
 from tabconv_pl.network.outputs import scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
-from tabconv_pl.storage.model_file import MAX_CLASSES, load_into, named_architecture, origin_of
+from tabconv_pl.storage.model_file import load_into, origin_of
 from tabconv_pl.storage.weight_sets import pick, renamed, weight_sets
 from tabconv_pl.storage.weights import ArchitectureError
 

@@ -1,6 +1,1 @@
-"""The method: survey a network, calibrate, plan, fit and mask; and the search around that."""
-
-from tabconv_pl.convert.conversion import tabularize
-from tabconv_pl.convert.search import search
-
-__all__ = ["search", "tabularize"]
+"""The method. Read `tables`, which fits and masks; then `recipes`, `fitting` and `masking`."""

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from tabconv_pl.calibration.activations import activations_of
+from tabconv_pl.calibration.calibration import Calibration
+from tabconv_pl.calibration.moments import Moments
+from tabconv_pl.calibration.sampling import RowSample, pick, require_finite, seed_for
+from tabconv_pl.calibration.spool import Spool, require_room
 from tabconv_pl.convert import channels
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.matching import Moments, matched
-from tabconv_pl.convert.plan import Recipe, Refit
-from tabconv_pl.convert.refit import Regression
-from tabconv_pl.convert.replay import replay
+from tabconv_pl.convert.recipes import Recipe, Refit
+from tabconv_pl.convert.refit import Regression, matched
 from tabconv_pl.convert.rounding import rounded
-from tabconv_pl.convert.sampling import RowSample, pick, require_finite, seed_for
-from tabconv_pl.convert.spool import Spool, require_room
 from tabconv_pl.encoders import Codebook
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Int8Layer, TableLayer
@@ -43,12 +43,12 @@ def fit_tables(
     calibration: Calibration, recipes: dict[str, Recipe], ready: dict[str, nn.Module], keep_fits: bool
 ) -> tuple[nn.Module, dict[str, Fit]]:
     """A twin of the original in which these layers are tables or int8. Those in `ready` are taken as they are."""
-    original = calibration.survey.original
+    original = calibration.probed.original
     tables, fits = twin(original), {}
-    converted, exact = replay(tables, calibration.images, list(recipes)), None
+    converted, exact = activations_of(tables, calibration.images.fitting, list(recipes)), None
     if any(recipe.refit is Refit.REGRESSION for recipe in recipes.values()):
-        exact = replay(original, calibration.images, list(recipes))
-    require_room(converted.room + (exact.room if exact else 0), calibration.images.in_memory)
+        exact = activations_of(original, calibration.images.fitting, list(recipes))
+    require_room(converted.room + (exact.room if exact else 0), calibration.images.fitting.in_memory)
     weighed = any(recipe.config.weigh_channels and recipe.layout.name == "pixel" for recipe in recipes.values())
     sensitivities = calibration.sensitivities if weighed else {}
     for name, layer in ready.items():
@@ -74,11 +74,11 @@ def fit_tables(
 class _Fitter:
     def __init__(self, name: str, recipe: Recipe, calibration: Calibration, inputs: Spool) -> None:
         self.name, self.layout, self.config = name, recipe.layout, recipe.config
-        self.inputs, self.calibration, self.shares = inputs, calibration, calibration.shares
-        layer = calibration.survey.layer(name)
+        self.inputs, self.calibration, self.shares = inputs, calibration, calibration.images.shares
+        layer = calibration.probed.layer(name)
         matrix = self.layout.matrix(layer.weight.detach())
         self.weights = matrix, matrix.new_zeros(matrix.shape[2]) if layer.bias is None else layer.bias.detach()
-        shape = calibration.survey.found.usage[name].input_shape
+        shape = calibration.probed.found.usage[name].input_shape
         self.input_size = shape[len(shape) - len(self.layout.window.kernel) :]
         # A seed of its own keeps a layer's result independent of which other layers are converted.
         self.seed = seed_for(self.config.seed, name)
@@ -127,8 +127,8 @@ class _Fitter:
 
     def match(self, layer: nn.Module, matrix: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         """It measures the converted layer, so the bias also takes up what rounding the weights and entries adds."""
-        moments = Moments(self.calibration.survey.layer(self.name))
-        for x in self.calibration.for_matching(self.inputs):
+        moments = Moments(self.calibration.probed.layer(self.name))
+        for x in self.calibration.images.for_matching(self.inputs):
             if x is not None:
                 moments.add(layer(x))
         return matched(matrix, bias, moments, self.calibration.output_moments[self.name])

@@ -8,11 +8,11 @@ from torch import nn
 
 from tabconv_pl.batches import Batch
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.survey import Survey
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.network import costs
 from tabconv_pl.network.graph import residual_blocks
+from tabconv_pl.network.probed import ProbedNetwork
 from tabconv_pl.progress import track
-from tabconv_pl.report import costs
 from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.harm import Harms
 from tabconv_pl.scoring import Unit
@@ -21,11 +21,11 @@ from tabconv_pl.scoring import Unit
 class Masking:
     """Measures the fully converted network once, and then answers for any masking rate, unit and rule."""
 
-    def __init__(self, survey: Survey, converted: set[str], tables: nn.Module, images: Iterable[Any]) -> None:
-        self.survey, self.converted, self.layers = survey, converted, survey.running
-        self.blocks = residual_blocks(survey.original)
-        comparison = Comparison(survey.original, tables, [*self.layers, *self.blocks], folds={})
-        harms = Harms(survey.original, tables, folds={})
+    def __init__(self, probed: ProbedNetwork, converted: set[str], tables: nn.Module, images: Iterable[Any]) -> None:
+        self.probed, self.converted, self.layers = probed, converted, probed.running
+        self.blocks = residual_blocks(probed.original)
+        comparison = Comparison(probed.original, tables, [*self.layers, *self.blocks], folds={})
+        harms = Harms(probed.original, tables, folds={})
         for inputs in track(images, "Scoring layers"):
             comparison.update(Batch(inputs, None))
             harms.update(Batch(inputs, None))
@@ -61,5 +61,5 @@ class Masking:
         return sum(harms) if harms else None
 
     def _cost(self, layers: list[str]) -> int:
-        network, found = self.survey.original, self.survey.found
+        network, found = self.probed.original, self.probed.found
         return sum(costs.dense_operations(network.get_submodule(x), found.usage[x]) for x in layers) // found.images

@@ -1,13 +1,23 @@
-"""Ridge regression from a layer's quantised inputs to the original network's outputs."""
+"""Two ways to bring a layer's outputs back to the original's: a gain and a bias for each, or a ridge regression."""
 
 import torch
 from torch import Tensor
 
 from tabconv_pl import ranks
+from tabconv_pl.calibration.moments import Moments
 from tabconv_pl.precision import as_float64
 
+LARGEST_GAIN = 2  # an output that has lost more than that is mostly error, which a gain would only amplify
 RIDGE = 0.01  # times the mean variance of the inputs
 SCARCITY_RIDGE = 2  # times (inputs / rows)², where that is more: with few rows a weak ridge fits noise
+
+
+def matched(matrix: Tensor, bias: Tensor, actual: Moments, wanted: Moments) -> tuple[Tensor, Tensor]:
+    """The weights [taps, width, C_out] and the bias whose outputs have the wanted moments, not the actual."""
+    (mean, deviation), (wanted_mean, wanted_deviation) = actual.mean_and_deviation(), wanted.mean_and_deviation()
+    gain = (wanted_deviation / deviation).nan_to_num(1, 1).clamp(1 / LARGEST_GAIN, LARGEST_GAIN)
+    shift = (wanted_mean - gain * mean).nan_to_num(0)
+    return matrix * gain.float().to(matrix.device), (bias.cpu() * gain + shift).float().to(bias.device)
 
 
 class Regression:

@@ -11,8 +11,12 @@ from PIL import Image
 from tabconv_pl.errors import TabConvError
 
 MAX_SIDE = 4096
-INTERPOLATIONS = {"nearest": Image.Resampling.NEAREST, "bilinear": Image.Resampling.BILINEAR,
-                  "bicubic": Image.Resampling.BICUBIC, "lanczos": Image.Resampling.LANCZOS}  # fmt: skip
+INTERPOLATIONS = {
+    "nearest": Image.Resampling.NEAREST,
+    "bilinear": Image.Resampling.BILINEAR,
+    "bicubic": Image.Resampling.BICUBIC,
+    "lanczos": Image.Resampling.LANCZOS,
+}
 CROP_MODES = {"center": "a shorter side of", "squash": "both sides scaled to", "border": "a longer side of"}
 
 

@@ -90,22 +90,37 @@ def _from_scikit_learn(root: Path) -> Arrays:
 SOURCES = {
     "cifar10": Source(
         partial(_from_torchvision, datasets.CIFAR10, "cifar-10-python.tar.gz"),
-        num_classes=10, mean=(0.4914, 0.4822, 0.4465), std=(0.2470, 0.2435, 0.2616), mirror=True,
+        num_classes=10,
+        mean=(0.4914, 0.4822, 0.4465),
+        std=(0.2470, 0.2435, 0.2616),
+        mirror=True,
         files=("cifar-10-batches-py", "cifar-10-python.tar.gz"),
     ),
     "cifar100": Source(
         partial(_from_torchvision, datasets.CIFAR100, "cifar-100-python.tar.gz"),
-        num_classes=100, mean=(0.5071, 0.4865, 0.4409), std=(0.2673, 0.2564, 0.2762), mirror=True,
+        num_classes=100,
+        mean=(0.5071, 0.4865, 0.4409),
+        std=(0.2673, 0.2564, 0.2762),
+        mirror=True,
         files=("cifar-100-python", "cifar-100-python.tar.gz"),
     ),
     "mnist": Source(
         partial(_from_torchvision, datasets.MNIST, "the four unpacked MNIST/raw/*-ubyte files"),
-        num_classes=10, mean=(0.1307,) * 3, std=(0.3081,) * 3, mirror=False, files=("MNIST/raw",),
+        num_classes=10,
+        mean=(0.1307,) * 3,
+        std=(0.3081,) * 3,
+        mirror=False,
+        files=("MNIST/raw",),
     ),
     "digits": Source(
-        _from_scikit_learn, num_classes=10, mean=(0.31,) * 3, std=(0.38,) * 3, mirror=False, validation_images=157,
+        _from_scikit_learn,
+        num_classes=10,
+        mean=(0.31,) * 3,
+        std=(0.38,) * 3,
+        mirror=False,
+        validation_images=157,
     ),
-}  # fmt: skip
+}
 
 
 def is_on_disk(name: str, root: Path) -> bool:

@@ -7,8 +7,15 @@ from pathlib import Path
 from tabconv_pl.data.pictures import SUFFIXES
 from tabconv_pl.errors import TabConvError
 
-SPLITS = {"train": "train", "training": "train", "val": "val", "valid": "val", "validation": "val", "test": "test",
-          "testing": "test"}  # fmt: skip
+SPLITS = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
 LITTER = ("__MACOSX", "__pycache__", "@eaDir", "$RECYCLE.BIN")
 SEARCHED_DEPTH = 5
 

@@ -105,11 +105,15 @@ def _from_timm(key: str) -> Architecture | None:
         partial(timm.create_model, key),
         published=partial(timm.create_model, key, pretrained=True),
         preprocessing=Preprocessing(
-            size, max(int(size / published.crop_pct), size), tuple(published.mean), tuple(published.std),
-            published.interpolation, published.crop_mode,
+            size,
+            max(int(size / published.crop_pct), size),
+            tuple(published.mean),
+            tuple(published.std),
+            published.interpolation,
+            published.crop_mode,
         ),
         namings=tuple(namings),
-    )  # fmt: skip
+    )
 
 
 def _imported(name: str) -> Architecture:

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from torch import nn
+from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.checks import Reference
@@ -77,9 +78,7 @@ def _folded(network: nn.Module, folds: dict[str, str]) -> nn.Module:
     for name, norm_name in folds.items():
         layer: Any = network.get_submodule(name)
         norm: Any = network.get_submodule(norm_name)
-        gain = (norm.running_var + norm.eps).rsqrt() * (1 if norm.weight is None else norm.weight)
-        bias = gain * ((0 if layer.bias is None else layer.bias) - norm.running_mean)
-        layer.weight = nn.Parameter(layer.weight * gain.view(-1, *[1] * (layer.weight.ndim - 1)))
-        layer.bias = nn.Parameter(bias if norm.bias is None else bias + norm.bias)
+        statistics = (norm.running_mean, norm.running_var, norm.eps)
+        layer.weight, layer.bias = fuse_conv_bn_weights(layer.weight, layer.bias, *statistics, norm.weight, norm.bias)
         replace(network, norm_name, nn.Identity().eval())
     return network

@@ -20,11 +20,19 @@ WIDTH, HEIGHT, ROW_HEIGHT = 4.0, 3.0, 0.17
 LONGEST_LABEL, WORST_SHOWN = 26, 12
 FORMS = {"table": ("o", TABLES), "int8": ("D", "#2f855a"), "exact": ("s", EXACT)}
 STYLE: Any = {
-    "text.parse_math": False, "text.usetex": False,  # names are the user's text
-    "svg.fonttype": "none", "svg.hashsalt": "tabconv", "font.size": 8.5, "axes.spines.top": False,
-    "axes.spines.right": False, "axes.grid": True, "grid.color": "#eceef1", "axes.axisbelow": True,
-    "axes.formatter.useoffset": False, "legend.frameon": False,
-}  # fmt: skip
+    "text.parse_math": False,
+    "text.usetex": False,  # names are the user's text
+    "svg.fonttype": "none",
+    "svg.hashsalt": "tabconv",
+    "font.size": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#eceef1",
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+}
 
 Arguments = ParamSpec("Arguments")
 

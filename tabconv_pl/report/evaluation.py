@@ -10,12 +10,12 @@ from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import backend_for
 from tabconv_pl.layers import Int8Layer, TableLayer
+from tabconv_pl.network import costs
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model
 from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, working_copy
 from tabconv_pl.network.probe import Probe, Usage, probe
 from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.progress import track
-from tabconv_pl.report import costs
 from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.harm import Harms
 from tabconv_pl.report.results import LayerReport, Report

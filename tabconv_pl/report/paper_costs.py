@@ -7,9 +7,9 @@ from typing import Any
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.network import costs
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.network.probe import probe
-from tabconv_pl.report import costs
 
 ENTRY_BYTES = 4
 

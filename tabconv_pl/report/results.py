@@ -132,13 +132,22 @@ class Report:
     def scalars(self) -> dict[str, float]:
         """The figures under the names that loggers get."""
         figures = {
-            "accuracy": self.accuracy, "baseline_accuracy": self.baseline_accuracy, "agreement": self.agreement,
-            "R_A": self.r_a, "R_F": self.r_f, "R_S": self.r_s, "R_F_paper": self.r_f_paper, "R_S_paper": self.r_s_paper,
-            "KL": self.kl, "R_F_worst": self.r_f_worst, "R_file": self.r_file, "table_share": self.table_share,
+            "accuracy": self.accuracy,
+            "baseline_accuracy": self.baseline_accuracy,
+            "agreement": self.agreement,
+            "R_A": self.r_a,
+            "R_F": self.r_f,
+            "R_S": self.r_s,
+            "R_F_paper": self.r_f_paper,
+            "R_S_paper": self.r_s_paper,
+            "KL": self.kl,
+            "R_F_worst": self.r_f_worst,
+            "R_file": self.r_file,
+            "table_share": self.table_share,
             "output_similarity": self.output_similarity,
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
-        }  # fmt: skip
+        }
         figures |= {f"S_C/{layer.name}": layer.s_c for layer in self.layers}
         figures |= {f"S_C_before_masking/{layer.name}": layer.s_c_unmasked for layer in self.layers}
         figures |= {f"harm/{name}": harm for name, harm in self.harms().items()}

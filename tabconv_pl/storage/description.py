@@ -62,10 +62,15 @@ class Description:
             self.int8_layers: dict[str, Any] = dict(content.get("int8_layers", {}))
             saved = content["blueprint"]
             self.blueprint = Blueprint(
-                dict(saved["config"]), dict(saved["folds"]), list(saved["removed_relus"]), dict(saved["notes"]),
-                dict(saved["origin"]), dict(saved.get("unmasked_s_c", {})),
-                saved.get("search") and dict(saved["search"]), unmasked_harms=dict(saved.get("unmasked_harms", {})),
-            )  # fmt: skip
+                dict(saved["config"]),
+                dict(saved["folds"]),
+                list(saved["removed_relus"]),
+                dict(saved["notes"]),
+                dict(saved["origin"]),
+                dict(saved.get("unmasked_s_c", {})),
+                saved.get("search") and dict(saved["search"]),
+                unmasked_harms=dict(saved.get("unmasked_harms", {})),
+            )
             names = [*self.blueprint.folds.values(), *self.blueprint.removed_relus]
             if not all(isinstance(name, str) for name in names) or "k" not in self.blueprint.config:
                 raise ValueError("its blueprint is incomplete")

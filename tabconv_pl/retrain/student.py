@@ -7,11 +7,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tabconv_pl.convert.fitting import Fit
-from tabconv_pl.convert.steady import SteadyOutput
 from tabconv_pl.layers import Int8Layer, TableLayer
 from tabconv_pl.network.blueprint import int8_layers, table_layers
 from tabconv_pl.network.logits import class_scores, divergence
 from tabconv_pl.network.modules import plain_tensors, replace, twin
+from tabconv_pl.retrain.steady import SteadyOutput
 
 
 class LearningLayer(nn.Module):

@@ -9,20 +9,21 @@ from torch import Tensor, nn
 
 from tabconv_pl import overrides, ranks
 from tabconv_pl.batches import run
+from tabconv_pl.budget.damage import DamageModel, Estimate
+from tabconv_pl.budget.latency import seconds_of
+from tabconv_pl.calibration.calibration import Calibration
+from tabconv_pl.calibration.images import MEASURING_BATCHES
+from tabconv_pl.calibration.sampling import RowSample, require_finite, seed_for
+from tabconv_pl.calibration.sensitivity import slopes
 from tabconv_pl.config import DEFAULT_K, DEFAULT_V, TabConvConfig
 from tabconv_pl.convert import channels
-from tabconv_pl.convert.calibration import MEASURING_BATCHES, Calibration
-from tabconv_pl.convert.damage import DamageModel, Estimate
-from tabconv_pl.convert.latency import seconds_of
-from tabconv_pl.convert.plan import bytes_of, layout_for, make_plan, operations_of
-from tabconv_pl.convert.sampling import RowSample, require_finite, seed_for
-from tabconv_pl.convert.sensitivity import slopes
+from tabconv_pl.convert.recipes import bytes_of, layout_for, operations_of, recipes_for
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout
 from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
+from tabconv_pl.network import costs
 from tabconv_pl.network.modules import plain_tensors
 from tabconv_pl.progress import track
-from tabconv_pl.report import costs
 
 SHAPES = [(v, k) for v in (1, 2, 3, 4, 8, 16) for k in (4, 8, 16, 32, 64)]
 # Where encoding is a lookup, a larger K costs only bytes.
@@ -36,7 +37,7 @@ UNMEASURED = Estimate(damage=0.0, density=1.0)
 
 
 @dataclass(frozen=True)
-class Option:
+class Form:
     """`r_f`, `r_s` and `latency` are shares of the original network's."""
 
     settings: str | dict[str, Any]  # a value of `TabConvConfig.layers`
@@ -56,8 +57,8 @@ def require_choosable(config: TabConvConfig) -> None:
         raise TabConvError("Choosing each layer's V and K needs the pixel layout and M=0. Use the fast preset.")
 
 
-class Options:
-    """`of` has each convertible layer's options. The layers in `config.layers` have only the one that it gives them.
+class LayerForms:
+    """`of` has each convertible layer's forms. The layers in `config.layers` have only the one that it gives them.
 
     With `as_planned`, the config still decides which layers are tables, and those have only fine tables to choose from.
     """
@@ -69,15 +70,15 @@ class Options:
         if not as_planned:
             require_choosable(config)
         self.calibration, self.config, self.timed, self.as_planned = calibration, config, timed, as_planned
-        survey = self.survey = calibration.survey
-        dense = {name: costs.dense_operations(survey.layer(name), survey.found.usage[name]) for name in survey.running}
+        probed = self.probed = calibration.probed
+        dense = {name: costs.dense_operations(probed.layer(name), probed.found.usage[name]) for name in probed.running}
         self._dense_r_f = {name: operations / sum(dense.values()) for name, operations in dense.items()}
         self._operations = sum(dense.values())
-        pinned = overrides.assigned(config.layers or {}, survey.found.layers)
-        self._planned = make_plan(survey, config).tables
-        self._layers = list(self._planned) if as_planned else survey.convertible
+        pinned = overrides.assigned(config.layers or {}, probed.found.layers)
+        self._planned = recipes_for(probed, config).tables
+        self._layers = list(self._planned) if as_planned else probed.convertible
         samples, self._sensitivities = self._samples(), calibration.sensitivities
-        self._slopes = slopes(survey.original, self._layers, calibration.images[0], config.seed)
+        self._slopes = slopes(probed.original, self._layers, calibration.images.fitting[0], config.seed)
         self.of = {
             name: [self._pinned(name, pinned[name])] if name in pinned else self._measured(name, samples.pop(name))
             for name in track(self._layers, "Trying V and K")
@@ -85,51 +86,51 @@ class Options:
         if timed:
             self._time()
         self.of = ranks.agreed(self.of)
-        convertible_bytes = sum(costs.stored_bytes(survey.layer(name)) for name in self.of)
+        convertible_bytes = sum(costs.stored_bytes(probed.layer(name)) for name in self.of)
         # What no choice changes.
         self.fixed_r_f = sum(share for name, share in self._dense_r_f.items() if name not in self.of)
-        self.fixed_r_s = (costs.stored_bytes(survey.original) - convertible_bytes) / survey.bytes
+        self.fixed_r_s = (costs.stored_bytes(probed.original) - convertible_bytes) / probed.bytes
 
-    def _exact(self, name: str) -> Option:
-        r_s = costs.stored_bytes(self.survey.layer(name)) / self.survey.bytes
-        return Option(overrides.EXACT, 0.0, self._dense_r_f[name], r_s)
+    def _exact(self, name: str) -> Form:
+        r_s = costs.stored_bytes(self.probed.layer(name)) / self.probed.bytes
+        return Form(overrides.EXACT, 0.0, self._dense_r_f[name], r_s)
 
-    def _table(self, name: str, settings: dict[str, Any], estimate: Estimate = UNMEASURED) -> Option:
+    def _table(self, name: str, settings: dict[str, Any], estimate: Estimate = UNMEASURED) -> Form:
         config = self.config.changed(settings)
-        shape = (self.survey, name, layout_for(self.survey, name, config), config)
+        shape = (self.probed, name, layout_for(self.probed, name, config), config)
         operations = operations_of(*shape, density=min(DENSITY_MARGIN * estimate.density, 1))
-        r_f, r_s = operations / self._operations, bytes_of(*shape) / self.survey.bytes
-        return Option(settings, estimate.damage, r_f, r_s, estimate.density)
+        r_f, r_s = operations / self._operations, bytes_of(*shape) / self.probed.bytes
+        return Form(settings, estimate.damage, r_f, r_s, estimate.density)
 
-    def _pinned(self, name: str, settings: dict[str, Any]) -> Option:
+    def _pinned(self, name: str, settings: dict[str, Any]) -> Form:
         if settings.get(overrides.INT8):
             exact = self._exact(name)
             return replace(exact, settings=overrides.INT8, r_s=exact.r_s / 4)
         return self._table(name, overrides.for_tables(settings)) if name in self._planned else self._exact(name)
 
-    def _measured(self, name: str, rows: Tensor) -> list[Option]:
-        """The first option is always there: exact, or `as_planned` the plain table."""
+    def _measured(self, name: str, rows: Tensor) -> list[Form]:
+        """The first form is always there: exact, or `as_planned` the plain table."""
         fine = FINE_SHAPES * self.config.make_encoder().free_zero
         exact, shapes = self._exact(name), self._fitting(name, rows, fine if self.as_planned else SHAPES + fine)
-        options = [self._table(name, PLAIN) if self.as_planned else exact]
+        forms = [self._table(name, PLAIN) if self.as_planned else exact]
         if not shapes:
-            return options
+            return forms
         model = self._damage_model(name, rows)
         # Byte sums make some entries quicker than others, but not in a table whose zeros are skipped.
         timed = self.timed and not model.encoder.free_zero
         for v, k in shapes:
             for entries in dict.fromkeys([self.config.entries, *(BYTE_SUM_GROUPS if timed else ())]):
                 settings = {"v": v, "k": k} | ({} if self.as_planned else {"entries": entries})
-                options.append(self._table(name, settings, model.estimate(v, k, entries)))
+                forms.append(self._table(name, settings, model.estimate(v, k, entries)))
         if self.as_planned:  # unless it was measured, the plain table counts as the worst
-            options[0] = next((x for x in options[1:] if x.settings == PLAIN), None) or replace(
-                options[0], damage=max(x.damage for x in options)
+            forms[0] = next((x for x in forms[1:] if x.settings == PLAIN), None) or replace(
+                forms[0], damage=max(x.damage for x in forms)
             )
-        return options
+        return forms
 
     def _damage_model(self, name: str, rows: Tensor) -> DamageModel:
         clues = self._sensitivities.get(name), self._slopes.pop(name, None)
-        return DamageModel(self.survey.layer(name), rows, *clues, self.config, seed_for(self.config.seed, name))
+        return DamageModel(self.probed.layer(name), rows, *clues, self.config, seed_for(self.config.seed, name))
 
     def _fitting(self, name: str, rows: Tensor, candidates: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Those that the engine can fuse, that the sample can fit, and that save something."""
@@ -137,17 +138,17 @@ class Options:
         fine = self.config.make_encoder().free_zero
         for v, k in dict.fromkeys(candidates):
             fusable = width % v == 0 and (channels.BLOCK % v == 0 or width == v)
-            option = self._table(name, {"v": v, "k": k})
-            saves = option.r_f < exact.r_f or option.r_s < exact.r_s
-            if fusable and 4 * k <= len(rows) and saves and not (fine and option.r_s > LARGEST_R_S):
+            form = self._table(name, {"v": v, "k": k})
+            saves = form.r_f < exact.r_f or form.r_s < exact.r_s
+            if fusable and 4 * k <= len(rows) and saves and not (fine and form.r_s > LARGEST_R_S):
                 shapes.append((v, k))
         return shapes
 
     def _samples(self) -> dict[str, Tensor]:
         """Rows of each layer's input in the original network."""
-        survey = self.survey
+        probed = self.probed
         samples: dict[str, RowSample] = {}
-        batch_count = sum(ranks.gathered([sum(s.number < MEASURING_BATCHES for s in self.calibration.shares)]))
+        batch_count = sum(ranks.gathered([sum(s.number < MEASURING_BATCHES for s in self.calibration.images.shares)]))
         number = 0
 
         def take(name: str, layout: Layout, module: nn.Module, args: tuple[Tensor]) -> None:
@@ -156,25 +157,25 @@ class Options:
 
         with ExitStack() as hooks:
             for name in self._layers:
-                layer, layout = survey.layer(name), Layout.of(survey.layer(name), "pixel")
+                layer, layout = probed.layer(name), Layout.of(probed.layer(name), "pixel")
                 seed = seed_for(self.config.seed, name)
                 samples[name] = RowSample(SAMPLE_ROWS + batch_count, layout.width, layer.weight.device, seed)
                 hooks.enter_context(layer.register_forward_pre_hook(partial(take, name, layout)))
-            for number, inputs in self.calibration.first_batches():  # noqa: B007
-                run(survey.original, inputs)
+            for number, inputs in self.calibration.images.first_batches():  # noqa: B007
+                run(probed.original, inputs)
         return {name: sample.rows() for name, sample in samples.items()}
 
     def _time(self) -> None:
         seconds = {
-            name: [seconds_of(self.survey, name, self._config_of(option), option.density) for option in self.of[name]]
+            name: [seconds_of(self.probed, name, self._config_of(form), form.density) for form in self.of[name]]
             for name in track(list(self.of), "Timing V and K")
         }
         dense = sum(
-            times[0] if self.of[name][0].exact else seconds_of(self.survey, name, None)
+            times[0] if self.of[name][0].exact else seconds_of(self.probed, name, None)
             for name, times in seconds.items()
         )
-        for name, options in self.of.items():
-            options[:] = [replace(x, latency=time / dense) for x, time in zip(options, seconds[name], strict=True)]
+        for name, forms in self.of.items():
+            forms[:] = [replace(x, latency=time / dense) for x, time in zip(forms, seconds[name], strict=True)]
 
-    def _config_of(self, option: Option) -> TabConvConfig | None:
-        return None if isinstance(option.settings, str) else self.config.changed(option.settings)
+    def _config_of(self, form: Form) -> TabConvConfig | None:
+        return None if isinstance(form.settings, str) else self.config.changed(form.settings)

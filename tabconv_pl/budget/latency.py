@@ -7,24 +7,24 @@ import torch
 from torch import nn
 
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.plan import layout_for
-from tabconv_pl.convert.survey import Survey
+from tabconv_pl.convert.recipes import layout_for
 from tabconv_pl.encoders import Coder, NearestPrototype
 from tabconv_pl.encoders.grid import Grid, bits_for
 from tabconv_pl.engine import compile_for
 from tabconv_pl.layers import TableLayer
 from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import twin
+from tabconv_pl.network.probed import ProbedNetwork
 from tabconv_pl.runtime import backend
 
 CALLS = 7
 
 
-def seconds_of(survey: Survey, name: str, config: TabConvConfig | None, density: float = 1.0) -> float:
-    """For the survey's batch, on the CPU: as a table with these settings, or without any as the exact layer."""
-    exact = survey.layer(name)
-    layer = twin(exact, share_tensors=False).cpu() if config is None else _any_table(survey, name, config, density)
-    shape = survey.found.usage[name].input_shape
+def seconds_of(probed: ProbedNetwork, name: str, config: TabConvConfig | None, density: float = 1.0) -> float:
+    """For the probe's batch, on the CPU: as a table with these settings, or without any as the exact layer."""
+    exact = probed.layer(name)
+    layer = twin(exact, share_tensors=False).cpu() if config is None else _any_table(probed, name, config, density)
+    shape = probed.found.usage[name].input_shape
     if isinstance(exact, nn.Linear):
         shape = (prod(shape[:-1]), shape[-1])
     # Channels-last, as inside the engine; and new inputs for each call, so that other table rows are read.
@@ -38,8 +38,8 @@ def seconds_of(survey: Survey, name: str, config: TabConvConfig | None, density:
     return min(times[1:])  # whatever else the machine does can only add
 
 
-def _any_table(survey: Survey, name: str, config: TabConvConfig, density: float) -> TableLayer:
-    layout, outputs, k = layout_for(survey, name, config), len(survey.layer(name).weight), config.prototypes
+def _any_table(probed: ProbedNetwork, name: str, config: TabConvConfig, density: float) -> TableLayer:
+    layout, outputs, k = layout_for(probed, name, config), len(probed.layer(name).weight), config.prototypes
     random, free_zero = torch.Generator().manual_seed(0), config.make_encoder().free_zero
     prototypes, metric = torch.randn(layout.s, k, layout.v, generator=random), torch.ones(layout.s, layout.v)
     coder: Coder = NearestPrototype.of(prototypes, metric)

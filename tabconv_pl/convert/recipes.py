@@ -6,12 +6,12 @@ from math import log2
 
 from tabconv_pl import overrides
 from tabconv_pl.config import AUTO, TabConvConfig
-from tabconv_pl.convert.survey import Survey
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout
 from tabconv_pl.layers.entries import COMPACT
 from tabconv_pl.machine import available_memory
-from tabconv_pl.report import costs
+from tabconv_pl.network import costs
+from tabconv_pl.network.probed import ProbedNetwork
 
 MAX_REFIT_INPUTS = 10_000  # the regression's matrix has this many rows and columns
 MAX_INT8_INPUTS = 1 << 17  # to one output, so that its sum fits in 32 bits
@@ -36,41 +36,41 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Plan:
-    recipes: dict[str, Recipe]  # in the order the layers run
+class Recipes:
+    of: dict[str, Recipe]  # in the order the layers run
     notes: dict[str, str]  # layer → why it is no table, or how it departs from the config
 
     @property
     def tables(self) -> list[str]:
-        return [name for name, recipe in self.recipes.items() if not recipe.int8]
+        return [name for name, recipe in self.of.items() if not recipe.int8]
 
 
-def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
-    settings = overrides.assigned(config.layers or {}, survey.found.layers)
-    recipes, notes, narrow = {}, dict(survey.obstacles), {}
-    for name in survey.convertible:
+def recipes_for(probed: ProbedNetwork, config: TabConvConfig) -> Recipes:
+    settings = overrides.assigned(config.layers or {}, probed.found.layers)
+    recipes, notes, narrow = {}, dict(probed.obstacles), {}
+    for name in probed.convertible:
         own = settings.get(name, {})
         exact, layer_config = own.get(overrides.EXACT), config.changed(overrides.for_tables(own))
-        layout = layout_for(survey, name, layer_config)
+        layout = layout_for(probed, name, layer_config)
         symbol, least = ("S", layer_config.s) if layer_config.s else ("V", layer_config.v or 1)
         if exact or own.get(overrides.INT8):
             notes[name] = "quicker than a harmless table" if config.tune_for_batch and not exact else SET_EXACT
-        elif exact is None and config.exact_ends and name in (survey.running[0], survey.running[-1]):
-            notes[name] = "first layer" if name == survey.running[0] else "last layer"
+        elif exact is None and config.exact_ends and name in (probed.running[0], probed.running[-1]):
+            notes[name] = "first layer" if name == probed.running[0] else "last layer"
         elif layout.width < least:
             notes[name], narrow[name] = f"fewer than {symbol}={least} values", (layout.width, symbol, least)
-        elif exact is None and config.exact_if_cheaper and (why := _costs_more(survey, name, layout, layer_config)):
+        elif exact is None and config.exact_if_cheaper and (why := _costs_more(probed, name, layout, layer_config)):
             notes[name] = why
         else:
             refit = Refit.GAIN_AND_BIAS if config.refit == AUTO else Refit.NONE
-            if _wants_regression(layout, layer_config) or (config.refit_last_layer and name == survey.running[-1]):
+            if _wants_regression(layout, layer_config) or (config.refit_last_layer and name == probed.running[-1]):
                 if layout.taps * layout.width <= MAX_REFIT_INPUTS:
                     refit = Refit.REGRESSION
                 else:
                     notes[name] = "too wide to refit"
             recipes[name] = Recipe(layout, layer_config, refit)
         wants_int8 = own.get(overrides.INT8, config.int8) and not exact
-        if name not in recipes and wants_int8 and (recipe := int8_recipe(survey, name, config)):
+        if name not in recipes and wants_int8 and (recipe := int8_recipe(probed, name, config)):
             recipes[name] = recipe
         elif own.get(overrides.INT8):
             notes[name] = "too wide or grouped for int8"
@@ -80,32 +80,32 @@ def make_plan(survey: Survey, config: TabConvConfig) -> Plan:
             f"{symbol}={least} is impossible: in the {config.layout} layout no layer has more than {widest} values "
             f"to split. Use {symbol}={widest} or less."
         )
-    _require_memory(survey, {name: recipe for name, recipe in recipes.items() if not recipe.int8})
-    return Plan(recipes, notes)
+    _require_memory(probed, {name: recipe for name, recipe in recipes.items() if not recipe.int8})
+    return Recipes(recipes, notes)
 
 
-def int8_recipe(survey: Survey, name: str, config: TabConvConfig) -> Recipe | None:
-    layer = survey.layer(name)
+def int8_recipe(probed: ProbedNetwork, name: str, config: TabConvConfig) -> Recipe | None:
+    layer = probed.layer(name)
     if getattr(layer, "groups", 1) > 1 or layer.weight[0].numel() > MAX_INT8_INPUTS:
         return None
     refit = Refit.GAIN_AND_BIAS if config.refit else Refit.NONE
     return Recipe(Layout.of(layer, "pixel"), config, refit, int8=True)
 
 
-def layout_for(survey: Survey, name: str, config: TabConvConfig) -> Layout:
-    width = Layout.of(survey.layer(name), config.layout).width
-    return Layout.of(survey.layer(name), config.layout, config.s or -(-width // config.subspace_length))
+def layout_for(probed: ProbedNetwork, name: str, config: TabConvConfig) -> Layout:
+    width = Layout.of(probed.layer(name), config.layout).width
+    return Layout.of(probed.layer(name), config.layout, config.s or -(-width // config.subspace_length))
 
 
-def operations_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig, density: float = 1.0) -> int:
-    """What the table layer will do for the survey's images, if this share of its codes add a row."""
+def operations_of(probed: ProbedNetwork, name: str, layout: Layout, config: TabConvConfig, density: float = 1.0) -> int:
+    """What the table layer will do for the probe's images, if this share of its codes add a row."""
     encoding, scaled = config.make_encoder().operations(config.prototypes, layout.v), config.entries != "float32"
-    return costs.table_operations(layout, survey.found.usage[name], encoding, scaled, biased=True, density=density)
+    return costs.table_operations(layout, probed.found.usage[name], encoding, scaled, biased=True, density=density)
 
 
-def bytes_of(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> int:
+def bytes_of(probed: ProbedNetwork, name: str, layout: Layout, config: TabConvConfig) -> int:
     """The most that the table layer will store: entries, their factors, the coder, scale, bias and order."""
-    outputs, k, s, v = len(survey.layer(name).weight), config.prototypes, layout.s, layout.v
+    outputs, k, s, v = len(probed.layer(name).weight), config.prototypes, layout.s, layout.v
     entries = layout.taps * s * k * outputs * (4 if config.entries == "float32" else 1)
     factors = (s * v * (k + layout.taps * outputs) + 4 * outputs) * (config.entries == COMPACT)
     return entries + factors + s * config.make_encoder().coder_bytes(k, v) + 4 * (2 * outputs + layout.width)
@@ -116,15 +116,15 @@ def _wants_regression(layout: Layout, config: TabConvConfig) -> bool:
     return coarse if config.refit == AUTO else bool(config.refit)
 
 
-def _costs_more(survey: Survey, name: str, layout: Layout, config: TabConvConfig) -> str | None:
-    layer = survey.layer(name)
-    if operations_of(survey, name, layout, config) < costs.dense_operations(layer, survey.found.usage[name]):
+def _costs_more(probed: ProbedNetwork, name: str, layout: Layout, config: TabConvConfig) -> str | None:
+    layer = probed.layer(name)
+    if operations_of(probed, name, layout, config) < costs.dense_operations(layer, probed.found.usage[name]):
         return None
     return "grouped convolution: " * (getattr(layer, "groups", 1) > 1) + "tables would cost more"
 
 
-def _require_memory(survey: Survey, recipes: dict[str, Recipe]) -> None:
-    sizes = {name: bytes_of(survey, name, recipe.layout, recipe.config) for name, recipe in recipes.items()}
+def _require_memory(probed: ProbedNetwork, recipes: dict[str, Recipe]) -> None:
+    sizes = {name: bytes_of(probed, name, recipe.layout, recipe.config) for name, recipe in recipes.items()}
     in_float32 = [size * (1 if recipes[name].config.entries == "float32" else 4) for name, size in sizes.items()]
     # The kernels and the file each take a copy, and every table is first built in float32.
     size, available = sum(sizes.values()), available_memory()

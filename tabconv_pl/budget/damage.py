@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from tabconv_pl.calibration.sensitivity import Slope
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.convert import channels
-from tabconv_pl.convert.sensitivity import Slope
 from tabconv_pl.encoders import Codebook, KMeans
 from tabconv_pl.encoders.buckets import bucket_sums
 from tabconv_pl.layers import Layout, Window

@@ -1,4 +1,4 @@
-"""Pick one option for each layer: a knapsack with several limits, solved as an integer program."""
+"""Pick one form for each layer: a knapsack with several limits, solved as an integer program."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from tabconv_pl.budget.forms import Form, LayerForms
+from tabconv_pl.budget.quickest import QuickForms
+from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.options import Option, Options
-from tabconv_pl.convert.quickest import QuickOptions
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.modules import plain_tensors
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +23,7 @@ BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what V=2, K=16 needs, for net
 
 
 @dataclass(frozen=True)
-class Allocation:
+class Choice:
     """The value of `TabConvConfig.layers`, and what is expected of the whole network with it."""
 
     layers: dict[str, Any]
@@ -32,42 +33,41 @@ class Allocation:
     latency: float
 
 
+@plain_tensors()
 def within_limits(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
     """The config with the least harmful per-layer settings within `max_r_f` and `max_r_s`, or our own limits."""
     if config.max_r_f is None and config.max_r_s is None:
         if config.tune_for_batch:
             return _with_quickest_forms(calibration, config)
         return _with_chosen_shapes(calibration, config) if config.chooses_shapes else config
-    layers = least_harmful(Options(calibration, config), r_f=config.max_r_f, r_s=config.max_r_s).layers
+    layers = least_harmful(LayerForms(calibration, config), r_f=config.max_r_f, r_s=config.max_r_s).layers
     return replace(config, layers=layers, max_r_f=None, max_r_s=None)
 
 
 def _with_chosen_shapes(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
-    options = Options(calibration, config, as_planned=True)
-    if not options.of:
+    forms = LayerForms(calibration, config, as_planned=True)
+    if not forms.of:
         return config
-    plain = {key: sum(getattr(own[0], key) for own in options.of.values()) for key in BEYOND_PLAIN}
-    least_r_f = options.fixed_r_f + BEYOND_PLAIN["r_f"] * plain["r_f"] + SOLVER_SLACK
-    least_r_s = options.fixed_r_s + BEYOND_PLAIN["r_s"] * plain["r_s"] + SOLVER_SLACK
+    plain = {key: sum(getattr(own[0], key) for own in forms.of.values()) for key in BEYOND_PLAIN}
+    least_r_f = forms.fixed_r_f + BEYOND_PLAIN["r_f"] * plain["r_f"] + SOLVER_SLACK
+    least_r_s = forms.fixed_r_s + BEYOND_PLAIN["r_s"] * plain["r_s"] + SOLVER_SLACK
     for r_s in DEFAULT_R_S:
-        allocation = least_harmful(options, r_f=max(DEFAULT_R_F, least_r_f), r_s=max(r_s, least_r_s))
-        if allocation.damage <= HARMLESS:
+        choice = least_harmful(forms, r_f=max(DEFAULT_R_F, least_r_f), r_s=max(r_s, least_r_s))
+        if choice.damage <= HARMLESS:
             break
-    log.debug(
-        "V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", allocation.r_f, allocation.r_s, allocation.damage
-    )
-    return replace(config, layers=(config.layers or {}) | allocation.layers)
+    log.debug("V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", choice.r_f, choice.r_s, choice.damage)
+    return replace(config, layers=(config.layers or {}) | choice.layers)
 
 
 def _with_quickest_forms(calibration: Calibration, config: TabConvConfig) -> TabConvConfig:
-    allocation = allocate(QuickOptions(calibration, config), "latency", damage=SPEED_IS_WORTH)
-    return replace(config, layers=(config.layers or {}) | allocation.layers) if allocation else config
+    choice = choose_forms(QuickForms(calibration, config), "latency", damage=SPEED_IS_WORTH)
+    return replace(config, layers=(config.layers or {}) | choice.layers) if choice else config
 
 
-def least_harmful(options: Options, **limits: float | None) -> Allocation:
-    if allocation := allocate(options, "damage", **limits):
-        return allocation
-    least = {key: allocate(options, key) for key, limit in limits.items() if limit is not None}
+def least_harmful(forms: LayerForms, **limits: float | None) -> Choice:
+    if choice := choose_forms(forms, "damage", **limits):
+        return choice
+    least = {key: choose_forms(forms, key) for key, limit in limits.items() if limit is not None}
     if not all(least.values()) or not least:
         raise TabConvError("No layer of this network would be cheaper as a table. Leave it as it is.")
     raise TabConvError(
@@ -76,18 +76,18 @@ def least_harmful(options: Options, **limits: float | None) -> Allocation:
     )
 
 
-def allocate(options: Options, minimise: str, **limits: float | None) -> Allocation | None:
-    """The best allocation that has a table, or None if none is within the limits. All names are its fields."""
+def choose_forms(forms: LayerForms, minimise: str, **limits: float | None) -> Choice | None:
+    """The best choice that has a table, or None if none is within the limits. All names are its fields."""
     from scipy.optimize import LinearConstraint, milp  # takes a second to import
 
-    flat: list[tuple[str, Option]] = [(name, option) for name, own in options.of.items() for option in own]
+    flat: list[tuple[str, Form]] = [(name, form) for name, own in forms.of.items() for form in own]
     if not flat:
         return None
-    fixed = {"damage": 0.0, "latency": 0.0, "r_f": options.fixed_r_f, "r_s": options.fixed_r_s}
-    values = {key: np.array([getattr(option, key) for _, option in flat]) for key in fixed}
+    fixed = {"damage": 0.0, "latency": 0.0, "r_f": forms.fixed_r_f, "r_s": forms.fixed_r_s}
+    values = {key: np.array([getattr(form, key) for _, form in flat]) for key in fixed}
     constraints = [
-        LinearConstraint(np.array([[owner == name for owner, _ in flat] for name in options.of], float), 1, 1),
-        LinearConstraint(np.array([not option.exact for _, option in flat], float), lb=1),
+        LinearConstraint(np.array([[owner == name for owner, _ in flat] for name in forms.of], float), 1, 1),
+        LinearConstraint(np.array([not form.exact for _, form in flat], float), lb=1),
     ]
     # Each limit is scaled to 1, and lowered by more than the solver's tolerance.
     constraints += [
@@ -100,5 +100,5 @@ def allocate(options: Options, minimise: str, **limits: float | None) -> Allocat
     if solution is None:
         return None
     chosen = solution > 0.5
-    layers = {name: option.settings for (name, option), taken in zip(flat, chosen, strict=True) if taken}
-    return Allocation(layers, **{key: fixed[key] + float(values[key][chosen].sum()) for key in fixed})
+    layers = {name: form.settings for (name, form), taken in zip(flat, chosen, strict=True) if taken}
+    return Choice(layers, **{key: fixed[key] + float(values[key][chosen].sum()) for key in fixed})

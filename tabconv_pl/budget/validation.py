@@ -9,8 +9,8 @@ from torch import nn
 
 from tabconv_pl import ranks
 from tabconv_pl.batches import Data, batches, first_tensor, run, tensors_in
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.spool import Spool
+from tabconv_pl.calibration.calibration import Calibration
+from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.logits import as_classes, predicted_classes
 from tabconv_pl.network.modules import device_of
@@ -34,13 +34,13 @@ class Validation:
     """The validation images, read once, with what the original gets right."""
 
     def __init__(self, calibration: Calibration, data: Data, cache: bool) -> None:
-        original, self._batches, self.labelled = calibration.survey.original, Spool(cache), True
+        original, self._batches, self.labelled = calibration.probed.original, Spool(cache), True
         self.images = shared = 0
         content = hashlib.sha1()
         for number, batch in enumerate(track(batches(data, device_of(original)), "Reading validation batches")):
             self.images += batch.size
             self.labelled &= batch.labels is not None
-            shared += calibration.has_seen(batch)
+            shared += calibration.images.has_seen(batch)
             for tensor in (tensors_in(batch.inputs)[0], batch.labels):
                 content.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
             if ranks.owns(number):

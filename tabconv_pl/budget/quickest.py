@@ -9,13 +9,13 @@ from math import ceil
 from torch import Tensor
 
 from tabconv_pl import overrides
+from tabconv_pl.budget.forms import FINE_SHAPES, Form, LayerForms
+from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.convert.calibration import Calibration
-from tabconv_pl.convert.options import FINE_SHAPES, Option, Options
-from tabconv_pl.convert.plan import int8_recipe
+from tabconv_pl.convert.recipes import int8_recipe
 from tabconv_pl.kernels.runs import BLOCK
 from tabconv_pl.layers import Layout
-from tabconv_pl.report import costs
+from tabconv_pl.network import costs
 
 CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
 SHAPES = [*FINE_SHAPES, *((4, k) for k in (16, 32, 64, 128, 256))]
@@ -28,14 +28,14 @@ WEIGHT_CYCLES, STREAM_CYCLES, MISS_CYCLES = 6.0, 22.0, 50.0
 TILE = 512  # positions that share one fetch
 
 
-class QuickOptions(Options):
-    """The first option of each layer is int8. `latency` is in cycles."""
+class QuickForms(LayerForms):
+    """The first form of each layer is int8. `latency` is in cycles."""
 
     def __init__(self, calibration: Calibration, config: TabConvConfig) -> None:
         super().__init__(calibration, config, as_planned=True)
 
-    def _measured(self, name: str, rows: Tensor) -> list[Option]:
-        if not int8_recipe(self.survey, name, self.config):
+    def _measured(self, name: str, rows: Tensor) -> list[Form]:
+        if not int8_recipe(self.probed, name, self.config):
             return [self._exact(name)]
         int8 = replace(self._exact(name), settings=overrides.INT8, latency=self._cycles(name, rows))
         times = {shape: self._cycles(name, rows, shape) for shape in self._fitting(name, rows, SHAPES)}
@@ -45,11 +45,11 @@ class QuickOptions(Options):
         tables = {
             (v, k): self._table(name, {"v": v, "k": k}, model.estimate(v, k, self.config.entries)) for v, k in quicker
         }
-        return [int8, *(replace(option, latency=times[shape]) for shape, option in tables.items())]
+        return [int8, *(replace(form, latency=times[shape]) for shape, form in tables.items())]
 
     def _cycles(self, name: str, rows: Tensor, shape: tuple[int, int] | None = None) -> float:
         """For one image: as a table with this V and K, or without any as int8."""
-        layer, found = self.survey.layer(name), self.survey.found
+        layer, found = self.probed.layer(name), self.probed.found
         layout, usage, signed = Layout.of(layer, "pixel"), found.usage[name], bool(rows.min() < 0)
         taps = (layout.sources(usage.input_shape[len(usage.input_shape) - len(layout.window.kernel) :]) >= 0).float()
         v, k = shape or (2, 0)

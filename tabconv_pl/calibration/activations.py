@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from torch import Tensor, fx, nn
 
 from tabconv_pl.batches import arguments, run, tensors_in
-from tabconv_pl.convert.spool import Spool
+from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.network.checks import same_output
 from tabconv_pl.network.graph import trace
 from tabconv_pl.network.probe import probe
@@ -16,7 +16,7 @@ from tabconv_pl.network.probe import probe
 log = logging.getLogger(__name__)
 
 
-class Replay(Protocol):
+class Activations(Protocol):
     """Ask for layers in the order they run. A layer may be replaced after its inputs have been read.
 
     A spool has one tensor for each batch, or None where the batch did not reach the layer.
@@ -29,21 +29,21 @@ class Replay(Protocol):
     def outputs(self, layer: str) -> Spool: ...
 
 
-def replay(network: nn.Module, images: Spool, layers: list[str]) -> Replay:
-    """The fastest way to replay this network that gives its real output."""
+def activations_of(network: nn.Module, images: Spool, layers: list[str]) -> Activations:
+    """Collected in the fastest way that gives this network's real output."""
     first = Spool(True, [images[0]])
     batch_count = images.bytes / first.bytes
     if graph := trace(network):
-        trial = ResumingReplay(network, graph, first)
+        trial = ResumedActivations(network, graph, first)
         if trial.reproduces(run(network, images[0]), layers):
-            return ResumingReplay(network, graph, images, trial.room * batch_count)
+            return ResumedActivations(network, graph, images, trial.room * batch_count)
     log.info("torch.fx cannot trace the network, so calibration reruns it from the input for each layer.")
     usage = probe(network, images[0]).usage
     largest = max((4 * usage[name].input_values for name in layers if name in usage), default=0)
-    return RestartingReplay(network, images, largest * batch_count)
+    return RestartedActivations(network, images, largest * batch_count)
 
 
-class ResumingReplay:
+class ResumedActivations:
     """Keeps every batch paused at one node of the graph, so each layer runs once for each image."""
 
     def __init__(self, network: nn.Module, graph: fx.Graph, images: Spool, room: float = 0) -> None:
@@ -118,7 +118,7 @@ class _Reached(BaseException):
         self.tensor = tensor
 
 
-class RestartingReplay:
+class RestartedActivations:
     """Runs the network from its input up to the layer: slower, but it needs no graph."""
 
     def __init__(self, network: nn.Module, images: Spool, room: float) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from tabconv_pl.batches import all_finite
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.network import costs
 from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.checks import Reference, require_faithful_copy
 from tabconv_pl.network.fold import fold_batch_norms
@@ -14,12 +15,11 @@ from tabconv_pl.network.graph import Followers
 from tabconv_pl.network.modules import is_plain, replace, twin, working_copy
 from tabconv_pl.network.outputs import scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, Probe, probe
-from tabconv_pl.report import costs
 from tabconv_pl.runtime import backend
 
 
 @dataclass(frozen=True)
-class Survey:
+class ProbedNetwork:
     original: nn.Module  # a copy of the user's network, with its batch norms folded
     example: Any
     folds: dict[str, str]
@@ -44,7 +44,7 @@ class Survey:
         return self.original.get_submodule(name)
 
 
-def survey_of(model: nn.Module, example: Any) -> Survey:
+def probe_and_fold(model: nn.Module, example: Any) -> ProbedNetwork:
     backend()  # an impossible TABCONV_BACKEND fails here, not after the first layer
     if is_table_model(model):
         raise TabConvError("This model has already been converted. Pass the original network.")
@@ -60,7 +60,7 @@ def survey_of(model: nn.Module, example: Any) -> Survey:
     others = [name for name in found.layers if name not in obstacles]
     looked_into = _irreplaceable(network, others, Reference(network, example))
     obstacles |= dict.fromkeys(looked_into, "its attributes are read elsewhere")
-    return Survey(network, example, folds, found, obstacles, costs.stored_bytes(unfolded))
+    return ProbedNetwork(network, example, folds, found, obstacles, costs.stored_bytes(unfolded))
 
 
 def _require_finite(network: nn.Module, found: Probe) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from tabconv_pl.batches import Pictures, is_pictures, pictures_of
-from tabconv_pl.convert.sampling import MAX_ACTIVATION
+from tabconv_pl.calibration.sampling import MAX_ACTIVATION
 from tabconv_pl.precision import as_float64
 
 # Up to this share of the pictures are outliers, if the least of them is so many times the next smaller picture.

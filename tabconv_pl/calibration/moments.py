@@ -1,4 +1,4 @@
-"""The cheap refit: a gain and a bias for each output, which give it the original's mean and deviation."""
+"""The mean and deviation of each of a layer's outputs."""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -12,8 +12,6 @@ from tabconv_pl import ranks
 from tabconv_pl.batches import run
 from tabconv_pl.layers import Window
 from tabconv_pl.progress import track
-
-LARGEST_GAIN = 2  # an output that has lost more than that is mostly error, which a gain would only amplify
 
 
 class Moments:
@@ -48,11 +46,3 @@ def output_moments(network: nn.Module, names: list[str], batches: Iterable[Any])
         for inputs in track(batches, "Measuring outputs"):
             run(network, inputs)
     return moments
-
-
-def matched(matrix: Tensor, bias: Tensor, actual: Moments, wanted: Moments) -> tuple[Tensor, Tensor]:
-    """The weights [taps, width, C_out] and the bias whose outputs have the wanted moments, not the actual."""
-    (mean, deviation), (wanted_mean, wanted_deviation) = actual.mean_and_deviation(), wanted.mean_and_deviation()
-    gain = (wanted_deviation / deviation).nan_to_num(1, 1).clamp(1 / LARGEST_GAIN, LARGEST_GAIN)
-    shift = (wanted_mean - gain * mean).nan_to_num(0)
-    return matrix * gain.float().to(matrix.device), (bias.cpu() * gain + shift).float().to(bias.device)

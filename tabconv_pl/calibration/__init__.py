@@ -1,0 +1,1 @@
+"""Calibration images once they are read, and what is measured on them."""

@@ -1,0 +1,1 @@
+"""Distillation of a table model from its original, without the loop: that is in the callbacks."""
