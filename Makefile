@@ -25,6 +25,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
+	$(BIN)/lint-imports
 	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
 
 # Trains each cell's baseline, runs the paper's sweeps and rewrites docs/paper.md. Run it again to resume.

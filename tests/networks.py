@@ -65,3 +65,24 @@ def holds_after_a_fork(condition):
 def error(actual, expected):
     """The size of the difference, relative to how much the expected output varies between images."""
     return float((actual - expected).detach().norm() / (expected - expected.mean(0)).detach().norm())
+
+
+class Net(nn.Module):
+    def __init__(self, function, **modules):
+        super().__init__()
+        self.function = function
+        for name, module in modules.items():
+            self.add_module(name, module)
+
+    def forward(self, x):
+        return self.function(self, x)
+
+
+class TwoInputs(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.a, self.b = conv(), conv()
+
+    def forward(self, left, right, mask=None):
+        left = self.a(left) if mask is None else left * mask
+        return left, self.b(left + right)

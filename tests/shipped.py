@@ -4,19 +4,16 @@ import struct
 import zlib
 from functools import cache
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 import torch
-from networks import Residual, conv, fine, images
-from test_any_network import Net
+from networks import Net, Residual, conv, fine, images
 from torch import nn
 from torch.nn import functional
 
 import tabconv_pl
 from tabconv_pl import TabConvConfig
 
-FIXTURES = Path(__file__).parent / "fixtures"
 PICTURES = {"mean": (0.5, 0.4, 0.3), "std": (0.2, 0.25, 0.3), "size": 12, "resize": 14, "interpolation": "bicubic"}
 CLASSES = ["ant", "bee", "Käfer", "猫", "eel"]
 TYPES = ["i1", "u1", "<i4", "<f4", "<f8"]

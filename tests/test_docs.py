@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from lightning_modules import Theirs, loader
 from networks import Residual, images
-from test_callback import Theirs, loader
 from torch import nn
 
 from tabconv_pl import TabConvConfig

@@ -4,8 +4,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from networks import Residual, conv, fine, images
-from test_any_network import Net, TwoInputs
+from networks import Net, Residual, TwoInputs, conv, fine, images
 from torch import nn
 
 from tabconv_pl import TabConvError, export, export_onnx, tabularize

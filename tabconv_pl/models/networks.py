@@ -14,23 +14,10 @@ def _conv(inputs: int, outputs: int, size: int, stride: int = 1) -> list[nn.Modu
 
 def network_in_network(num_classes: int = 10) -> nn.Module:
     """The paper's nine layers. Batch norm is our addition: it shortens training and folds away."""
-    return nn.Sequential(
-        *_conv(3, 192, 5),
-        *_conv(192, 160, 1),
-        *_conv(160, 96, 1),
-        nn.MaxPool2d(3, 2, 1),
-        nn.Dropout(0.1),
-        *_conv(96, 192, 5),
-        *_conv(192, 192, 1),
-        *_conv(192, 192, 1),
-        nn.MaxPool2d(3, 2, 1),
-        nn.Dropout(0.1),
-        *_conv(192, 192, 3),
-        *_conv(192, 192, 1),
-        nn.Conv2d(192, num_classes, 1),
-        nn.AdaptiveAvgPool2d(1),
-        nn.Flatten(),
-    )
+    first = [*_conv(3, 192, 5), *_conv(192, 160, 1), *_conv(160, 96, 1), nn.MaxPool2d(3, 2, 1), nn.Dropout(0.1)]
+    second = [*_conv(96, 192, 5), *_conv(192, 192, 1), *_conv(192, 192, 1), nn.MaxPool2d(3, 2, 1), nn.Dropout(0.1)]
+    third = [*_conv(192, 192, 3), *_conv(192, 192, 1), nn.Conv2d(192, num_classes, 1)]
+    return nn.Sequential(*first, *second, *third, nn.AdaptiveAvgPool2d(1), nn.Flatten())
 
 
 def authors_resnet18(num_classes: int = 10) -> nn.Module:
@@ -46,15 +33,8 @@ def authors_resnet18(num_classes: int = 10) -> nn.Module:
 
 def tiny(num_classes: int = 10) -> nn.Module:
     """Four convolutions that train in seconds, for the demo."""
-    return nn.Sequential(
-        *_conv(3, 32, 4, stride=4),
-        *_conv(32, 32, 3),
-        *_conv(32, 64, 3, stride=2),
-        *_conv(64, 64, 3),
-        nn.AdaptiveAvgPool2d(1),
-        nn.Flatten(),
-        nn.Linear(64, num_classes),
-    )
+    layers = [*_conv(3, 32, 4, stride=4), *_conv(32, 32, 3), *_conv(32, 64, 3, stride=2), *_conv(64, 64, 3)]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, num_classes))
 
 
 # A residual block that starts as the identity lets ResNet-34 start from the weights of ResNet-18.

@@ -1,4 +1,4 @@
-# tests/test_native_build.py builds and runs these.
+# tests/native/test_native_build.py builds and runs these.
 add_executable(check_kernels check_kernels.cpp)
 target_link_libraries(check_kernels PRIVATE tabconv_core)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64" AND NOT TABCONV_AVX512)

@@ -1,0 +1,122 @@
+"""The native code without Python: under the sanitizers, for Arm and for Windows. Each is built once, unoptimised.
+
+Every set of kernels must give the results of the generic one, which test_kernels.py ties to the reference.
+"""
+
+import os
+import platform
+import shutil
+import subprocess
+
+import pytest
+from paths import ROOT
+from PIL import Image
+from shipped import CASES, CLASSES, picture, save
+
+from tabconv_pl.runtime import Session
+
+SANITIZERS = "-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all"
+FUZZING = "-fsanitize=fuzzer-no-link -fno-sanitize=function -DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION"
+CC, CXX = ("clang", "clang++") if shutil.which("clang++") else ("cc", "c++")
+ARM, EMULATOR = "aarch64-linux-gnu-{}", ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]
+WINDOWS = "x86_64-w64-mingw32-{}-posix"
+FUZZ_SECONDS = os.environ.get("TABCONV_FUZZ_SECONDS")  # for a long run, with optimisation and any seed
+
+
+def needs(*programs):
+    missing = not all(map(shutil.which, programs)) and not os.environ.get("CI")
+    return pytest.mark.skipif(missing, reason=f"needs {', '.join(programs)}")
+
+
+pytestmark = needs("cmake", CXX)
+
+
+def output_of(*command, **options):
+    return subprocess.run([*map(str, command)], stdout=subprocess.PIPE, encoding="utf-8", check=True, **options).stdout
+
+
+def build(folder, source=ROOT, **settings):
+    definitions = [f"-D{name}={value}" for name, value in settings.items()]
+    output_of("cmake", "-S", source, "-B", folder, "-DCMAKE_BUILD_TYPE=None", *definitions)
+    output_of("cmake", "--build", folder)
+    return folder
+
+
+def cross_build(folder, system, processor, compiler, **settings):
+    compilers = {"CMAKE_C_COMPILER": compiler.format("gcc"), "CMAKE_CXX_COMPILER": compiler.format("g++")}
+    return build(folder, CMAKE_SYSTEM_NAME=system, CMAKE_SYSTEM_PROCESSOR=processor, **compilers, **settings)
+
+
+@pytest.fixture(scope="module")
+def sanitized(tmp_path_factory):
+    return build(
+        tmp_path_factory.mktemp("sanitized"),
+        CMAKE_C_COMPILER=CC,
+        CMAKE_CXX_COMPILER=CXX,
+        CMAKE_C_FLAGS=SANITIZERS,
+        CMAKE_CXX_FLAGS=f"{SANITIZERS} {FUZZING * (CC == 'clang')} {'-O1 -g' * bool(FUZZ_SECONDS)}",
+        TABCONV_TESTS=True,
+        TABCONV_AVX512=False,
+    )
+
+
+@pytest.fixture(scope="module")
+def hashes(sanitized):
+    return hashes_of(sanitized / "check_kernels")
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
+    return {case: save(case, folder) for case in CASES}
+
+
+def hashes_of(*command):
+    return dict(line.split() for line in output_of(*command).splitlines())
+
+
+def assert_classifies(files, folder, *command):
+    Image.fromarray(picture()).save(folder / "picture.ppm")
+    session = Session(files["classifier"])
+    (logits,) = session(session.scale_and_crop(picture())[None])
+    lines = [line.split("\t") for line in output_of(*command, files["classifier"], folder / "picture.ppm").splitlines()]
+    assert [(int(index), name) for index, _, name in lines] == [(i, CLASSES[i]) for i in (-logits).argsort()]
+    assert [float(logit) for _, logit, _ in lines] == pytest.approx(sorted(logits, reverse=True), abs=1e-6)
+
+
+def test_every_vector_width_agrees_under_address_sanitizer_and_ubsan(hashes):
+    assert {"generic", "avx512" if platform.machine() == "x86_64" else "neon"} <= hashes.keys()
+    assert len(set(hashes.values())) == 1
+
+
+def test_the_example_builds_against_the_installed_library_and_gives_pythons_answer(sanitized, files, tmp_path):
+    output_of("cmake", "--install", sanitized, "--prefix", tmp_path / "installed")
+    settings = {"CMAKE_PREFIX_PATH": tmp_path / "installed", "CMAKE_C_COMPILER": CC, "CMAKE_C_FLAGS": SANITIZERS}
+    assert_classifies(files, tmp_path, build(tmp_path / "example", ROOT / "examples", **settings) / "classify")
+
+
+def test_each_wrong_call_has_its_status_and_message(sanitized, files):
+    assert subprocess.run([sanitized / "check_api", files["classifier"]], check=False).returncode == 0
+
+
+@needs("clang++")
+def test_fuzzing_the_loader(sanitized, files, tmp_path):
+    length = [f"-max_total_time={FUZZ_SECONDS}"] if FUZZ_SECONDS else ["-seed=1", "-runs=3000"]
+    output_of(sanitized / "fuzz_file", *length, "-timeout=120", tmp_path, files["classifier"].parent, cwd=tmp_path)
+    assert len(list(tmp_path.iterdir())) > 50  # the inputs that reached new code
+
+
+@needs(ARM.format("g++"), EMULATOR[0])
+def test_arm_agrees_and_runs_a_file_from_this_processor(hashes, files, tmp_path):
+    folder = cross_build(tmp_path / "arm", "Linux", "aarch64", ARM, TABCONV_TESTS=True)
+    assert hashes_of(*EMULATOR, folder / "check_kernels") == dict.fromkeys(("neon", "generic"), hashes["generic"])
+    assert_classifies(files, tmp_path, *EMULATOR, folder / "classify")
+
+
+@needs(WINDOWS.format("g++"))
+def test_the_library_and_the_example_build_for_windows_and_need_no_dll_of_the_compilers(tmp_path):
+    folder = cross_build(tmp_path, "Windows", "AMD64", WINDOWS)
+    assert (folder / "classify.exe").exists()
+    headers = output_of("x86_64-w64-mingw32-objdump", "-p", folder / "libtabconv.dll")
+    assert "tabconv_run" in headers
+    assert {line.split()[-1] for line in headers.splitlines() if "DLL Name" in line} == {"KERNEL32.dll", "msvcrt.dll"}

@@ -1,0 +1,165 @@
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import seed_everything
+from lightning.pytorch.loggers import CSVLogger
+from lightning_modules import Theirs, loader, trainer_with
+from networks import Residual, fine, images
+from paths import FIXTURES
+
+from tabconv_pl import TabConvError, load
+from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.retrain.relative_adam import RelativeAdam
+from tabconv_pl.retrain.steady import SteadyOutput
+from tabconv_pl.retrain.student import distillation_loss, hold_steady, learning_layers, make_student, tables_of
+
+pytestmark = pytest.mark.usefixtures("_quick_reports")
+
+COARSE = fine(encoder="kmeans", v=4, k=4, refit=False, exact_ends=True, entries="int8")
+
+
+@pytest.mark.parametrize("encoder", ["sparse", "kmeans", "lsh", "tree"])
+@pytest.mark.parametrize("layout", ["pixel", "im2col"])
+@pytest.mark.parametrize("steady", [False, True])
+def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout, steady):
+    config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
+    tables, fits = fit_unmasked(calibrate(Residual(), images(64), config), config, keep_fits=True).masked(config)
+    student = make_student(tables, fits)
+    if steady:
+        hold_steady(student)
+    torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
+    optimizer = torch.optim.SGD(student.parameters(), 0.1)
+    student(x).square().mean().backward()
+    assert all(parameter.grad.abs().sum() > 0 for parameter in student.parameters())
+    optimizer.step()
+    if steady:
+        for layer in learning_layers(student):
+            layer.steady.moments.uniform_(0.5, 1.5)
+    torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
+
+
+def test_a_steady_output_starts_as_the_identity_and_then_undoes_a_drift():
+    steady, x = SteadyOutput(3, torch.device("cpu")), torch.randn(64, 3) * torch.tensor([0.01, 1, 50]) + 2
+    for _ in range(10):
+        torch.testing.assert_close(steady(x), x, rtol=0, atol=1e-3)
+    for _ in range(200):
+        torch.testing.assert_close(steady(3 * x - 1), x, rtol=0, atol=1e-3)
+    torch.testing.assert_close(steady.eval()(3 * x[:1] - 1), x[:1], rtol=0, atol=1e-3)
+
+
+def test_a_steady_output_learns_nothing_from_a_tiny_batch_and_survives_a_dead_channel():
+    steady, x = SteadyOutput(2, torch.device("cpu")), torch.randn(64, 2) * torch.tensor([0, 1])
+    assert torch.equal(steady(x[:1]), x[:1])
+    torch.testing.assert_close(steady(x), x)
+    torch.testing.assert_close(steady.eval()(x), x)
+
+
+def test_the_loss_by_hand():
+    ours, theirs = torch.tensor([[0.5, 0.5]]).log(), torch.tensor([[0.9, 0.1]]).log()
+    assert distillation_loss(ours, theirs, None).item() == pytest.approx(0.368064, abs=1e-5)
+    assert distillation_loss(ours, theirs, torch.tensor([1])).item() == pytest.approx(
+        (0.368064 + 0.693147) / 2, abs=1e-5
+    )
+
+
+def test_a_first_step_moves_each_tensor_by_the_rate_times_its_size():
+    tensors = [torch.nn.Parameter(torch.tensor([size, -size])) for size in (0.02, 5.0, 0.0)]
+    optimizer = RelativeAdam(tensors, 0.1)
+    sum(tensor.sum() for tensor in tensors).backward()
+    optimizer.step()
+    torch.testing.assert_close(torch.cat(tensors), torch.tensor([0.018, -0.022, 4.5, -5.5, -0.001, -0.001]))
+
+
+def fit(out=None, logger=False, **settings):
+    seed_everything(0, verbose=False)
+    module, callback = Theirs(), TabConv(COARSE, "body", out, Retraining(**settings))
+    trainer_with(callback, logger).fit(module, loader(1024), loader(512, seed=1))
+    return module, callback.report
+
+
+@pytest.mark.parametrize(("use_labels", "figure"), [(True, "accuracy"), (False, "agreement")])
+def test_retraining_helps_logs_on_and_keeps_the_best_epoch(tmp_path, use_labels, figure):
+    logger = CSVLogger(tmp_path)
+    module, report = fit(tmp_path, logger, epochs=3, learning_rate=2e-2, use_labels=use_labels)
+    rows = list(csv.DictReader(Path(logger.experiment.metrics_file_path).read_text().splitlines()))
+    scores = [float(row["retrain/val_score"]) for row in rows if row["retrain/val_score"]]
+    assert len(scores) == 4
+    assert getattr(report, figure) == max(scores) > scores[0] + 0.02
+    assert report.config["retrained_epochs"] == scores.index(max(scores))
+    steps = [int(row["step"]) for row in rows]
+    assert steps == sorted(steps)
+    assert torch.equal(load(tmp_path / "model.safetensors", Residual())(images()), module(images()))
+
+
+def test_retraining_never_leaves_a_worse_model():
+    (plain, _), (ruined, report) = fit(), fit(epochs=1, learning_rate=100)
+    assert report.config["retrained_epochs"] == 0
+    assert torch.equal(plain(images()), ruined(images()))
+
+
+@pytest.mark.slow
+def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
+    epochs = []
+
+    def start(self):
+        epochs.append(self.current_epoch)
+        if epochs == [0, 1]:
+            raise ConnectionError
+
+    monkeypatch.setattr(distiller.Distiller, "on_train_epoch_start", start)
+    with pytest.raises(ConnectionError):
+        fit(tmp_path, epochs=3, learning_rate=2e-2)
+    resumed, _ = fit(tmp_path, epochs=3, learning_rate=2e-2)
+    assert epochs == [0, 1, 1, 2]
+    assert torch.equal(resumed(images()), fit(epochs=3, learning_rate=2e-2)[0](images()))
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using `ckpt_path`")
+def test_a_checkpoint_without_steady_outputs_goes_on_without_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(retraining, "fingerprint", lambda *_: "old")  # its digits depend on the processor
+    checkpoint = tmp_path / "checkpoints/retraining-old.ckpt"
+    checkpoint.parent.mkdir()
+    shutil.copy(FIXTURES / "retraining_v1.ckpt", checkpoint)
+    before = torch.load(checkpoint, weights_only=True)
+    _, report = fit(tmp_path, epochs=2, learning_rate=2e-2)
+    after = torch.load(checkpoint, weights_only=True)
+    assert (before["global_step"], after["global_step"]) == (32, 64)
+    assert before["state_dict"].keys() == after["state_dict"].keys()
+    assert report.config["retrained_epochs"] > 0
+
+
+def test_retraining_needs_validation_data_and_says_so_before_training():
+    with pytest.raises(TabConvError, match="val_dataloader"):
+        trainer_with(TabConv(retraining=Retraining(epochs=1))).fit(Theirs(), loader())
+
+
+def test_retraining_needs_class_scores_and_says_so_before_training():
+    module = Theirs()
+    module.body.register_forward_hook(lambda _, args, logits: [{"scores": row} for row in logits])
+    with pytest.raises(TabConvError, match="class scores"):
+        trainer_with(TabConv(COARSE, "body", retraining=Retraining(epochs=1))).fit(module, loader(), loader(seed=1))
+
+
+@pytest.mark.parametrize(("limit", "batches", "steps"), [(3, 9, 6), (0.25, None, 16), (0, None, 64), (0.25, 2, 4)])
+def test_the_trainers_limit_and_ours_shorten_retraining_epochs(tmp_path, limit, batches, steps):
+    callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=2, batches=batches))
+    trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
+    (checkpoint,) = tmp_path.glob("checkpoints/retraining-*.ckpt")
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == steps
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_the_same_tables_under_another_limit_are_retrained_afresh(tmp_path, monkeypatch):
+    monkeypatch.setattr(Theirs, "configure_optimizers", lambda self: torch.optim.SGD(self.parameters(), 0))
+    monkeypatch.setattr(Theirs, "on_train_batch_start", lambda self, *_: self.body.eval())
+    for limit in (2, 5):
+        seed_everything(0, verbose=False)
+        callback = TabConv(COARSE, "body", tmp_path, Retraining(epochs=1))
+        trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
+    checkpoints = tmp_path.glob("checkpoints/retraining-*.ckpt")
+    assert sorted(torch.load(path, weights_only=True)["global_step"] for path in checkpoints) == [2, 5]
