@@ -35,7 +35,7 @@ def print_report(report: Report, split: str, seconds: float) -> None:
     totals = Table.grid(Column(style="bold", no_wrap=True), "", padding=(0, 2))
     for label, words in text.summary(report, split).items():
         totals.add_row(label, " ".join(words))
-    totals.add_row("UnmaskedTables", f"{seconds:.0f} s")
+    totals.add_row("Conversion", f"{seconds:.0f} s")
     console.print(
         "", totals, "", text.verdict(report), *([text.budget(report.search)] if report.search else []), sep="\n"
     )

@@ -40,7 +40,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 def fitted(tmp_path_factory):
     """The demo in a process of its own, with the default logger, no key and nobody to answer a prompt."""
     home = tmp_path_factory.mktemp("home")
-    environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("WANDB_")}
+    environment["WANDB_ERROR_REPORTING"] = "false"
     command = [sys.executable, ROOT / "train.py", "fit", "--config", "demo.yaml"]
     result = subprocess.run(
         command,
@@ -62,7 +63,9 @@ def test_fit_trains_converts_and_reports(fitted):
     assert report["r_a"] > 0.97
     assert (report["test_images"], report["backend"]) == (360, tabconv_pl.backend())
     assert [layer["exact"] for layer in report["layers"]] == [True, False, False, False, True]
-    assert all(word in output for word in ("S_C", "Exact (first layer)", "R_F", f"{report['accuracy']:.4f}"))
+    assert all(
+        word in output for word in ("S_C", "Exact (first layer)", "R_F", "Conversion", f"{report['accuracy']:.4f}")
+    )
     assert (folder / "report.html").exists()
     assert b"R_A" in next(folder.glob("wandb/offline-run-*/*.wandb")).read_bytes()
 

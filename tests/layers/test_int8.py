@@ -18,7 +18,9 @@ from tabconv_pl.engine import compile_for
 from tabconv_pl.layers import Int8Layer, Window
 from tabconv_pl.machine import torch_threads
 from tabconv_pl.network.blueprint import int8_layers
-from tabconv_pl.retrain.student import FrozenInt8
+from tabconv_pl.pipeline import fit_unmasked
+from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.retrain.student import FrozenInt8, learning_layers, make_student, tables_of
 
 ALL_INT8 = TabConvConfig(layers={"*": "int8"})
 
@@ -164,14 +166,14 @@ def test_gradients_pass_through_as_through_the_dense_layer():
     assert error(ours, theirs) < 0.05
 
 
-def test_tables_between_int8_layers_retrain():
-    module, callback = (
-        Theirs(),
-        TabConv(TabConvConfig(v=8, k=2, int8=True), "body", retraining=Retraining(epochs=2, learning_rate=2e-2)),
-    )
-    trainer_with(callback).fit(module, loader(1024), loader(256, seed=1))
-    assert callback.report.config["retrained_epochs"] > 0
-    assert list(int8_layers(module.body)) == ["stem.0", "fc"]
+def test_tables_between_int8_layers_can_learn():
+    config, x = TabConvConfig(v=8, k=2, int8=True), images(16, seed=1)
+    tables, fits = fit_unmasked(calibrate(Residual(), images(), config), config, keep_fits=True).masked(config)
+    student = make_student(tables, fits)
+    student(x).square().mean().backward()
+    assert [bool(layer.weight.grad.any()) for layer in learning_layers(student)] == [True] * 3
+    assert list(int8_layers(tables_of(student))) == ["stem.0", "fc"]
+    torch.testing.assert_close(tables_of(student)(x), tables(x), rtol=0, atol=1e-4)
 
 
 def test_retraining_without_a_table_is_left_out_with_a_warning(caplog):

@@ -11,7 +11,8 @@ from safetensors.torch import load_file
 from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save, tabularize
-from tabconv_pl.network import costs, text
+from tabconv_pl.network import costs
+from tabconv_pl.report import text
 from tabconv_pl.report.files import write_report
 from tabconv_pl.report.terminal import print_report
 
