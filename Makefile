@@ -28,10 +28,13 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
 
-# Trains each cell's baseline, runs the paper's sweeps and rewrites docs/paper.md. Run it again to resume.
+# Runs the paper's sweeps and rewrites docs/paper.md; run it again to resume. It trains the baselines that `cells` has not.
 reproduce: $(VENV)/.dev
 	set -e; for cell in $(CELLS); do \
-	  $(BIN)/tabconv sweep --config $$cell.yaml --config paper_sweep.yaml --data.root "$(DATA)" --out runs/$$cell/paper $(ARGS); \
+	  run=runs/$$cell/search; given="--config $$cell.yaml --out runs/$$cell/paper"; \
+	  test ! -e $$run/report.json || given="$$given --weights $$run/checkpoints/last.ckpt"; \
+	  test $$cell != resnet18_c10 || given="$$given --config paper_sweep.yaml --grid.encoder=[lsh,tree]"; \
+	  $(BIN)/tabconv sweep $$given --config paper_m_sweep.yaml --data.root "$(DATA)" $(ARGS); \
 	  mkdir -p results/paper/$$cell; cp runs/$$cell/paper/points/*.json results/paper/$$cell; \
 	done
 	$(BIN)/python benchmarks/paper_page.py

@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
+from tabconv_pl.plugins import path_and_arguments
 from tabconv_pl.report.published import published_rows
 from tabconv_pl.report.sweeps import BOUNDS, Result, smallest_m
 
@@ -32,6 +33,11 @@ def published(name: str) -> list[dict[str, str]]:
 
 def read_points(folder: str) -> list[Result]:
     return [json.loads(path.read_text()) for path in sorted((RESULTS / folder).glob("*.json"))]
+
+
+def settings(result: Result) -> dict[str, Any]:
+    """With the encoder by its name alone."""
+    return dict(result["config"], encoder=path_and_arguments(result["config"]["encoder"], "The encoder")[0])
 
 
 def masked(result: Result | None) -> str:
@@ -61,8 +67,12 @@ class Cell:
     def baseline(self) -> str:
         return f"{self.results[0]['baseline_accuracy']:.3f}" if self.results else MISSING
 
+    @property
+    def on_our_kernel(self) -> bool:
+        return any(result["config"]["encoder"] == "kmeans" for result in self.results)
+
     def ours(self, **changes: Any) -> Result | None:
-        return next((x for x in self.results if (CENTRE | changes).items() <= x["config"].items()), None)
+        return next((x for x in self.results if (CENTRE | changes).items() <= settings(x).items()), None)
 
     def accuracy(self, **changes: Any) -> str:
         """Ours, and the paper's in brackets."""
