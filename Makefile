@@ -31,7 +31,7 @@ lint: $(VENV)/.dev
 # Runs the paper's sweeps and rewrites docs/paper.md; run it again to resume. It trains the baselines that `cells` has not.
 reproduce: $(VENV)/.dev
 	set -e; for cell in $(CELLS); do \
-	  run=runs/$$cell/search; given="--config $$cell.yaml --out runs/$$cell/paper"; \
+	  run=runs/$$cell/fit; given="--config $$cell.yaml --out runs/$$cell/paper"; \
 	  test ! -e $$run/report.json || given="$$given --weights $$run/checkpoints/last.ckpt"; \
 	  test $$cell != resnet18_c10 || given="$$given --config paper_sweep.yaml --grid.encoder=[lsh,tree]"; \
 	  $(BIN)/tabconv sweep $$given --config paper_m_sweep.yaml --data.root "$(DATA)" $(ARGS); \
@@ -39,14 +39,12 @@ reproduce: $(VENV)/.dev
 	done
 	$(BIN)/python benchmarks/paper_page.py
 
-# Trains each cell's baseline, searches its tables and rewrites the table in docs/results.md.
+# Runs `fit` with each cell's config and rewrites the table in docs/results.md.
 cells: $(VENV)/.dev
 	set -e; for cell in $(CELLS); do \
-	  run=runs/$$cell/search; given="--config $$cell.yaml --out $$run"; \
-	  case $$cell in *mnist) search=cell_search_mnist;; *) search=cell_search;; esac; \
-	  test -e $$run/report.json || $(BIN)/tabconv fit $$given --config $$search.yaml --data.root "$(DATA)" $(ARGS); \
-	  mkdir -p results/cells/$$cell; cp $$run/report.json results/cells/$$cell; \
-	  cp $$run/layers.yaml configs/layers/$$cell.yaml; \
+	  run=runs/$$cell/fit; \
+	  test -e $$run/report.json || $(BIN)/tabconv fit --config $$cell.yaml --out $$run --data.root "$(DATA)" $(ARGS); \
+	  cp $$run/report.json results/cells/$$cell.json; \
 	done
 	$(BIN)/python benchmarks/cells_table.py
 

@@ -14,12 +14,13 @@ HEADER = "| Network | Data | Original's accuracy | Accuracy kept | Operations | 
 
 
 def row(paper: dict[str, str]) -> str:
-    ours = json.loads((ROOT / "results" / "cells" / paper["cell"] / "report.json").read_text())
+    ours = json.loads((ROOT / "results" / "cells" / f"{paper['cell']}.json").read_text())
     ratios = [
         f"**{ours[key.lower()]:.{digits}f}** ({f'{float(paper[key]):.{digits}f}' if paper[key] else '–'})"
         for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 2))
     ]
-    cells = [NETWORKS[paper["model"]], DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios]
+    network = NETWORKS[paper["model"]] + (" †" if ours["search"] else "")
+    cells = [network, DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios]
     return f"| {' | '.join(cells)} |\n"
 
 

@@ -1,4 +1,4 @@
-"""Draw the figure of docs/results.md from results/: accuracy against cost, for ResNet-18 on CIFAR-10.
+"""Draw the README's figure from results/speed/: time against divergence, for the ImageNet ResNets.
 
 python benchmarks/headline_figure.py
 """
@@ -9,26 +9,30 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from tabconv_pl.report.charts import EXACT, TABLES
-from tabconv_pl.report.published import published_cell
 
 ROOT = Path(__file__).parents[1]
-RUNS = ("search/reference*.json", "fast/reference.json", "retrained/*.json")
+NETWORKS = {"resnet18_imagenet": "ResNet-18", "resnet50_imagenet": "ResNet-50"}
+CONTENDERS = {
+    "TabConv": ("TabConv, fastest", "o", TABLES),
+    "TabConv, default": ("TabConv, tables", "s", TABLES),
+    "ONNX Runtime int8": ("ONNX Runtime int8", "^", EXACT),
+    "OpenVINO int8": ("OpenVINO int8", "v", EXACT),
+    "ONNX Runtime float32": ("ONNX Runtime float32", "D", "grey"),
+}
 
 
 def main() -> None:
-    ours = [json.loads(path.read_text()) for pattern in RUNS for path in (ROOT / "results").glob(pattern)]
-    paper = published_cell("resnet18", "cifar10")
-    assert paper is not None
-    figure = Figure(figsize=(7.5, 2.7), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True)
-    for axes, key, title in ((left, "r_f", "Operations"), (right, "r_s", "Bytes")):
-        theirs = [[float(row[column]) for row in paper.bounds] for column in (key.upper(), "R_A")]
-        axes.plot(*theirs, "s-", color=EXACT, label="The paper, by its own count")
-        axes.plot([x[key] for x in ours], [x["r_a"] for x in ours], "o", color=TABLES, label="Ours")
-        axes.set(xlabel=f"{title}, over the original's", xlim=0, ylim=(0.67, 1.02))
+    figure = Figure(figsize=(8, 2.6), layout="constrained")
+    panels = figure.subplots(1, len(NETWORKS), sharey=True)
+    for axes, (name, title) in zip(panels, NETWORKS.items(), strict=True):
+        timed = json.loads((ROOT / "results" / "speed" / f"{name}.json").read_text())["rounds"][0]
+        for key, (label, marker, colour) in CONTENDERS.items():
+            milliseconds = timed["microseconds"][key]["median"] / 1000
+            axes.plot(milliseconds, timed["kl"][key], marker, color=colour, label=label, markersize=8, clip_on=False)
+        axes.set(title=title, xlabel="ms an image", xlim=0)
         axes.spines[["top", "right"]].set_visible(False)
-    left.set_ylabel("Accuracy kept")
-    right.legend(loc="lower left", frameon=False)
+    panels[0].set(ylabel="KL from the original", ylim=0)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(ROOT / "docs" / "figures" / "headline.png", dpi=110, metadata={"Software": None})
 
 

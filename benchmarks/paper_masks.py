@@ -1,4 +1,4 @@
-"""The paper's tables on a ResNet-18 for CIFAR-10, with the masks that its costs point to and with those of our scorer.
+"""The paper's tables on a ResNet-18 for CIFAR-10, with the masks that its costs point to and those of each scorer.
 
     python benchmarks/paper_masks.py authors_resnet18 WEIGHTS --data DIR
 
@@ -52,7 +52,8 @@ class Study:
             "cause_one_iteration": partial(self.with_their_mask, 0.4, encoder=k_means(1)),
             "cause_no_refit": partial(self.with_their_mask, 0.4, refit_last_layer=False),
             "theirs_m0": lambda: self._all_tables.masked(unmasked(self.ours)).tables,
-            **{f"ours_m{m:g}": partial(self.with_our_mask, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
+            **{f"harm_m{m:g}": partial(self.masked_by_harm, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
+            **{f"drop_m{m:g}": partial(self.masked_by_drop, m) for m in reversed(THEIR_MASKS)},
         }
 
     def with_their_mask(self, m: float, augmented: bool = False, **changes: Any) -> nn.Module:
@@ -60,7 +61,10 @@ class Study:
         images = self.data.train_dataloader() if augmented else self.data.calibration_dataloader()
         return tabularize(self.model, images, replace(self.paper, layers=dict.fromkeys(patterns, "exact"), **changes))
 
-    def with_our_mask(self, r_f_paper: float) -> nn.Module:
+    def masked_by_drop(self, m: float) -> nn.Module:
+        return self._all_tables.masked(replace(self.paper, m=m, scoring_images=SCORING_IMAGES)).tables
+
+    def masked_by_harm(self, r_f_paper: float) -> nn.Module:
         """At the largest M that stays within these operations."""
         plain = self._all_tables.masked(unmasked(self.ours)).tables
         report = evaluate(self.model, plain, self._all_tables.calibration.probed.example)
@@ -89,12 +93,12 @@ def main() -> None:
     parser.add_argument("weights", type=Path)
     parser.add_argument("--data", default="data")
     parser.add_argument("--iterations", type=int, default=16, help="of k-means")
-    parser.add_argument("--only", default="", help="the start of the points' names")
+    parser.add_argument("--only", nargs="+", default=[""], help="the starts of the points' names")
     given = parser.parse_args()
     study = Study(given.network, given.weights, given.data, given.iterations)
     study.folder.mkdir(parents=True, exist_ok=True)
     for name, convert in study.points().items():
-        if name.startswith(given.only) and not (study.folder / f"{name}.json").exists():
+        if name.startswith(tuple(given.only)) and not (study.folder / f"{name}.json").exists():
             study.record(name, convert)
 
 

@@ -102,6 +102,17 @@ class Cell:
         return f"{float(row['M']):g}: {row['R_A']}, {row['R_F']}, {row['R_S']}" if row["M"] else "none"
 
 
+class Masks:
+    """The points of benchmarks/paper_masks.py for one network."""
+
+    def __init__(self, network: str) -> None:
+        self.points = {path.stem: json.loads(path.read_text()) for path in (RESULTS / "masks" / network).glob("*.json")}
+
+    def __call__(self, name: str) -> str:
+        point = self.points.get(name)
+        return f"**{point['accuracy']:.3f}** at {point['r_f_paper']:.2f}" if point else MISSING
+
+
 def similarity_figure(sweep: list[Result]) -> Figure:
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -140,7 +151,9 @@ def main() -> None:
         variants=read_points("variants"),
         axes=AXES,
         bounds=BOUNDS,
-        from_scratch=read_points("from_scratch"),
+        authors=Masks("authors_resnet18"),
+        their_order=THEIR_ORDER,
+        published_r_f=PUBLISHED_R_F,
         masked=masked,
         options=options,
     )
