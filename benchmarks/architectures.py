@@ -21,6 +21,7 @@ import tabconv_pl
 from tabconv_pl.batches import first_tensor
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.data.preprocessing import Preprocessing
+from tabconv_pl.machine import description
 from tabconv_pl.models.zoo import architecture_of
 from tabconv_pl.storage.atomic import write_text
 
@@ -43,7 +44,6 @@ NETWORKS = (
     TRANSFORMERS,
 )
 SIDE, CALIBRATION_IMAGES, TEST_IMAGES = 64, 64, 16
-KMEANS = tabconv_pl.TabConvConfig(encoder="kmeans", entries="int8", refit=True)
 
 
 def network_named(name: str, images: Tensor) -> nn.Module:
@@ -61,7 +61,7 @@ def network_named(name: str, images: Tensor) -> nn.Module:
 
 
 @torch.no_grad()
-def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = KMEANS) -> dict[str, Any]:
+def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = "fast") -> dict[str, Any]:
     """Each difference is the median over the images, as a share of the size of the reference path's output."""
     start = time.perf_counter()
     tables = tabconv_pl.tabularize(network, calibration, config)
@@ -98,7 +98,7 @@ def main(root: str, out: str, *names: str) -> None:
     calibration, test = next(iter(data.calibration_dataloader()))[0].split(CALIBRATION_IMAGES)
     results = json.loads(Path(out).read_text()) if Path(out).exists() else {}
     for name in (name for name in names or NETWORKS if name not in results):
-        results[name] = checked(network_named(name, calibration), calibration, test)
+        results[name] = checked(network_named(name, calibration), calibration, test) | description()
         print(name, results[name], flush=True)
         write_text(Path(out), json.dumps(results, indent=1) + "\n")
 
