@@ -28,7 +28,9 @@ def log_report(run: Any, report: Report, folder: Path | None) -> None:
         if cells:
             run.log({name: wandb.Table(columns=[*cells[0]], data=[[*row.values()] for row in cells])})
     if folder:
-        model = wandb.Artifact(f"tables-{run.id}", type="model", metadata=report.scalars())
+        # W&B takes at most 100 keys, so those of single layers stay out.
+        totals = {name: value for name, value in report.scalars().items() if "/" not in name}
+        model = wandb.Artifact(f"tables-{run.id}", type="model", metadata=totals)
         for path in (folder / name for name in OUTPUT_FILES if (folder / name).exists()):
             model.add_file(str(path), policy="immutable", skip_cache=True)  # or W&B keeps hidden copies for good
         run.log_artifact(model)

@@ -6,6 +6,7 @@ import json
 import struct
 import subprocess
 import sys
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from threading import Thread
@@ -20,6 +21,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 from tabconv_pl import TabConvConfig
 from tabconv_pl.callbacks import Retraining, TabConv
+from tabconv_pl.callbacks.wandb_run import log_report
 from tabconv_pl.cli import main
 from tabconv_pl.cli.dashboard import workspace
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
@@ -84,6 +86,15 @@ def test_the_summary_the_table_and_the_model(logged):
     assert 5 in (run.column("layers.nrows") or [table["nrows"] for table in run.column("layers")])
     (model,) = (artifact for artifact in run.artifacts if artifact.type == "model")
     assert {entry.path for entry in model.manifest.contents} == {"model.safetensors", "report.json", "report.html"}
+
+
+def test_the_model_of_a_deep_network_is_logged_too(logged, tmp_path):
+    _, report, (logger, *_) = logged
+    deep = replace(report, layers=[replace(report.layers[1], name=f"layer{number}") for number in range(150)])
+    with wandb.init(dir=tmp_path, mode="offline") as run:
+        log_report(run, deep, Path(logger.save_dir, "out"))
+    artifacts = OfflineRun(next(tmp_path.glob("wandb/offline-run-*/*.wandb"))).artifacts
+    assert [json.loads(x.metadata)["R_A"] for x in artifacts if x.type == "model"] == [report.r_a]
 
 
 def test_csv_and_tensorboard_get_the_same_scalars(logged):
