@@ -46,33 +46,37 @@ class Study:
         self.ours = replace(self.paper, m=1, scorer="harm", mask_unit="layer", scoring_images=SCORING_IMAGES)
 
     def points(self) -> dict[str, Callable[[], nn.Module]]:
+        causes: dict[str, dict[str, Any]] = {
+            "one_iteration": {"encoder": k_means(1)},
+            "no_refit": {"refit_last_layer": False},
+            "augmented": {"augmented": True},
+        }
         return {
             **{f"theirs_m{m:g}": partial(self.with_their_mask, m) for m in reversed(THEIR_MASKS)},
-            "cause_augmented": partial(self.with_their_mask, 0.4, augmented=True),
-            "cause_one_iteration": partial(self.with_their_mask, 0.4, encoder=k_means(1)),
-            "cause_no_refit": partial(self.with_their_mask, 0.4, refit_last_layer=False),
+            **{f"{x}_m{m:g}": partial(self.with_their_mask, m, **causes[x]) for x in causes for m in (0.4, 0)},
             "theirs_m0": lambda: self._all_tables.masked(unmasked(self.ours)).tables,
             **{f"harm_m{m:g}": partial(self.masked_by_harm, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
+            **{f"next_m{m:g}": partial(self.masked_by_harm, r_f, 1) for m, r_f in reversed(PUBLISHED_R_F.items())},
             **{f"drop_m{m:g}": partial(self.masked_by_drop, m) for m in reversed(THEIR_MASKS)},
         }
 
     def with_their_mask(self, m: float, augmented: bool = False, **changes: Any) -> nn.Module:
-        patterns = ["conv1" if block == "stem" else f"layer{block}.*" for block in THEIR_MASKS[m]]
+        patterns = ["conv1" if block == "stem" else f"layer{block}.*" for block in THEIR_MASKS.get(m, ())]
         images = self.data.train_dataloader() if augmented else self.data.calibration_dataloader()
         return tabularize(self.model, images, replace(self.paper, layers=dict.fromkeys(patterns, "exact"), **changes))
 
     def masked_by_drop(self, m: float) -> nn.Module:
         return self._all_tables.masked(replace(self.paper, m=m, scoring_images=SCORING_IMAGES)).tables
 
-    def masked_by_harm(self, r_f_paper: float) -> nn.Module:
-        """At the largest M that stays within these operations."""
+    def masked_by_harm(self, r_f_paper: float, more: int = 0) -> nn.Module:
+        """As many layers as stay within these operations, and then `more`."""
         plain = self._all_tables.masked(unmasked(self.ours)).tables
         report = evaluate(self.model, plain, self._all_tables.calibration.probed.example)
         operations = {layer.name: layer.baseline_operations for layer in report.layers}
         room = (r_f_paper - report.r_f_paper) * sum(operations.values())
         configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
         within = [x for x in configs if sum(operations[name] for name in self._all_tables.to_mask(x)) <= room]
-        return self._all_tables.masked(within[-1]).tables
+        return self._all_tables.masked(configs[len(within) - 1 + more]).tables
 
     def record(self, name: str, convert: Callable[[], nn.Module]) -> None:
         seed_everything(0, verbose=False)

@@ -74,17 +74,17 @@ class Cell:
     def ours(self, **changes: Any) -> Result | None:
         return next((x for x in self.results if (CENTRE | changes).items() <= settings(x).items()), None)
 
-    def accuracy(self, **changes: Any) -> str:
-        """Ours, and the paper's in brackets."""
-        ours, point = self.ours(**changes), CENTRE | changes
-        theirs = [
+    def published(self, **changes: Any) -> str:
+        return next(
             row["accuracy"]
             for row in published("accuracy")
-            if row["cell"] == self.name and all(float(row[key.upper()]) == point[key] for key in AXES)
-        ]
-        return (f"**{ours['accuracy']:.3f}**" if ours else MISSING) + (
-            "" if "encoder" in changes else f" ({theirs[0]})"
+            if row["cell"] == self.name and all(float(row[key.upper()]) == (CENTRE | changes)[key] for key in AXES)
         )
+
+    def accuracy(self, **changes: Any) -> str:
+        """Ours, and the paper's in brackets."""
+        ours, theirs = self.ours(**changes), "" if "encoder" in changes else f" ({self.published(**changes)})"
+        return (f"**{ours['accuracy']:.3f}**" if ours else MISSING) + theirs
 
     def m_sweep(self) -> list[Result]:
         return [result for m in AXES["m"] if (result := self.ours(m=m))]
@@ -108,9 +108,12 @@ class Masks:
     def __init__(self, network: str) -> None:
         self.points = {path.stem: json.loads(path.read_text()) for path in (RESULTS / "masks" / network).glob("*.json")}
 
-    def __call__(self, name: str) -> str:
-        point = self.points.get(name)
+    def __call__(self, kind: str, m: float) -> str:
+        point = self.points.get(f"{kind}_m{m:g}")
         return f"**{point['accuracy']:.3f}** at {point['r_f_paper']:.2f}" if point else MISSING
+
+    def accuracy(self, kind: str, m: float) -> str:
+        return f"{self.points[f'{kind}_m{m:g}']['accuracy']:.3f}"
 
 
 def similarity_figure(sweep: list[Result]) -> Figure:
