@@ -56,6 +56,7 @@ class UnmaskedTables:
         blueprint.attach_to(tables)
         return FittedTables(tables, fits)
 
+    @plain_tensors()
     def to_mask(self, config: TabConvConfig) -> list[str]:
         return self._masking.masked(config) if config.m else []
 
