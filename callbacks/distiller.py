@@ -1,5 +1,7 @@
 """The LightningModule of the retraining epochs."""
 
+import logging
+import math
 from typing import Any
 
 import torch
@@ -9,11 +11,13 @@ from torch import Tensor, nn
 from tabconv_pl import ranks
 from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
-from tabconv_pl.network.logits import IGNORED, as_classes, predicted_classes
+from tabconv_pl.network.logits import IGNORED, as_classes, divergence, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
+
+log = logging.getLogger("tabconv_pl.callbacks")
 
 WARM_UP = 0.1  # of the steps
 STEADY_RATE = 5  # times the learning rate: a layer whose output is held steady bears longer steps
@@ -53,26 +57,29 @@ class Distiller(LightningModule):
             output.agree()
         self._others["tables"] = tables_of(self.student)
         self._hits = self._predictions = 0
+        self._divergence = 0.0
 
     def validation_step(self, raw: Any, batch_idx: int) -> None:
         if not ranks.owns(batch_idx):
             return
         inputs, labels = as_batch(raw)
-        logits = first_tensor(run(self._others["tables"], inputs))
+        logits, target = (first_tensor(run(self._others[name], inputs)) for name in ("tables", "teacher"))
         right = self._usable(labels, logits)
         if right is None:
-            right = predicted_classes(first_tensor(run(self._others["teacher"], inputs)))
+            right = predicted_classes(target)
         self._hits += int((predicted_classes(logits) == right).sum())
         self._predictions += int((right != IGNORED).sum())
+        self._divergence += float(divergence(logits, target)[right != IGNORED].sum())
 
     def on_validation_epoch_end(self) -> None:
         del self._others["tables"]
-        score = sum(ranks.gathered([self._hits])) / sum(ranks.gathered([self._predictions]))
+        count = sum(ranks.gathered([self._predictions]))
+        score, kl = (sum(ranks.gathered([total])) / count for total in (self._hits, self._divergence))
         if self.best["score"] is None:
-            self.best["score"] = score  # of the tables before any retraining
-        elif score > self.best["score"]:
+            self.best |= {"score": score, "kl": kl}  # of the tables before any retraining
+        elif self._improves(score, kl, count):
             state = {name: value.clone() for name, value in self.student.state_dict().items()}
-            self.best = {"score": score, "state": state, "epochs": self.current_epoch + 1}
+            self.best = {"score": score, "kl": kl, "state": state, "epochs": self.current_epoch + 1}
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
@@ -91,6 +98,19 @@ class Distiller(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["best"]
+
+    def _improves(self, score: float, kl: float, count: int) -> bool:
+        """A student that strays from the teacher is right on some answers by luck, so it must gain a standard error."""
+        strays = kl > self.best.get("kl", math.inf)  # older checkpoints hold no KL
+        margin = math.sqrt(score * (1 - score) / count) if strays else 0
+        if 0 < (gain := score - self.best["score"]) <= margin and self.trainer.is_global_zero:
+            log.info(
+                "Not kept: a gain of %.4f is within the noise, and KL rose from %.4f to %.4f.",
+                gain,
+                self.best["kl"],
+                kl,
+            )
+        return bool(gain > margin)
 
     def _steady_outputs(self) -> list[SteadyOutput]:
         return [layer.steady for layer in learning_layers(self.student) if layer.steady]

@@ -38,7 +38,7 @@ class Retrainer:
     checkpoints: Path | None
 
     def run(self, converted: FittedTables, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
-        """The table model with the best validation score, which may be the one that was given."""
+        """The table model that did best on the validation data, which may be the one that was given."""
         tables, training = converted.tables, training.shard()
         student, batches = make_student(*converted), self._batches_in_epoch(training.length)
         # A checkpoint continues only the retraining of the very same tables, on the same schedule.
@@ -67,7 +67,7 @@ class Retrainer:
 
         best = module.best
         if trainer.is_global_zero:
-            log.info("The best validation score, %.4f, came after %d retraining epochs.", best["score"], best["epochs"])
+            log.info("Kept the tables after %d retraining epochs, which score %.4f.", best["epochs"], best["score"])
         if best["state"] is not None:
             student.load_state_dict(best["state"])
             tables = tables_of(student.to(self.outer.strategy.root_device))

@@ -236,7 +236,7 @@ class Retraining:
     """Epochs in which the tables and prototypes learn from the original network.
 
     Attributes:
-        epochs: How many. The result with the best validation score is kept, even if that is the first.
+        epochs: How many. The result that does best on validation is kept, even if that is the one before any.
         learning_rate: Adam's peak rate, as a share of each tensor's root mean square. Table layers take five times it.
         use_labels: Learn from and score by labels too, where the data has them.
         batches: The most batches in an epoch. By default all.

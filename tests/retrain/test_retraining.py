@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch import seed_everything
+from lightning.pytorch import Callback, seed_everything
 from lightning.pytorch.loggers import CSVLogger
 from lightning_modules import Theirs, loader, trainer_with
 from networks import Residual, fine, images
@@ -100,6 +100,21 @@ def test_retraining_never_leaves_a_worse_model():
     (plain, _), (ruined, report) = fit(), fit(epochs=1, learning_rate=100)
     assert report.config["retrained_epochs"] == 0
     assert torch.equal(plain(images()), ruined(images()))
+
+
+@pytest.mark.parametrize(
+    ("right", "sureness", "kept"), [(52, 0.1, True), (52, 9, False), (56, 9, True), (50, 0.1, False)]
+)
+def test_an_epoch_that_strays_from_the_original_must_gain_a_standard_error(monkeypatch, right, sureness, kept):
+    """Of 100 answers 50 are right before, so the standard error is 5 of them. The original is always unsure."""
+    data = torch.utils.data.DataLoader([(torch.tensor(index), 0) for index in range(100)], batch_size=100)
+    module = distiller.Distiller(torch.nn.Identity(), lambda x: torch.zeros(len(x), 2), Retraining(epochs=1), None)
+    for count, size in ((50, 1), (right, sureness)):
+        logits = size * torch.eye(2)[(torch.arange(100) >= count).long()]
+        monkeypatch.setattr(distiller, "tables_of", lambda _, logits=logits: logits.__getitem__)
+        trainer_with(Callback()).validate(module, data, verbose=False)
+    assert module.best["score"] == (right if kept else 50) / 100
+    assert (module.best["state"] is not None) == kept
 
 
 @pytest.mark.slow
