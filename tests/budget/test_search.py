@@ -96,6 +96,12 @@ def test_a_presets_limits_hold_and_are_used(trained, preset, r_f, r_s):
     assert 0.85 < max(report.r_f / r_f, report.r_s / r_s) <= 1
 
 
+def test_masking_takes_back_some_of_the_tables_that_the_limits_chose(trained):
+    chosen, masked = (shapes(tabularize(*trained[:2], TabConvConfig(max_r_f=0.25, m=m))) for m in (0, 0.4))
+    assert masked
+    assert masked.items() < chosen.items()
+
+
 def test_the_default_spends_its_prototypes_where_they_matter():
     class TwoBranches(nn.Module):
         def __init__(self):
