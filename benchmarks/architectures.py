@@ -51,7 +51,7 @@ def network_named(name: str, images: Tensor) -> nn.Module:
     if name == TRANSFORMERS:
         from transformers import ResNetForImageClassification
 
-        return ResNetForImageClassification.from_pretrained(name).eval()
+        return ResNetForImageClassification.from_pretrained(name, use_kernels=False).eval()
     if name.startswith("timm/") and (published := architecture_of(name).published):
         return published().eval()
     torch.manual_seed(0)
