@@ -34,7 +34,9 @@ reproduce: $(VENV)/.dev
 	  run=runs/$$cell/fit; given="--config $$cell.yaml --out runs/$$cell/paper"; \
 	  test ! -e $$run/report.json || given="$$given --weights $$run/checkpoints/last.ckpt"; \
 	  test $$cell != resnet18_c10 || given="$$given --config paper_sweep.yaml --grid.encoder=[lsh,tree]"; \
-	  $(BIN)/tabconv sweep $$given --config paper_m_sweep.yaml --data.root "$(DATA)" $(ARGS); \
+	  given="$$given --config paper_m_sweep.yaml"; \
+	  case $$cell in nin_*) given="$$given --data.test_images 500";; esac; \
+	  $(BIN)/tabconv sweep $$given --data.root "$(DATA)" $(ARGS); \
 	  mkdir -p results/paper/$$cell; cp runs/$$cell/paper/points/*.json results/paper/$$cell; \
 	done
 	$(BIN)/python benchmarks/paper_page.py

@@ -151,6 +151,7 @@ def main() -> None:
     text = page.render(
         cells=cells.values(),
         main=cells[FIGURE_CELL],
+        nin=cells["nin_c10"],
         variants=read_points("variants"),
         axes=AXES,
         bounds=BOUNDS,
