@@ -19,8 +19,7 @@ def row(paper: dict[str, str]) -> str:
         f"**{ours[key.lower()]:.{digits}f}** ({f'{float(paper[key]):.{digits}f}' if paper[key] else '–'})"
         for key, digits in (("R_A", 3), ("R_F", 2), ("R_S", 2))
     ]
-    network = NETWORKS[paper["model"]] + (" †" if ours["search"] else "")
-    cells = [network, DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios]
+    cells = [NETWORKS[paper["model"]], DATA[paper["dataset"]], f"{ours['baseline_accuracy']:.3f}", *ratios]
     return f"| {' | '.join(cells)} |\n"
 
 
