@@ -44,8 +44,8 @@ reproduce: $(VENV)/.dev
 # Runs `fit` with each cell's config and rewrites the table in docs/results.md.
 cells: $(VENV)/.dev
 	set -e; for cell in $(CELLS); do \
-	  run=runs/$$cell/fit; \
-	  test -e $$run/report.json || $(BIN)/tabconv fit --config $$cell.yaml --out $$run --data.root "$(DATA)" $(ARGS); \
+	  run=runs/$$cell/fit; config=$${cell}_finer.yaml; test -e configs/$$config || config=$$cell.yaml; \
+	  test -e $$run/report.json || $(BIN)/tabconv fit --config $$config --out $$run --data.root "$(DATA)" $(ARGS); \
 	  cp $$run/report.json results/cells/$$cell.json; \
 	done
 	$(BIN)/python benchmarks/cells_table.py

@@ -1,3 +1,10 @@
-extends: shared/resnet_c100.yaml
+extends: shared/resnet.yaml
 model:
   network: resnet18
+data:
+  name: cifar100
+trainer:
+  max_epochs: 3
+fit:
+  retrain:
+    batches: 48

@@ -1,6 +1,10 @@
-extends: shared/resnet_c100.yaml
+extends: shared/resnet.yaml
 model:
   network: resnet34
+data:
+  name: cifar100
+trainer:
+  max_epochs: 3
 fit:
-  tabconv:
-    max_r_f: 0.285
+  retrain:
+    batches: 48
