@@ -17,7 +17,7 @@ from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks
 from tabconv_pl.benchmark.quick import speed_of
-from tabconv_pl.budget.forms import require_choosable
+from tabconv_pl.budget.search import require_searchable
 from tabconv_pl.config import Retraining, Search, as_config
 from tabconv_pl.machine import description
 from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
@@ -117,7 +117,7 @@ class TabConv(Callback):
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
         if self.search.min_accuracy_ratio:
-            require_choosable(self.config)
+            require_searchable(self.config)
 
     @isolate_rng()
     def convert(self, trainer: Trainer, pl_module: LightningModule) -> Report:

@@ -40,7 +40,7 @@ def within_limits(calibration: Calibration, config: TabConvConfig) -> TabConvCon
         if config.tune_for_batch:
             return _with_quickest_forms(calibration, config)
         return _with_chosen_shapes(calibration, config) if config.chooses_shapes else config
-    forms = LayerForms(calibration, replace(config, m=0))
+    forms = LayerForms(calibration, config)
     if config.m:
         log.info("The limits hold before masking, which adds operations.")
     layers = least_harmful(forms, r_f=config.max_r_f, r_s=config.max_r_s).layers

@@ -52,9 +52,9 @@ class Form:
         return self.settings == overrides.EXACT
 
 
-def require_choosable(config: TabConvConfig) -> None:
-    if config.layout != "pixel" or config.m:
-        raise TabConvError("Choosing each layer's V and K needs the pixel layout and M=0. Use the fast preset.")
+def require_pixel_layout(config: TabConvConfig) -> None:
+    if config.layout != "pixel":
+        raise TabConvError("Choosing each layer's V and K needs the pixel layout. Use the fast preset.")
 
 
 class LayerForms:
@@ -68,7 +68,7 @@ class LayerForms:
         self, calibration: Calibration, config: TabConvConfig, timed: bool = False, as_planned: bool = False
     ) -> None:
         if not as_planned:
-            require_choosable(config)
+            require_pixel_layout(config)
         self.calibration, self.config, self.timed, self.as_planned = calibration, config, timed, as_planned
         probed = self.probed = calibration.probed
         dense = {name: costs.dense_operations(probed.layer(name), probed.found.usage[name]) for name in probed.running}

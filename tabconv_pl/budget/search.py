@@ -14,11 +14,12 @@ from typing import Any
 from tabconv_pl import ranks
 from tabconv_pl.batches import Data
 from tabconv_pl.budget.choice import Choice, choose_forms, least_harmful
-from tabconv_pl.budget.forms import LayerForms
+from tabconv_pl.budget.forms import LayerForms, require_pixel_layout
 from tabconv_pl.budget.validation import Validation
 from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.config import OBJECTIVES, Search, TabConvConfig
 from tabconv_pl.convert.tables import FittedTables, UnmaskedTables
+from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint, plain_tensors
 from tabconv_pl.storage.atomic import write_text
@@ -38,6 +39,12 @@ class Trial(Choice):
     lower_bound: float
 
 
+def require_searchable(config: TabConvConfig) -> None:
+    require_pixel_layout(config)
+    if config.m:
+        raise TabConvError(f"The search decides which layers stay exact, so it cannot mask M={config.m:g}. Use M=0.")
+
+
 class Searcher:
     """With a `folder`, finished trials are kept there, and the same search continues from them."""
 
@@ -52,6 +59,7 @@ class Searcher:
         keep_fits: bool = False,
     ) -> None:
         assert settings.min_accuracy_ratio is not None
+        require_searchable(config)
         self.calibration, self.settings, self.keep_fits = calibration, settings, keep_fits
         self.budget, self.objective = settings.min_accuracy_ratio, OBJECTIVES[settings.minimise]
         self.config = replace(config, max_r_f=None, max_r_s=None)

@@ -176,6 +176,12 @@ def test_the_margin_by_hand():
     assert score.lower_bound == pytest.approx(81 / 83 - 1.645 * (scatter + 1) ** 0.5 / 830)
 
 
+@pytest.mark.parametrize(("config", "remedy"), [(TabConvConfig(m=0.2), "Use M=0"), ("paper", "needs the pixel layout")])
+def test_a_search_refuses_masking_and_other_layouts(trained, config, remedy):
+    with pytest.raises(TabConvError, match=remedy):
+        search(trained[0], trained[1][:32], trained[1][32:100], config=config)
+
+
 def test_validation_images_must_be_new(trained):
     with pytest.raises(TabConvError, match="also calibration images"):
         search(trained[0], trained[1][:32], trained[1][:100])
