@@ -71,8 +71,9 @@ def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     main(["tabularize", weights, *COMMON, *extras, "--out=retrained"])
     two, one = report_in("fitted"), report_in("retrained")
     assert two["baseline_accuracy"] == one["baseline_accuracy"] > 0.95
-    for key in ("r_f", "damage"):  # rounding may tip the solver between allocations that are as good
-        assert two["search"]["front"][0][key] == pytest.approx(one["search"]["front"][0][key], rel=0.01)
+    # The sensitivities differ in their last bit, which can tip k-means and the solver to results that are as good.
+    for key, tolerance in (("r_f", 0.01), ("damage", 0.05)):
+        assert two["search"]["front"][0][key] == pytest.approx(one["search"]["front"][0][key], rel=tolerance)
     assert two["accuracy"] == pytest.approx(one["accuracy"], abs=0.02)
 
     on_two_ranks("tabularize", weights, "--tabconv.m=0.3", "--tabconv.calibration_images=1000", "--out=two")
