@@ -49,8 +49,8 @@ def benchmark(
     with torch_threads(timing.threads), tempfile.TemporaryDirectory() as folder:
         float32, int8 = onnx_runtime(original, samples, timing.threads, Path(folder))
         peers = {INT8: int8, OPENVINO: openvino(timing.threads, Path(folder))}
-        on_validation = _on_validation(float32, peers, validation)
-        peers = {peer: _accurate(own, on_validation[peer]) for peer, own in peers.items() if own}
+        on_validation, count = _on_validation(float32, peers, validation)
+        peers = {peer: _accurate(own, on_validation[peer], count) for peer, own in peers.items() if own}
         engine = compile(tables, example := images[:1].contiguous())
         contenders: dict[str, Contender] = {ENGINE: engine}
         contenders |= {f"{ENGINE}, {name}": compile(other, example) for name, other in (beside or {}).items()}
@@ -87,16 +87,18 @@ def benchmark(
 
 def _on_validation(
     float32: Contender, peers: dict[str, dict[str, Contender]], data: Data
-) -> dict[str, dict[str, float]]:
-    """For each peer, the accuracy of its settings and of float32."""
+) -> tuple[dict[str, dict[str, float]], int]:
+    """For each peer, the accuracy of its settings and of float32; and the number of predictions."""
     flat = {f"{peer}: {name}": contender for peer, own in peers.items() for name, contender in own.items()}
-    scores, *_ = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
-    return {peer: {FLOAT32: scores[FLOAT32]} | {x: scores[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
+    scores, _, count = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
+    own_scores = {peer: {x: scores[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
+    return {peer: {FLOAT32: scores[FLOAT32]} | own for peer, own in own_scores.items()}, count
 
 
-def _accurate(settings: dict[str, Contender], accuracy: dict[str, float]) -> dict[str, Contender]:
-    """If none keeps the accuracy, the one that comes nearest."""
-    least = min(PEER_KEEPS * accuracy[FLOAT32], max(accuracy[name] for name in settings))
+def _accurate(settings: dict[str, Contender], accuracy: dict[str, float], count: int) -> dict[str, Contender]:
+    """If none keeps the accuracy, the one that comes nearest. Chance must not cost a peer its quickest setting."""
+    standard_error = (accuracy[FLOAT32] * (1 - accuracy[FLOAT32]) / count) ** 0.5
+    least = min(PEER_KEEPS * accuracy[FLOAT32] - standard_error, max(accuracy[name] for name in settings))
     return {name: contender for name, contender in settings.items() if accuracy[name] >= least}
 
 
