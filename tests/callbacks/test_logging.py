@@ -57,6 +57,7 @@ class OfflineRun:
 
 @pytest.fixture(scope="module")
 def logged(tmp_path_factory):
+    wandb.finish()  # a logger would join any run that an earlier test left open
     folder = tmp_path_factory.mktemp("logs")
     loggers = [WandbLogger(save_dir=folder, offline=True), CSVLogger(folder, "csv"), TensorBoardLogger(folder, "board")]
     callback = TabConv(TabConvConfig(k=16, m=0.4), "body", folder / "out", Retraining(epochs=2))
