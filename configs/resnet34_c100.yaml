@@ -1,10 +1,3 @@
-extends: shared/resnet.yaml
+extends: shared/resnet_c100.yaml
 model:
   network: resnet34
-data:
-  name: cifar100
-trainer:
-  max_epochs: 3
-fit:
-  retrain:
-    batches: 48
