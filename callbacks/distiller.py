@@ -13,6 +13,7 @@ from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
 from tabconv_pl.network.logits import IGNORED, as_classes, divergence, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.report.comparison import standard_error
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
@@ -102,7 +103,7 @@ class Distiller(LightningModule):
     def _improves(self, score: float, kl: float, count: int) -> bool:
         """A student that strays from the teacher is right on some answers by luck, so it must gain a standard error."""
         strays = kl > self.best.get("kl", math.inf)  # older checkpoints hold no KL
-        margin = math.sqrt(score * (1 - score) / count) if strays else 0
+        margin = standard_error(score, count) if strays else 0
         if 0 < (gain := score - self.best["score"]) <= margin and self.trainer.is_global_zero:
             log.info(
                 "Not kept: a gain of %.4f is within the noise, and KL rose from %.4f to %.4f.",

@@ -19,6 +19,7 @@ from tabconv_pl.machine import description, torch_threads
 from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
 from tabconv_pl.network.modules import plain_tensors, working_copy
 from tabconv_pl.progress import track
+from tabconv_pl.report.comparison import standard_error
 
 ENGINE, ONE_THREAD, AVX2, EAGER = "TabConv", "TabConv, one thread", "TabConv, AVX2", "PyTorch eager"
 FLOAT32, INT8, OPENVINO = "ONNX Runtime float32", "ONNX Runtime int8", "OpenVINO int8"
@@ -97,8 +98,8 @@ def _on_validation(
 
 def _accurate(settings: dict[str, Contender], accuracy: dict[str, float], count: int) -> dict[str, Contender]:
     """If none keeps the accuracy, the one that comes nearest. Chance must not cost a peer its quickest setting."""
-    standard_error = (accuracy[FLOAT32] * (1 - accuracy[FLOAT32]) / count) ** 0.5
-    least = min(PEER_KEEPS * accuracy[FLOAT32] - standard_error, max(accuracy[name] for name in settings))
+    slack = standard_error(accuracy[FLOAT32], count)
+    least = min(PEER_KEEPS * accuracy[FLOAT32] - slack, max(accuracy[name] for name in settings))
     return {name: contender for name, contender in settings.items() if accuracy[name] >= least}
 
 

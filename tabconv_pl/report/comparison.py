@@ -121,10 +121,15 @@ class _Mean:
 
 def _is_like_guessing(accuracy: float, chance: float, count: int) -> bool:
     """Within three standard errors of chance, or below it."""
-    return count >= FEWEST_TO_TELL_CHANCE and accuracy <= chance + 3 * sqrt(chance * (1 - chance) / count)
+    return count >= FEWEST_TO_TELL_CHANCE and accuracy <= chance + 3 * standard_error(chance, count)
 
 
 def _cosine_by_image(a: Tensor, b: Tensor) -> Tensor:
     a, b = (torch.atleast_2d(x).movedim(1, -1).flatten(1) for x in (a, b))  # no copy, if channels-last
     norms = a.norm(dim=1) * b.norm(dim=1)
     return torch.where(norms > 0, (a * b).sum(1) / norms, (a == b).all(1).float()).clamp(-1, 1)
+
+
+def standard_error(share: float, count: int) -> float:
+    """Of a share of so many independent answers."""
+    return sqrt(share * (1 - share) / count)
