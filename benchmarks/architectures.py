@@ -18,12 +18,12 @@ from torch import Tensor, nn
 from torchvision import models
 
 import tabconv_pl
-from tabconv_pl.batches import first_tensor
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.data.preprocessing import Preprocessing
-from tabconv_pl.machine import description
 from tabconv_pl.models.zoo import architecture_of
 from tabconv_pl.storage.atomic import write_text
+from tabconv_pl.support.batches import first_tensor
+from tabconv_pl.support.machine import description
 
 SEGMENTATION, TRANSFORMERS = "lraspp_mobilenet_v3_large", "microsoft/resnet-50"
 NETWORKS = (

@@ -10,7 +10,7 @@ import json
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +19,16 @@ from paper_page import PUBLISHED_R_F, RESULTS, THEIR_MASKS
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
-from tabconv_pl.convert.tables import UnmaskedTables, unmasked
+from tabconv_pl.calibration.calibration import Calibration, calibrate
 from tabconv_pl.data.module import ImageData
-from tabconv_pl.machine import description
 from tabconv_pl.models.zoo import build_network
-from tabconv_pl.network.modules import fingerprint
-from tabconv_pl.pipeline import fit_unmasked
-from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.network.modules import fingerprint, state_tensors
+from tabconv_pl.pipeline.conversion import finish, fit
+from tabconv_pl.plan.masking import masked, score_layers, worst_tables
+from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.storage.model_file import load_into
+from tabconv_pl.support.machine import description
 
 TEST_IMAGES, SCORING_IMAGES = 2000, 1024
 STEPS = (0.16, *PUBLISHED_R_F.values())
@@ -37,12 +38,31 @@ def k_means(iterations: int) -> dict[str, Any]:
     return {"class_path": "kmeans", "init_args": {"iterations": iterations}}
 
 
+class UnmaskedTables:
+    """One fit, and the scores that any number of masks can share."""
+
+    def __init__(self, calibration: Calibration, config: TabConvConfig) -> None:
+        self.calibration, self.fitted = calibration, fit(calibration, make_plan(calibration, config))
+        self.tables = finish(calibration, self.fitted, replace(config, m=0))
+        self._scored = calibration.probed, self.fitted.plan, score_layers(calibration, self.fitted.network)
+
+    def worst(self, config: TabConvConfig) -> list[str]:
+        return worst_tables(*self._scored, config)
+
+    def masked(self, config: TabConvConfig) -> nn.Module:
+        fitted = fit(self.calibration, masked(*self._scored, config), self.fitted)
+        return finish(self.calibration, fitted, config, self._scored[2])
+
+
 class Study:
     def __init__(self, network: str, weights: Path, root: str, iterations: int) -> None:
         self.model, self.data = build_network(network, 10).eval(), ImageData("cifar10", root, test_images=TEST_IMAGES)
         load_into(self.model, weights)
         self.data.prepare_data()
-        self.folder, self.facts = RESULTS / "masks" / network, {"network": network, "weights": fingerprint(self.model)}
+        self.folder, self.facts = (
+            RESULTS / "masks" / network,
+            {"network": network, "weights": fingerprint(state_tensors(self.model))},
+        )
         self.paper = TabConvConfig.preset("paper", m=0, encoder=k_means(iterations))
         self.ours = replace(self.paper, m=1, scorer="harm", mask_unit="layer", scoring_images=SCORING_IMAGES)
         self._fitted: dict[tuple[str, ...], UnmaskedTables] = {}
@@ -56,7 +76,7 @@ class Study:
         return {
             **{f"theirs_m{m:g}": partial(self.with_their_mask, m) for m in reversed(THEIR_MASKS)},
             **{f"{x}_m{m:g}": partial(self.with_their_mask, m, **causes[x]) for x in causes for m in (0.4, 0)},
-            "theirs_m0": lambda: self._all_tables.masked(unmasked(self.ours)).tables,
+            "theirs_m0": lambda: self._all_tables.tables,
             **{f"harm_m{m:g}": partial(self.masked_by_harm, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
             **{f"steps_m{m:g}": partial(self.masked_in_steps, r_f) for m, r_f in PUBLISHED_R_F.items()},
             **{f"drop_m{m:g}": partial(self.masked_by_drop, m) for m in reversed(THEIR_MASKS)},
@@ -68,24 +88,24 @@ class Study:
         return tabularize(self.model, images, replace(self.paper, layers=dict.fromkeys(patterns, "exact"), **changes))
 
     def masked_by_drop(self, m: float) -> nn.Module:
-        return self._all_tables.masked(replace(self.paper, m=m, scoring_images=SCORING_IMAGES)).tables
+        return self._all_tables.masked(replace(self.paper, m=m, scoring_images=SCORING_IMAGES))
 
     def masked_by_harm(self, r_f_paper: float) -> nn.Module:
         """The largest M that stays within these operations."""
         operations, room = self._room(self._all_tables, r_f_paper)
         configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
-        within = [x for x in configs if sum(operations[name] for name in self._all_tables.to_mask(x)) <= room]
-        return self._all_tables.masked(within[-1]).tables
+        within = [x for x in configs if sum(operations[name] for name in self._all_tables.worst(x)) <= room]
+        return self._all_tables.masked(within[-1])
 
     def masked_in_steps(self, r_f_paper: float) -> nn.Module:
         """Each step scores the layers again, and masks those that still fit: such large errors hide each other."""
         mask: tuple[str, ...] = ()
         for limit in STEPS[: STEPS.index(r_f_paper) + 1]:
             operations, room = self._room(self._tables_but(mask), limit)
-            for name in self._tables_but(mask).to_mask(self.ours):
+            for name in self._tables_but(mask).worst(self.ours):
                 if operations[name] <= room:
                     mask, room = (*mask, name), room - operations[name]
-        return self._tables_but(mask).masked(unmasked(self.ours)).tables
+        return self._tables_but(mask).tables
 
     def record(self, name: str, convert: Callable[[], nn.Module]) -> None:
         seed_everything(0, verbose=False)
@@ -97,9 +117,13 @@ class Study:
 
     def _room(self, fitted: UnmaskedTables, r_f_paper: float) -> tuple[dict[str, int], float]:
         """Each layer's operations when exact, and how many more these tables may spend."""
-        report = evaluate(self.model, fitted.masked(unmasked(self.ours)).tables, fitted.calibration.probed.example)
+        report = evaluate(self.model, fitted.tables, fitted.calibration.probed.example)
         operations = {layer.name: layer.baseline_operations for layer in report.layers}
         return operations, (r_f_paper - report.r_f_paper) * sum(operations.values())
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return calibrate(self.model, self.data.calibration_dataloader(), self.ours)
 
     @property
     def _all_tables(self) -> UnmaskedTables:
@@ -108,7 +132,7 @@ class Study:
     def _tables_but(self, mask: tuple[str, ...]) -> UnmaskedTables:
         if mask not in self._fitted:
             config = replace(self.ours, layers=dict.fromkeys(mask, "exact") or None)
-            self._fitted[mask] = fit_unmasked(calibrate(self.model, self.data.calibration_dataloader(), config), config)
+            self._fitted[mask] = UnmaskedTables(self._calibration, config)
         return self._fitted[mask]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from tabconv_pl.plugins import path_and_arguments
+from tabconv_pl.config.plugins import path_and_arguments
 from tabconv_pl.report.published import published_rows
 from tabconv_pl.report.sweeps import BOUNDS, Result, smallest_m
 

@@ -24,12 +24,12 @@ from torch import Tensor, nn
 
 import tabconv_pl
 from tabconv_pl.export import quietly, write_onnx
-from tabconv_pl.machine import processor
 from tabconv_pl.models.pretrained import start_from_published
 from tabconv_pl.models.zoo import known_architecture
-from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.network.costs import stored_bytes
+from tabconv_pl.network.modules import stored_bytes
+from tabconv_pl.network.record import record_of
 from tabconv_pl.runtime import Session
+from tabconv_pl.support.machine import processor
 
 ROOT = Path(__file__).parents[1]
 THREADS, STARTS, PICTURES = 2, 9, 16
@@ -74,7 +74,7 @@ def inputs(folder: Path, session: Session) -> Tensor:
 
 
 def original_of(tables: nn.Module) -> nn.Module:
-    origin = blueprint_of(tables).origin
+    origin = record_of(tables).origin
     architecture: Any = known_architecture(origin["network"])
     start_from_published(network := architecture.build(len(origin["classes"])), architecture, whole=True)
     return network.eval()
@@ -117,7 +117,7 @@ def main(work: Path, pictures: Path, *models: Path) -> dict[str, Any]:
     contenders, expected, results = {}, {}, {}
     for model in models:
         name, tables, file = model.parent.name, tabconv_pl.load(model), work / f"{model.parent.name}.tabconv"
-        side = blueprint_of(tables).origin["size"]
+        side = record_of(tables).origin["size"]
         (engine := tabconv_pl.compile(tables, torch.zeros(1, 3, side, side))).save(file)
         images = inputs(pictures, Session(file))
         contenders[name], expected[name] = (ours, OURS, file), engine(images).numpy()
@@ -138,7 +138,7 @@ def main(work: Path, pictures: Path, *models: Path) -> dict[str, Any]:
         if name in expected:
             result["equals_the_engine"] = np.array_equal(np.load(file.with_suffix(".npy")), expected[name])
     return {
-        "network": blueprint_of(tables).origin["network"],
+        "network": record_of(tables).origin["network"],
         "processor": processor(),
         "threads": THREADS,
         "backend": tabconv_pl.backend(),

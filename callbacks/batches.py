@@ -10,9 +10,9 @@ import torch
 from lightning.fabric.utilities.data import sized_len
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, IterableDataset, RandomSampler
 
-from tabconv_pl import ranks
-from tabconv_pl.calibration.sampling import seed_for
+from tabconv_pl.calibration.statistics import seed_for
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.support import ranks
 
 
 class Batches:

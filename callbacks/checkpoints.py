@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.blueprint import int8_layers, table_layers
+from tabconv_pl.network.modules import converted_layers
 from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.storage.weight_sets import renamed
 
@@ -43,7 +43,7 @@ def keep_tables(network: nn.Module, trainer: Trainer) -> RemovableHandle:
     def before_loading(network: nn.Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
         own = {name: x for name, x in state_dict.items() if name.startswith(prefix) and isinstance(x, Tensor)}
         saved = renamed({name.removeprefix(prefix): x for name, x in own.items()}, network)
-        if any(f"{name}.weight" in saved for name in (*table_layers(network), *int8_layers(network))):
+        if any(f"{name}.weight" in saved for name in converted_layers(network)):
             if str(trainer.ckpt_path) not in _checkpoints_of(trainer):
                 raise TabConvError(
                     f"{trainer.ckpt_path} holds the network before its conversion, and this module now runs on tables. "

@@ -1,22 +1,22 @@
 """The LightningModule of the retraining epochs."""
 
 import logging
-import math
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import as_batch, first_tensor, run
 from tabconv_pl.config import Retraining
-from tabconv_pl.network.logits import IGNORED, as_classes, divergence, predicted_classes
+from tabconv_pl.network.outputs import IGNORED, as_classes, divergence, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.report.comparison import standard_error
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
+from tabconv_pl.storage.migrations import migrate_retraining
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import as_batch, first_tensor, run
 
 log = logging.getLogger("tabconv_pl.callbacks")
 
@@ -84,25 +84,29 @@ class Distiller(LightningModule):
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer()
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _optimizer(self) -> RelativeAdam:
         rate = self.settings.learning_rate
-        steady = {tensor for layer in learning_layers(self.student) if layer.steady for tensor in layer.parameters()}
+        steady = {tensor for layer in learning_layers(self.student) for tensor in layer.parameters()}
         groups: list[dict[str, Any]] = [
             {"params": [tensor for tensor in self.parameters() if tensor not in steady]},
             {"params": [tensor for tensor in self.parameters() if tensor in steady], "lr": STEADY_RATE * rate},
         ]
-        optimizer = RelativeAdam([group for group in groups if group["params"]], rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return RelativeAdam([group for group in groups if group["params"]], rate)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["best"] = self.best
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate_retraining(checkpoint, self, self._optimizer())
         self.best = checkpoint["best"]
 
     def _improves(self, score: float, kl: float, count: int) -> bool:
         """A student that strays from the teacher is right on some answers by luck, so it must gain a standard error."""
-        strays = kl > self.best.get("kl", math.inf)  # older checkpoints hold no KL
+        strays = kl > self.best["kl"]
         margin = standard_error(score, count) if strays else 0
         if 0 < (gain := score - self.best["score"]) <= margin and self.trainer.is_global_zero:
             log.info(
@@ -114,7 +118,7 @@ class Distiller(LightningModule):
         return bool(gain > margin)
 
     def _steady_outputs(self) -> list[SteadyOutput]:
-        return [layer.steady for layer in learning_layers(self.student) if layer.steady]
+        return [layer.steady for layer in learning_layers(self.student)]
 
     def _rate_factor(self, step: int) -> float:
         """Up and then down to zero, in straight lines; flat if the data does not tell its length."""

@@ -12,12 +12,12 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
-from tabconv_pl import ranks
 from tabconv_pl.config import Retraining
-from tabconv_pl.convert.tables import FittedTables
-from tabconv_pl.network.blueprint import blueprint_of
 from tabconv_pl.network.modules import fingerprint
-from tabconv_pl.retrain.student import hold_steady, make_student, tables_of
+from tabconv_pl.network.record import record_of
+from tabconv_pl.retrain.student import make_student, tables_of
+from tabconv_pl.storage.migrations import as_first_released, retraining_checkpoint
+from tabconv_pl.support import ranks
 
 from .batches import Batches
 from .checkpoints import WholeCheckpoints
@@ -37,19 +37,19 @@ class Retrainer:
     run_log: RunLog
     checkpoints: Path | None
 
-    def run(self, converted: FittedTables, teacher: nn.Module, training: Batches, validation: Batches) -> nn.Module:
+    def run(
+        self, tables: nn.Module, unrounded: dict[str, Any], teacher: nn.Module, training: Batches, validation: Batches
+    ) -> nn.Module:
         """The table model that did best on the validation data, which may be the one that was given."""
-        tables, training = converted.tables, training.shard()
-        student, batches = make_student(*converted), self._batches_in_epoch(training.length)
+        training = training.shard()
+        student, batches = make_student(tables, unrounded), self._batches_in_epoch(training.length)
         # A checkpoint continues only the retraining of the very same tables, on the same schedule.
-        config = {key: value for key, value in blueprint_of(tables).config.items() if key not in NOT_IN_NAME}
-        shortened = [] if batches == training.length else [batches]
-        name = ranks.agreed(fingerprint(student, self.settings, config, ranks.count(), *shortened))
-        checkpoint = self.checkpoints and self.checkpoints / f"retraining-{name}.ckpt"
-        if not _exists(checkpoint):  # one under that name was begun without steady outputs, and goes on so
-            hold_steady(student)
-            checkpoint = checkpoint and checkpoint.with_stem(f"{checkpoint.stem}-steady")
-        resume = checkpoint if _exists(checkpoint) else None
+        config = {key: x for key, x in as_first_released(record_of(tables).config).items() if key not in NOT_IN_NAME}
+        facts = self.settings, config, ranks.count(), *([] if batches == training.length else [batches])
+        weights = (x for key, x in (*student.named_parameters(), *student.named_buffers()) if ".steady." not in key)
+        name = ranks.agreed(fingerprint(weights, *facts))
+        checkpoint = self.checkpoints and ranks.agreed(retraining_checkpoint(self.checkpoints, name))
+        resume = checkpoint if ranks.agreed(checkpoint is not None and checkpoint.exists()) else None
         if checkpoint and not resume and any(checkpoint.parent.glob("retraining-*.ckpt")):
             log.info("The checkpoints in %s are of other tables, so retraining starts afresh.", checkpoint.parent)
         module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
@@ -71,7 +71,7 @@ class Retrainer:
         if best["state"] is not None:
             student.load_state_dict(best["state"])
             tables = tables_of(student.to(self.outer.strategy.root_device))
-        blueprint_of(tables).config |= {"retrained_epochs": best["epochs"]}
+        record_of(tables).config |= {"retrained_epochs": best["epochs"]}
         return tables
 
     def _batches_in_epoch(self, length: int | None) -> int | None:
@@ -108,10 +108,6 @@ class Retrainer:
             inference_mode=False,
             default_root_dir=self.checkpoints,
         )
-
-
-def _exists(checkpoint: Path | None) -> bool:
-    return ranks.agreed(checkpoint is not None and checkpoint.exists())
 
 
 class _Forwarding(Logger):

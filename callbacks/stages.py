@@ -11,13 +11,14 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate
-from tabconv_pl.budget.search import Searcher
-from tabconv_pl.calibration.calibration import Calibration
+from tabconv_pl.calibration.calibration import Calibration, calibrate
 from tabconv_pl.config import Retraining, Search
-from tabconv_pl.convert.tables import MASKED, FittedTables, unmasked
-from tabconv_pl.network.blueprint import blueprint_of, table_layers
-from tabconv_pl.pipeline import fit_unmasked
-from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.kinds import Reason, Table
+from tabconv_pl.network.record import record_of
+from tabconv_pl.pipeline.budget import search_calibrated
+from tabconv_pl.pipeline.conversion import Fitted, finish, fit
+from tabconv_pl.plan.masking import masked, score_layers
+from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report.results import Stage
 
 from .loaders import Loaders
@@ -44,50 +45,56 @@ class Stages:
             calibration = calibrate(network, self.loaders.calibration(), config)
         collected = self._latest
         if search.min_accuracy_ratio and self.validation is not None:
-            converted = self._searched(calibration, config, search, retrains)
+            tables, fitted = self._searched(calibration, config, search, retrains)
         else:
-            converted = self._fitted(calibration, config, retrains)
-        notes = blueprint_of(converted.tables).notes
-        counts = {"masked_layers": [*notes.values()].count(MASKED), "table_layers": len(table_layers(converted.tables))}
-        self.run_log.write({f"conversion/{key}": value for key, value in (counts | {"seconds": self.seconds}).items()})
+            tables, fitted = self._fitted(calibration, config, retrains)
+        counts = {"masked_layers": _masked_count(fitted), "table_layers": _table_count(fitted), "seconds": self.seconds}
+        self.run_log.write({f"conversion/{key}": value for key, value in counts.items()})
         if self.scored:
             self.scored[0] = replace(self.scored[0], seconds=collected)
-        tables = self._retrained(converted, calibration, retraining) if retrains else converted.tables
-        blueprint_of(tables).unmasked_harms = blueprint_of(tables).unmasked_harms or self._harms
+        tables = self._retrained(tables, fitted, calibration, retraining) if retrains else tables
+        record_of(tables).unmasked_harms = record_of(tables).unmasked_harms or self._harms
         return tables
 
-    def _fitted(self, calibration: Calibration, config: TabConvConfig, keep_fits: bool) -> FittedTables:
+    def _fitted(self, calibration: Calibration, config: TabConvConfig, retrains: bool) -> tuple[nn.Module, Fitted]:
         with self._timed("Fitting prototypes and swapping in tables"):
-            all_tables = fit_unmasked(calibration, config, keep_fits)
-            converted = all_tables.masked(unmasked(config) if config.m else config)
-        self._score("Tables", f"{_layers(converted)}, {config.make_encoder().title}", converted.tables)
+            fitted = fit(calibration, make_plan(calibration, config), None, retrains)
+            tables = finish(calibration, fitted, config)
+        self._score("Tables", f"{_table_count(fitted)} layers, {config.make_encoder().title}", tables)
         if config.m:
             with self._timed("Masking"):
-                converted = all_tables.masked(config)
-            masked = [name for name, note in blueprint_of(converted.tables).notes.items() if note == MASKED]
-            self._score("Masking", f"{len(masked)} left exact", converted.tables)
-        return converted
+                scores = score_layers(calibration, fitted.network)
+                fitted = fit(calibration, masked(calibration.probed, fitted.plan, scores, config), fitted, retrains)
+                tables = finish(calibration, fitted, config, scores)
+            self._score("Masking", f"{_masked_count(fitted)} left exact", tables)
+        return tables, fitted
 
     def _searched(
-        self, calibration: Calibration, config: TabConvConfig, search: Search, keep_fits: bool
-    ) -> FittedTables:
+        self, calibration: Calibration, config: TabConvConfig, search: Search, retrains: bool
+    ) -> tuple[nn.Module, Fitted]:
         with self._timed("Searching"):
-            searcher = Searcher(calibration, self.validation or (), config, search, self.checkpoints, keep_fits)
-            converted = searcher.run()
-        for trial in searcher.trials:
+            tables, fitted, trials = search_calibrated(
+                calibration, self.validation or (), config, search, self.checkpoints, retrains
+            )
+        for trial in trials:
             self.run_log.write({"search/R_A": trial.ratio, "search/R_F": trial.r_f, "search/R_S": trial.r_s})
-        self._score("Search", f"{_layers(converted)}, {len(searcher.trials)} trials", converted.tables)
-        return converted
+        self._score("Search", f"{_table_count(fitted)} layers, {len(trials)} trials", tables)
+        return tables, fitted
 
-    def _retrained(self, converted: FittedTables, calibration: Calibration, settings: Retraining) -> nn.Module:
-        if not converted.fits:
+    def _retrained(
+        self, tables: nn.Module, fitted: Fitted, calibration: Calibration, settings: Retraining
+    ) -> nn.Module:
+        if not fitted.unrounded:
             log.warning("Retraining is left out: no layer became a table.")
-            return converted.tables
+            return tables
         assert self.validation is not None
         with self._timed("Retraining"):
-            retrainer = Retrainer(settings, self.trainer, self.run_log, self.checkpoints)
-            tables = retrainer.run(converted, calibration.probed.original, self.loaders.training(), self.validation)
-        kept = blueprint_of(tables).config["retrained_epochs"]
+            retrainer, teacher = (
+                Retrainer(settings, self.trainer, self.run_log, self.checkpoints),
+                calibration.probed.original,
+            )
+            tables = retrainer.run(tables, fitted.unrounded, teacher, self.loaders.training(), self.validation)
+        kept = record_of(tables).config["retrained_epochs"]
         self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
         return tables
 
@@ -122,5 +129,9 @@ class Stages:
             log.info(message, *values)
 
 
-def _layers(converted: FittedTables) -> str:
-    return f"{len(table_layers(converted.tables))} layers"
+def _table_count(fitted: Fitted) -> int:
+    return sum(isinstance(kind, Table) for kind in fitted.plan.values())
+
+
+def _masked_count(fitted: Fitted) -> int:
+    return sum(kind.reason is Reason.MASKED for kind in fitted.plan.values())

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from types import MethodType
 from typing import Any
-from uuid import uuid4
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelPruning, RichProgressBar, WeightAveraging
@@ -15,19 +14,20 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
-from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, ranks
+from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate
 from tabconv_pl.benchmark.quick import speed_of
-from tabconv_pl.budget.search import require_searchable
 from tabconv_pl.config import Retraining, Search, as_config
-from tabconv_pl.machine import description
-from tabconv_pl.network.blueprint import blueprint_of, is_table_model, swap_in
-from tabconv_pl.pipeline.reading import check_convertible
+from tabconv_pl.network.outputs import scores_in
+from tabconv_pl.network.record import is_table_model, record_of, swap_in
+from tabconv_pl.pipeline.budget import require_searchable
+from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import replace_model, write_report
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
+from tabconv_pl.support import ranks
+from tabconv_pl.support.machine import description
 
 from .checkpoints import keep_tables
-from .homecoming import send_home
 from .loaders import Loaders
 from .logs import RunLog, axes_of
 from .stages import Stages
@@ -69,7 +69,6 @@ class TabConv(Callback):
         self.report: Report | None = None
         self.origin: dict[str, Any] = {}  # stored in the model file
         self.facts: dict[str, Any] = {}  # stored in the report
-        self._address = uuid4().hex
 
     def unpack(self, batch: Any) -> Any:
         """A batch as `x` or `(x, y)`. Override this for batches of another form."""
@@ -97,9 +96,8 @@ class TabConv(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(bar := trainer.progress_bar_callback, RichProgressBar):
             bar.teardown(trainer, pl_module, "fit")  # it would otherwise keep drawing over our own bars
-        report = self.convert(trainer, pl_module)
+        self.convert(trainer, pl_module)
         _retire_callbacks_of_dense_layers(trainer)
-        send_home(trainer, self._address, self._network(pl_module), report)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if is_table_model(network := self._network(pl_module)):
@@ -112,7 +110,7 @@ class TabConv(Callback):
             raise TabConvError(f"The module has no forward method. Give TabConv one of its {_networks_in(pl_module)}.")
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
         probed = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
-        if self.retraining.epochs and not probed.classifies:
+        if self.retraining.epochs and scores_in(probed.found.output, probed.example) is None:
             raise TabConvError("Retraining learns from class scores, which this network does not give. Use 0 epochs.")
         if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
@@ -129,7 +127,7 @@ class TabConv(Callback):
         with ranks.together():
             stages = Stages(trainer, loaders, run_log, self.out and self.out / "checkpoints")
             tables, seconds = stages.run(network, self.config, self.retraining, self.search), stages.seconds
-            blueprint_of(tables).origin.update(self.origin)
+            record_of(tables).origin.update(self.origin)
             if out:
                 replace_model(tables, out)
             split, batches = loaders.evaluation()

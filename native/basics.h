@@ -14,7 +14,6 @@ constexpr int kOutputBlock = 64;  // outputs that are finished together
 constexpr int kTile = 128;        // the most rows or positions in one call of an ordinary kernel
 constexpr int kMaxBits = 15;
 constexpr Size kMaxK = 1 << kMaxBits;
-constexpr int kTopLevel = 127;  // of a rounded activation
 
 struct Range {
   Size begin, end;

@@ -30,8 +30,8 @@ _HOMES = {
     "export_onnx": "export",
     "load": "models.loading",
     "save": "storage.model_file",
-    "search": "pipeline",
-    "tabularize": "pipeline",
+    "search": "pipeline.budget",
+    "tabularize": "pipeline.conversion",
 }
 
 if TYPE_CHECKING:
@@ -39,7 +39,8 @@ if TYPE_CHECKING:
     from tabconv_pl.engine import compile
     from tabconv_pl.export import export_onnx
     from tabconv_pl.models.loading import load
-    from tabconv_pl.pipeline import search, tabularize
+    from tabconv_pl.pipeline.budget import search
+    from tabconv_pl.pipeline.conversion import tabularize
     from tabconv_pl.report import Report, evaluate
     from tabconv_pl.runtime import backend
     from tabconv_pl.storage.model_file import save

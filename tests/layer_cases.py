@@ -10,7 +10,7 @@ from tabconv_pl.kernels.native import NativeKernels
 def byte_sum_group(table):
     """How many of the table's rows the kernels add as bytes."""
     sources, scale = torch.zeros(1, len(table)), torch.ones(table.shape[3])
-    return NativeKernels("generic").lookup_plan(1, sources, table, scale, None, False).steps[0].parameters[0]
+    return NativeKernels("generic").lookup_program(1, sources, table, scale, None, False).steps[0].group
 
 
 @st.composite

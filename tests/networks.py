@@ -7,6 +7,11 @@ import torch
 from torch import nn
 
 from tabconv_pl import TabConvConfig
+from tabconv_pl.calibration.calibration import calibrate
+from tabconv_pl.kinds import Int8Layer, TableLayer
+from tabconv_pl.pipeline.conversion import finish, fit
+from tabconv_pl.plan.planners import make_plan
+from tabconv_pl.retrain.student import make_student
 
 
 def conv(inputs=8, outputs=8, **options):
@@ -53,6 +58,20 @@ def fine(**changes):
     """Tables so fine that the result must be close to the dense network's."""
     settings = {"v": 1, "k": 128, "entries": "float32", "exact_if_cheaper": False, "exact_ends": False}
     return TabConvConfig(**settings | changes)
+
+
+def table_layers(network):
+    return {name: module for name, module in network.named_modules() if isinstance(module, TableLayer)}
+
+
+def int8_layers(network):
+    return {name: module for name, module in network.named_modules() if isinstance(module, Int8Layer)}
+
+
+def tables_and_student(model, x, config):
+    calibration = calibrate(model, x, config)
+    fitted = fit(calibration, make_plan(calibration, config), for_retraining=True)
+    return (tables := finish(calibration, fitted, config)), make_student(tables, fitted.unrounded)
 
 
 def holds_after_a_fork(condition):

@@ -70,7 +70,8 @@ def picture(height=20, width=31, seed=0):
 
 def parsed(data):
     stream = BytesIO(data)
-    assert struct.unpack("<8sIIQ", stream.read(24)) == (MAGIC, 1, zlib.crc32(data[24:]), len(data))
+    magic, version, *frame = struct.unpack("<8sIIQ", stream.read(24))
+    assert (magic, *frame) == (MAGIC, zlib.crc32(data[24:]), len(data))
 
     def number():
         return int.from_bytes(stream.read(4), "little")
@@ -92,7 +93,7 @@ def parsed(data):
         return {"operation": text(), "name": text(), "inputs": each(), "attributes": attributes()}
 
     arrays = each(array)
-    network = {"example": each(each), "any_size": number(), "nodes": each(node), "outputs": each()}
+    network = {"version": version, "example": each(each), "any_size": number(), "nodes": each(node), "outputs": each()}
     network |= {"names": each(text), "classes": each(text), "preprocessing": attributes()}
     assert not stream.read()
     return network
@@ -121,7 +122,7 @@ def serialised(network):
     rest = each(network["example"], each) + number(network["any_size"]) + each(network["nodes"], node)
     rest += each(network["outputs"]) + each(network["names"], text) + each(network["classes"], text)
     rest += each(network["preprocessing"].items(), attribute)
-    return sealed(each(arrays, bytes) + rest)
+    return sealed(each(arrays, bytes) + rest, network["version"])
 
 
 def sealed(body, version=1):

@@ -13,10 +13,11 @@ from torch import nn
 
 from tabconv_pl import TabConvConfig
 from tabconv_pl.cli import main
-from tabconv_pl.convert.recipes import recipes_for
+from tabconv_pl.kinds import Int8, Table
 from tabconv_pl.models.zoo import build_network
-from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.network.probed import probe_and_fold
+from tabconv_pl.network.record import record_of
+from tabconv_pl.pipeline.conversion import check_convertible
+from tabconv_pl.plan.planners import plan_from_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,11 +54,11 @@ def test_the_search_examples():
     names = after_running(
         "docs/search.md", model=model, images=torch.rand(999, 16).round(), validation=torch.rand(999, 16).round()
     )
-    assert blueprint_of(names["tables"]).search["met"]
+    assert record_of(names["tables"]).search["met"]
     config = TabConvConfig(**yaml.safe_load(blocks("yaml", "docs/search.md")[0])["tabconv"])
-    plan = recipes_for(probe_and_fold(build_network("resnet18", 10), images(2, side=32)), config)
-    assert (plan.of["layer4.1.conv2"].layout.v, plan.of["conv1"].config.k, len(plan.tables)) == (8, 64, 17)
-    assert plan.of["fc"].int8
+    plan = plan_from_settings(check_convertible(build_network("resnet18", 10), images(2, side=32)), config)
+    assert (plan["layer4.1.conv2"].layout.v, plan["conv1"].k, type(plan["fc"])) == (8, 64, Int8)
+    assert sum(isinstance(kind, Table) for kind in plan.values()) == 17
 
 
 COMMANDS = [

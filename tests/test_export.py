@@ -8,7 +8,7 @@ from networks import Net, Residual, TwoInputs, conv, fine, images
 from torch import nn
 
 from tabconv_pl import TabConvError, export, export_onnx, tabularize
-from tabconv_pl.batches import run, tensors_in
+from tabconv_pl.support.batches import run, tensors_in
 
 
 def assert_exports(tables, x, path, example=None):

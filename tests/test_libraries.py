@@ -16,8 +16,8 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
-from tabconv_pl.budget.validation import Validation
-from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.calibration.calibration import calibrate
+from tabconv_pl.pipeline.validation import Validation
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]

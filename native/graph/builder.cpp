@@ -1,7 +1,6 @@
 #include "graph/builder.h"
 
 #include <algorithm>
-#include <cstring>
 
 namespace tabconv {
 namespace {
@@ -31,36 +30,23 @@ Value* Builder::value(Size pixels, Size channels, Kind kind, Size k, bool planar
   return &values_.emplace_back(Value{{kind, pixels, channels, k}, planar && can_be_planar(pixels, channels)});
 }
 
-Span<const uint8_t> Builder::keep_bytes(std::vector<float> values) {
-  const Span<const float> floats = keep(std::move(values));
-  return {reinterpret_cast<const uint8_t*>(floats.data), 4 * floats.size};
-}
-
-Draft& Builder::step(const char* operation, std::vector<Value*> inputs, Size positions, Size outputs) {
+Draft& Builder::append(std::vector<Value*> inputs, Size positions, Size outputs, bool reads_planes) {
   budget.spend(kDraftBytes + 8. * outputs);
   for (Value*& x : inputs) {
-    if (x->planar && std::strcmp(operation, "copy")) x = copy(x);
+    if (x->planar && !reads_planes) x = copy(x);
     x->base()->is_read = true;
   }
   Draft& draft = drafts_.emplace_back();
-  draft.label = {name, operation}, draft.index = drafts_.size(), draft.inputs = std::move(inputs);
+  draft.label.name = name, draft.index = drafts_.size(), draft.inputs = std::move(inputs);
   draft.step.positions = positions, draft.step.taps = 1, draft.step.outputs = outputs;
   draft.output = value(positions, outputs), draft.output->writer = &draft;
-  return draft;
-}
-
-Draft& Builder::step(const char* operation, Value* input, Sources sources, Size outputs) {
-  Draft& draft = step(operation, {input}, sources.positions, outputs);
-  draft.step.taps = sources.taps, draft.step.sources = keep(std::move(sources.pixels));
   return draft;
 }
 
 Value* Builder::copy(Value* x) { return copy(x, own_pixels(x->pixels, budget)); }
 
 Value* Builder::copy(Value* x, Sources sources, float padding) {
-  Draft& draft = step("copy", x, std::move(sources), x->channels);
-  draft.step.weights = keep_bytes({padding}), draft.step.parameters[0] = x->planar;
-  return draft.output;
+  return step(Copy{x->planar, padding}, x, std::move(sources), x->channels).output;
 }
 
 Value* Builder::encode(Value* x, Value* to, const Encoding& encoding) {

@@ -5,6 +5,7 @@
 
 #include "graph/geometry.h"
 #include "graph/packer.h"
+#include "ops/copy.h"
 #include "runtime/program.h"
 
 namespace tabconv {
@@ -29,7 +30,7 @@ struct Value : Format {
 struct Label {
   std::string name, operation;
   double terms = 0;  // its products or table entries for one image, those of skipped zeros included
-  std::vector<Size> parameters = {};
+  Size group = 0;    // of lookup_bytes: so many rows are added as bytes
 };
 
 // A step that may still gain an epilogue.
@@ -42,6 +43,11 @@ struct Draft {
   std::vector<float> scale, bias;
   std::vector<std::pair<Value*, Encoding>> encodings;
 
+  template <typename Parameters>
+  Parameters& parameters() {
+    return *static_cast<Parameters*>(const_cast<void*>(step.parameters));
+  }
+
   bool is_linear() const;
   bool keeps_order() const;  // a larger sum never gives a smaller output
 };
@@ -49,8 +55,9 @@ struct Draft {
 // Methods take and give values. `last_use` says that nothing else reads the first, so it may be changed.
 class Builder {
  public:
-  explicit Builder(Budget& budget) : budget(budget), packer(budget) {}
+  Builder(const Target& target, Budget& budget) : target(target), budget(budget), packer(budget) {}
 
+  const Target& target;
   Budget& budget;
   Packer packer;
   std::string name;  // of the layer that the next steps belong to
@@ -61,13 +68,28 @@ class Builder {
   template <typename T>
   Span<const T> keep(std::vector<T> values) {
     const auto kept = std::make_shared<std::vector<T>>(std::move(values));
-    return kept_.push_back(kept), Span<const T>{kept->data(), Size(kept->size())};
+    return kept_.push_back(kept), span_of(*kept);
   }
-  Span<const uint8_t> keep_bytes(std::vector<float> values);
 
-  // Appends a step as it is. In the first form each position reads its own pixel.
-  Draft& step(const char* operation, std::vector<Value*> inputs, Size positions, Size outputs);
-  Draft& step(const char* operation, Value* input, Sources sources, Size outputs);
+  // Appends a step of the operation that has these parameters. In the first form each position reads its own pixel.
+  template <typename Parameters>
+  Draft& step(const Parameters& parameters, std::vector<Value*> inputs, Size positions, Size outputs) {
+    return set_operation(append(std::move(inputs), positions, outputs, std::is_same_v<Parameters, Copy>), parameters);
+  }
+
+  template <typename Parameters>
+  Draft& step(const Parameters& parameters, Value* input, Sources sources, Size outputs) {
+    Draft& draft = step(parameters, {input}, sources.positions, outputs);
+    draft.step.taps = sources.taps, draft.step.sources = keep(std::move(sources.pixels));
+    return draft;
+  }
+
+  template <typename Parameters>
+  Draft& set_operation(Draft& draft, const Parameters& parameters) {
+    draft.label.operation = Parameters::kName;
+    draft.step.parameters = kept_.emplace_back(std::make_shared<Parameters>(parameters)).get();
+    return draft;
+  }
 
   Value* copy(Value* x);
   Value* copy(Value* x, Sources sources, float padding = 0);
@@ -88,6 +110,8 @@ class Builder {
   const std::deque<Draft>& drafts() const { return drafts_; }
 
  private:
+  Draft& append(std::vector<Value*> inputs, Size positions, Size outputs, bool reads_planes);
+
   std::deque<Value> values_;
   std::deque<Draft> drafts_;
   std::vector<std::shared_ptr<const void>> kept_;

@@ -20,6 +20,11 @@ constexpr Size kAny = -1;
 Size product(const Shape& shape, std::size_t first = 0);
 std::string text_of(const Shape& shape, std::size_t first = 0);
 
+template <typename T>
+Span<const T> span_of(const std::vector<T>& values) {
+  return {values.data(), Size(values.size())};
+}
+
 enum class Type { kInt8, kUint8, kInt32, kFloat32, kFloat64, kCount };
 
 constexpr Size bytes_of(Type type) { return type == Type::kFloat64 ? 8 : type >= Type::kInt32 ? 4 : 1; }

@@ -14,22 +14,22 @@ void in_parallel(Size count, double bytes, const Machine& machine, const std::fu
   parallel_stages({count}, bytes < 1 << 16 ? 1 : machine.threads, [&](size_t, Size index) { task(index); });
 }
 
-void Packer::add(Packing packing, Step& step) {
+void Packer::add(Packing packing, Step& step, Use use) {
   budget_.spend(packing.bytes);
   require(packing.bytes < 0x1p48, "the weights are impossibly large");
-  wanted_.emplace_back(std::move(packing), &step);
+  wanted_.emplace_back(std::move(packing), &step, std::move(use));
 }
 
 std::vector<std::shared_ptr<const Packed>> Packer::finish(const Machine& machine) {
   const Lock lock(Guarded::kPackedWeights);
   const auto room_for = [](const Packing& packing) { return rounded_up(Size(packing.bytes), kCacheLine); };
   Size missing = 0, used = 0;
-  for (const auto& [packing, step] : wanted_)
+  for (const auto& [packing, step, use] : wanted_)
     missing += packing.weights->packed.count(packing.key) ? 0 : room_for(packing);
   // Lookups jump all over a table, and with small pages most would also miss the address cache.
   const std::shared_ptr<uint8_t> memory = zeroed_memory(missing, missing >= kHugePage / 8);
   std::vector<std::shared_ptr<const Packed>> all;
-  for (const auto& [packing, step] : wanted_) {
+  for (const auto& [packing, step, use] : wanted_) {
     auto& known = packing.weights->packed;
     if (!known.count(packing.key)) {
       const auto packed = std::make_shared<Packed>();
@@ -39,8 +39,7 @@ std::vector<std::shared_ptr<const Packed>> Packer::finish(const Machine& machine
     }
     const Packed& packed = *all.emplace_back(known[packing.key]);
     step->weights = {packed.bytes.get(), Size(packing.bytes)};
-    if (!packed.integers.empty()) step->integers = {packed.integers.data(), Size(packed.integers.size())};
-    if (packed.group) step->parameters[0] = packed.group;
+    if (use) use(packed);
   }
   return all;
 }

@@ -38,14 +38,16 @@ class Packer {
  public:
   explicit Packer(Budget& budget) : budget_(budget) {}
 
-  void add(Packing packing, Step& step);
+  // `use` takes what else the packing has found into the step's parameters.
+  using Use = std::function<void(const Packed&)>;
+  void add(Packing packing, Step& step, Use use = {});
 
   // Gives each step its weights. They must be kept as long as it is.
   std::vector<std::shared_ptr<const Packed>> finish(const Machine& machine);
 
  private:
   Budget& budget_;
-  std::vector<std::pair<Packing, Step*>> wanted_;
+  std::vector<std::tuple<Packing, Step*, Use>> wanted_;
 };
 
 }  // namespace tabconv

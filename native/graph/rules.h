@@ -44,10 +44,13 @@ struct Sweep {
 };
 
 // From the sources along each spatial axis.
-Sweep swept(const Site& site, const Tensor& x, const std::function<Sources(Size axis, Size side)>& along);
+Sweep swept(const Shape& input, Budget& budget, const std::function<Sources(Size axis, Size side)>& along);
 
 // By the node's `window`.
-Sweep windowed(const Site& site, const Tensor& x);
+Sweep windowed(const Attributes& attributes, const Shape& input, Budget& budget);
+inline Sweep windowed(const Site& site, const Tensor& x) {
+  return windowed(site.attributes, x.shape, site.builder.budget);
+}
 
 // By the windows of PyTorch's adaptive pools, to the node's `size`.
 Sweep adaptive(const Site& site, const Tensor& x);

@@ -16,10 +16,10 @@ Table::Table(const Attributes& attributes, Size taps, Size s, Size k)
   require(taps * s <= INT32_MAX / 512, "the sum would overflow 32 bits");
 }
 
-Packing Table::packing(const char* layout, Size span, const std::vector<Size>& used_taps, double bytes) const {
-  if (entries) return {entries.array, key_of(layout, {span}, used_taps), bytes, {}};
-  const Key key = key_of(layout, {span, prototypes.array->serial, multipliers.array->serial}, used_taps);
-  return {weights.array, key, bytes, {}};
+Packing Table::packing(const char* layout, std::vector<Size> numbers, const std::vector<Size>& used_taps,
+                       double bytes) const {
+  if (!entries) numbers.insert(numbers.end(), {prototypes.array->serial, multipliers.array->serial});
+  return {(entries ? entries : weights).array, key_of(layout, numbers, used_taps), bytes, {}};
 }
 
 void Table::each_prototype(const Machine& machine, const UseRows& use) const {

@@ -9,7 +9,8 @@ struct Table {
   Table(const Attributes& attributes, Size taps, Size s, Size k);
 
   // Without its `fill`.
-  Packing packing(const char* layout, Size span, const std::vector<Size>& used_taps, double bytes) const;
+  Packing packing(const char* layout, std::vector<Size> numbers, const std::vector<Size>& used_taps,
+                  double bytes) const;
 
   // Rows are [taps, outputs padded to whole blocks]. Several threads may call `use` at once.
   using UseRows = std::function<void(Size subspace, Size code, const int8_t* rows)>;

@@ -3,8 +3,6 @@
 namespace tabconv {
 namespace {
 
-// They are to stay in the first and in the second cache.
-constexpr Size kPairSliceBytes = 24 << 10, kTableSliceBytes = 256 << 10;
 constexpr Size kLongestSegment = 256;
 
 }  // namespace
@@ -29,11 +27,12 @@ std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& 
   return {builder.copy(x, std::move(places)), starts};
 }
 
-Slicing::Slicing(const Runs& runs, Size words, Size outputs, Size k) : taps(runs.taps), span(runs.span) {
+Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k)
+    : taps(runs.taps), span(runs.span) {
   const Size blocks = blocks_of(outputs, kOutputBlock);
   row_blocks = blocks % 2 == 0 ? 2 : blocks % 3 == 0 ? 3 : 1;
   parts = blocks / row_blocks, word_bytes = (k ? k : 2) * row_blocks * kOutputBlock;
-  const Size fitting = (k ? kTableSliceBytes : kPairSliceBytes) / (span * word_bytes);
+  const Size fitting = (k ? target.l2_bytes / 2 : target.l1_bytes * 3 / 4) / (span * word_bytes);  // of a slice
   const Size most = std::max<Size>(smaller(fitting, kLongestSegment / span) / 8, 1), eights = blocks_of(words, 8);
   Size even = most;
   while (even > most / 2 && eights % even) --even;
@@ -41,26 +40,25 @@ Slicing::Slicing(const Runs& runs, Size words, Size outputs, Size k) : taps(runs
   chunks = blocks_of(words, chunk);
 }
 
-Draft& listing(Builder& builder, const char* operation, Value* x, const Runs& runs, const Slicing& slicing,
-               Size outputs) {
+Listing listing(Builder& builder, const Runs& runs, const Slicing& slicing, Span<const uint8_t> order) {
   builder.budget.require_room(10. * runs.lines.size() * slicing.chunks * slicing.chunk +
                               48. * runs.starts.pixels.size());  // a thread's lists
-  Draft& draft = builder.step(operation, x, runs.starts, outputs);
-  std::copy_n(std::data({slicing.chunk, runs.span, runs.line, slicing.row_blocks}), kParameters, draft.step.parameters);
-  draft.step.lines = builder.keep(runs.lines);
-  return draft;
+  return {slicing.chunk, runs.span, runs.line, slicing.row_blocks, builder.keep(runs.lines), order};
 }
 
 Int8Layer::Int8Layer(const Site& site, Size taps, Size channels)
     : matrix(site.attributes.get<int8_t>("matrix", {taps, channels, kAny})),
       zeros(site.attributes.get<uint8_t>("zeros", {channels})) {
   const auto scales = site.attributes.get<float>("scales", {channels});
-  require(all_within(zeros, 0, kTopLevel + 1), "its zeros are impossible");
+  rounding.bits = site.attributes.integer("input_bits", 7, 8);
+  require(all_within(zeros, 0, 1 << rounding.bits), "its zeros are impossible");
   const Size padded = rounded_up(channels, kOutputBlock);
-  site.builder.budget.spend(9. * padded + 12. * matrix.side(2));
-  std::vector<float> ranges(2 * padded);
-  for (Size i = 0; i < channels; ++i) ranges[i] = scales[i], ranges[padded + i] = zeros[i] + 0.5f;
-  rounding.packed = site.builder.keep(std::move(ranges));
+  site.builder.budget.spend(9. * padded + 12. * matrix.side(2) + matrix.size);
+  ranges = {rounding.bits, all_within(matrix, -64, 65) ? 64 : 128, !all_within(zeros, 0, 1),
+            site.attributes.real("density")};
+  std::vector<float> packed(2 * padded);
+  for (Size i = 0; i < channels; ++i) packed[i] = scales[i], packed[padded + i] = zeros[i] + 0.5f;
+  rounding.packed = site.builder.keep(std::move(packed));
 }
 
 Value* Int8Layer::levels(Builder& builder, Value* x, Size channels) const {

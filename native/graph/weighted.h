@@ -2,6 +2,7 @@
 #pragma once
 
 #include "graph/rules.h"
+#include "kernels/listing.h"
 
 namespace tabconv {
 
@@ -16,7 +17,7 @@ std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& 
 // How an operation that lists its inputs cuts them up. kernels/lists.h has the terms.
 struct Slicing {
   // The words are pairs of channels, or with `k` subspaces.
-  Slicing(const Runs& runs, Size words, Size outputs, Size k = 0);
+  Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k = 0);
 
   std::vector<Size> taps;
   Size span, row_blocks, parts, chunk, chunks;
@@ -28,9 +29,16 @@ struct Slicing {
   }
 };
 
-// Appends a step that lists its inputs.
-Draft& listing(Builder& builder, const char* operation, Value* x, const Runs& runs, const Slicing& slicing,
-               Size outputs);
+Listing listing(Builder& builder, const Runs& runs, const Slicing& slicing, Span<const uint8_t> order = {});
+
+// How much of the format's range an int8 layer uses, which a kernel may exploit.
+struct Int8Ranges {
+  Size input_bits, top_weight;
+  bool is_signed;  // a zero point is not 0
+  double density;  // the share of the pairs of levels that are expected not to be zero
+
+  bool is_narrow() const { return input_bits <= 7 && top_weight <= 64; }
+};
 
 struct Int8Layer {
   Int8Layer(const Site& site, Size taps, Size channels);
@@ -40,6 +48,7 @@ struct Int8Layer {
 
   View<int8_t> matrix;  // [taps, C_in, C_out]
   View<uint8_t> zeros;
+  Int8Ranges ranges;
   Encoding rounding;
 };
 

@@ -11,7 +11,7 @@ namespace tabconv {
 namespace {
 
 constexpr Kernels kernel_set(const char* name) {
-  return {name, nearest_narrow, nearest_wide, grid, signs, descend, tabulate, kRegistered<Operation>};
+  return {name, kTarget, nearest_narrow, nearest_wide, grid, signs, descend, tabulate, kRegistered<Operation>};
 }
 
 }  // namespace

@@ -25,8 +25,8 @@ TABCONV_INLINE inline void store_within(float* row, int j, Size width, Floats x)
   for (Size i = 0; j * kFloats + i < width; ++i) row[j * kFloats + i] = part[i];
 }
 
-inline Ints levels_of(Floats x, Floats scales, Floats offsets) {  // NaN gives 0
-  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat(kTopLevel)), Ints);
+inline Ints levels_of(Floats x, Floats scales, Floats offsets, Size bits) {  // NaN gives 0
+  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat((1 << bits) - 1)), Ints);
 }
 
 template <int kCount>
@@ -35,7 +35,7 @@ TABCONV_INLINE inline void store_levels(const Encoding& encoding, const Floats (
   const float *scales = encoding.packed.data + first, *offsets = scales + encoding.packed.size / 2;
   Ints levels[kCount];
   TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j)
-    levels[j] = levels_of(x[j], load<Floats>(scales + j * kFloats), load<Floats>(offsets + j * kFloats));
+    levels[j] = levels_of(x[j], load<Floats>(scales + j * kFloats), load<Floats>(offsets + j * kFloats), encoding.bits);
   const Size stride = encoding.to.format.channels;
   uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * stride + first;
   // Short rows that follow each other may run into the next ones, which are written afterwards.

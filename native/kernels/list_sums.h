@@ -52,24 +52,24 @@ struct Totals {
 };
 
 // `largest` is the most that one word can add to a total.
-Work check_listed(const Step& step, Kind kind, Size largest, Size integers_of_a_slice, Size tile) {
+Work check_listed(const Step& step, const Listing& listing, Kind kind, Size largest, Size tile) {
   const Format& in = require_input(step, kind);
-  const auto [chunk, span, line, row_blocks] = step.parameters;
+  const auto& [chunk, span, line, row_blocks, lines, order] = listing;
   const Size padded = rounded_up(step.outputs, kOutputBlock), row = row_blocks * kOutputBlock;
   require(chunk > 0 && chunk <= 256 && chunk % 8 == 0 && span > 0 &&
               span <= 256 / chunk &&  // 256 entries fit in a word
-              line >= span && line <= INT32_MAX / 256 && step.lines.size % line == 0 && row_blocks > 0 &&
+              line >= span && line <= INT32_MAX / 256 && lines.size % line == 0 && row_blocks > 0 &&
               row_blocks <= kMaxRowBlocks && padded % row == 0 && (in.k || in.channels % 2 == 0),
           "the shape of the lists is impossible");
-  const ListShape shape(step);
+  const ListShape shape(step, listing);
   require(line * chunk * shape.word_bytes <= UINT32_MAX, "a line is too long");
-  require(1. * step.lines.size * shape.chunks * chunk <= INT32_MAX / 2, "an image has too many values");
-  require(all_within(step.lines, -1, in.pixels), "a source is outside the image");
-  require(step.order.size == (in.k ? 0 : rounded_up(in.channels, 16)) && all_within(step.order, 0, 16),
+  require(1. * lines.size * shape.chunks * chunk <= INT32_MAX / 2, "an image has too many values");
+  require(all_within(lines, -1, in.pixels), "a source is outside the image");
+  require(order.size == (in.k ? 0 : rounded_up(in.channels, 16)) && all_within(order, 0, 16),
           "an order leaves its channels");
-  require_sources(step, 0, step.lines.size);
+  require_sources(step, 0, lines.size);
   const Size slices = padded / row * shape.chunks * step.taps, terms = step.taps * span * shape.words;
-  require_weights(step, 1. * slices * shape.slice_bytes, slices * integers_of_a_slice);
+  require_weights(step, 1. * slices * shape.slice_bytes);
   require_terms(terms, largest);
   return {step.positions, padded / row, tile, row * (terms + 32), true};
 }
@@ -84,9 +84,9 @@ TABCONV_INLINE inline void prefetch(uintptr_t address, Size bytes) {
 //
 // Calls add(totals, items, slice) for each segment, and the epilogue soon after a position's last.
 template <int kBlocks, typename Add>
-TABCONV_INLINE inline void sum_listed(const Step& step, Range range, Size part, Add add) {
+TABCONV_INLINE inline void sum_listed(const Step& step, const Listing& listing, Range range, Size part, Add add) {
   constexpr Size kFinishedTogether = 8, kManyReaders = 8;
-  const ListShape shape(step);
+  const ListShape shape(step, listing);
   const Lists lists = lists_for(step, shape, range);
   const Size count = range.end - range.begin, turns = shape.chunks * step.taps;
   const Size lines_ahead =
@@ -124,13 +124,13 @@ TABCONV_INLINE inline void sum_listed(const Step& step, Range range, Size part, 
   }
 }
 
-// Calls Operation::sum<row_blocks>.
-template <typename Operation>
-void run_listed(const Step& step, Range range, Size part) {
-  switch (ListShape(step).row_blocks) {
-    case 1: return Operation::template sum<1>(step, range, part);
-    case 2: return Operation::template sum<2>(step, range, part);
-    default: return Operation::template sum<3>(step, range, part);
+// Calls kernel.sum<row_blocks>.
+template <typename Kernel>
+void run_listed(const Kernel& kernel, const Step& step, Range range, Size part) {
+  switch (kernel.row_blocks) {
+    case 1: return kernel.template sum<1>(step, range, part);
+    case 2: return kernel.template sum<2>(step, range, part);
+    default: return kernel.template sum<3>(step, range, part);
   }
 }
 

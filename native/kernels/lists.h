@@ -4,27 +4,33 @@
 // items, each with the offset of the row of weights that it selects. The items of one chunk follow each other along a
 // line of pixels, so the `span` pixels under one row of a kernel make a single segment.
 //
+// One chunk of four words along a line of four places, with a span of 3:
+//
+//   place      0          1          2          3
+//   words      . a . b    . . . .    c d . .    . . e .      a dot is zero
+//   offsets    [ a  b                c  d       e ]          where each item's row lies, counted along the line
+//   pairs      [ a  b                c  d       e ]          for levels only: the two that multiply that row
+//   segments   |--------- place 0 -------|                   begin 0, count 4
+//                         |--------- place 1 -----|          begin 2, count 3
+//
+// A slice of weights is [span, chunk, rows that a word can select]. An item's offset less its segment's `base` is its
+// row in that slice, so overlapping segments share their items. The next chunk's items follow those of all lines.
+//
 // The step that reads the lists makes them, a tile at a time. Lists of whole images would not stay in the cache.
 #pragma once
 
-#include "runtime/step.h"
+#include "kernels/listing.h"
 #include "simd/bytes.h"
 
 namespace tabconv {
 namespace {
 
-// The step's `lines` has the pixel at each place, and a source is the first place of a segment. For levels, `order`
-// says how each 16 channels are paired.
-struct ListShape {
-  Size chunk, span, line, row_blocks;  // the step's parameters
-  Size k, words, chunks;               // k is 0 for levels
-  Size word_bytes, slice_bytes;        // of all the rows that a word, and that a segment, can select
+struct ListShape : Listing {
+  Size k, words, chunks;         // k is 0 for levels
+  Size word_bytes, slice_bytes;  // of all the rows that a word, and that a segment, can select
 
-  explicit ListShape(const Step& step)
-      : chunk(step.parameters[0]),
-        span(step.parameters[1]),
-        line(step.parameters[2]),
-        row_blocks(step.parameters[3]),
+  ListShape(const Step& step, const Listing& listing)
+      : Listing(listing),
         k(step.inputs.data[0].format.k),
         words(step.inputs.data[0].format.channels / (k ? 1 : 2)),
         chunks(blocks_of(words, chunk)),
@@ -78,8 +84,8 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
   const Size first = chunk * shape.chunk, width = smaller(shape.chunk, shape.words - first),
              length = stretch.end - stretch.begin;
   const auto* input = static_cast<const uint16_t*>(in.data) + stretch.image * in.format.pixels * shape.words + first;
-  const int32_t* pixels = step.lines.data + stretch.begin;
-  const uint8_t* order = kCodes ? nullptr : step.order.data + 2 * first;
+  const int32_t* pixels = shape.lines.data + stretch.begin;
+  const uint8_t* order = kCodes ? nullptr : shape.order.data + 2 * first;
   Segment* segments = lists.segments + chunk * lists.places + stretch.first_place;
   const auto word_bytes = static_cast<uint32_t>(shape.word_bytes);
   const auto row_bytes = static_cast<uint16_t>(shape.row_blocks * kOutputBlock);

@@ -1,4 +1,4 @@
-// A table's entries from its factors, to the bit as tabconv_pl/layers/factors.py defines them.
+// A table's entries from its factors, to the bit as tabconv_pl/layers/entries.py defines them.
 #pragma once
 
 #include "runtime/step.h"
@@ -35,7 +35,7 @@ void tabulate(const Factors& job, Size subspace, Size code, int8_t* rows) {
   const Size padded = rounded_up(job.outputs, kOutputBlock);
   for (Size first = 0; first < job.outputs; first += kOutputBlock) {
     const Size width = smaller(kOutputBlock, job.outputs - first);
-    double multipliers[kOutputBlock] = {}, owed[kOutputBlock] = {};
+    double multipliers[kOutputBlock] = {}, errors[kOutputBlock] = {};
     for (Size o = 0; o < width; ++o) multipliers[o] = job.multipliers[first + o];
     for (Size tap = 0; tap < job.taps; ++tap) {
       const int8_t* weights = job.weights + (tap * job.s + subspace) * job.v * job.outputs + first;
@@ -44,9 +44,9 @@ void tabulate(const Factors& job, Size subspace, Size code, int8_t* rows) {
         for (Size o = 0; o < width; ++o) numbers[o] += static_cast<int16_t>(prototype[i] * weights[o]);
       for (int o = 0; o < kOutputBlock; o += kFloats / 2) {
         const Doubles wanted = as_doubles(load<HalfInts>(numbers + o)) * load<Doubles>(multipliers + o),
-                      before = load<Doubles>(owed + o);
+                      before = load<Doubles>(errors + o);
         const Doubles rounded = within_a_byte(wanted + before * 0.25) + kRounder - kRounder;
-        store(owed + o, wanted - rounded + before), store(numbers + o, __builtin_convertvector(rounded, HalfInts));
+        store(errors + o, wanted - rounded + before), store(numbers + o, __builtin_convertvector(rounded, HalfInts));
       }
       for (int o = 0; o < kOutputBlock; ++o) rows[tap * padded + first + o] = static_cast<int8_t>(numbers[o]);
     }

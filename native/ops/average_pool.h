@@ -25,7 +25,7 @@ Tensor average_pool(const Site& site, const Tensor& x) {
   const std::vector<Window> windows = windows_of(site.attributes, x.shape);
   const auto divisor = site.attributes.choice("divisor", Divisor::kNone);
   const auto along = [&](Size axis, Size side) { return averaged(windows[axis], side, divisor, site.builder.budget); };
-  return resampled(site, x, swept(site, x, along));
+  return resampled(site, x, swept(x.shape, site.builder.budget, along));
 }
 
 Tensor adaptive_average_pool(const Site& site, const Tensor& x) { return resampled(site, x, adaptive(site, x)); }

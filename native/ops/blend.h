@@ -1,5 +1,17 @@
 // A weighted sum of some pixels: average pooling and interpolation.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct Blend {
+  static constexpr const char* kName = "blend";
+  Span<const float> shares;  // [positions, taps]
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,20 +19,22 @@
 namespace tabconv {
 namespace {
 
-// `weights` is floats [positions, taps].
-struct Blend {
-  static Work check(const Step& step) { return check_channelwise(step, 1. * step.positions * step.taps); }
+struct BlendKernel : Blend {
+  Work check(const Step& step) const {
+    require(shares.size == step.sources.size, "the shares do not match the sources");
+    return check_channelwise(step, 0);
+  }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
     tile.reduce(step.taps, 0, [&](Floats sum, Floats x, Size p, Size tap, int) {
-      return multiply_add(x, splat(float_weights(step)[tile.sources[p] - step.sources.data + tap]), sum);
+      return multiply_add(x, splat(shares.data[tile.sources[p] - step.sources.data + tap]), sum);
     });
     finish(step, range, block, tile.values);
   }
 };
 
-TABCONV_REGISTER(Operation, "blend", Blend::check, Blend::run);
+TABCONV_REGISTER_KERNEL(Blend);
 
 }  // namespace
 }  // namespace tabconv
@@ -38,10 +52,8 @@ Tensor resampled(const Site& site, const Tensor& x, Sweep sweep, float padding =
   Sources& sources = sweep.sources;
   if (sources.taps > 1 ||
       std::any_of(sources.weights.begin(), sources.weights.end(), [](float weight) { return weight != 1; })) {
-    const Span<const uint8_t> weights = site.builder.keep_bytes(std::move(sources.weights));
-    Draft& draft = site.builder.step("blend", x.value, std::move(sources), x.shape[0]);
-    draft.step.weights = weights;
-    return {draft.output, shape};
+    const Blend blend{site.builder.keep(std::move(sources.weights))};
+    return {site.builder.step(blend, x.value, std::move(sources), x.shape[0]).output, shape};
   }
   const bool unchanged = sources.positions == x.value->pixels &&
                          sources.pixels == own_pixels(sources.positions, site.builder.budget).pixels;

@@ -1,5 +1,17 @@
 // Join the channels of several inputs, or take some of them.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct Concatenate {
+  static constexpr const char* kName = "concatenate";
+  Span<const int32_t> ranges;  // [inputs, 2]: the first channel to take from each, and how many
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,14 +19,13 @@
 namespace tabconv {
 namespace {
 
-// `integers` is [inputs, 2]: the first channel to take from each, and how many.
-struct Concatenate {
-  static Work check(const Step& step) {
-    require_weights(step, 0, 2 * step.inputs.size);
+struct ConcatenateKernel : Concatenate {
+  Work check(const Step& step) const {
+    require(ranges.size == 2 * step.inputs.size, "the ranges do not match the inputs");
     Size total = 0;
     for (Size i = 0; i < step.inputs.size; ++i) {
       const Format& in = step.inputs.data[i].format;
-      const Size first = step.integers.data[2 * i], count = step.integers.data[2 * i + 1];
+      const Size first = ranges.data[2 * i], count = ranges.data[2 * i + 1];
       require(in.kind == Kind::kFloats && in.pixels == step.positions && first >= 0 && count > 0 &&
                   first + count <= in.channels,
               "an input does not have these channels");
@@ -24,15 +35,15 @@ struct Concatenate {
     return by_blocks(step, 4);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     alignas(64) float values[kTile][kOutputBlock];
     if (step.outputs < (block + 1) * kOutputBlock) std::memset(values, 0, (range.end - range.begin) * sizeof values[0]);
     Size place = -block * kOutputBlock;  // of an input's first channel in this block
-    for (Size i = 0; i < step.inputs.size && place < kOutputBlock; place += step.integers.data[2 * i++ + 1]) {
+    for (Size i = 0; i < step.inputs.size && place < kOutputBlock; place += ranges.data[2 * i++ + 1]) {
       const Operand& in = step.inputs.data[i];
-      const Size begin = place < 0 ? 0 : place, end = smaller(place + step.integers.data[2 * i + 1], kOutputBlock);
+      const Size begin = place < 0 ? 0 : place, end = smaller(place + ranges.data[2 * i + 1], kOutputBlock);
       for (Size row = range.begin; begin < end && row < range.end; ++row) {
-        const float* from = static_cast<const float*>(in.data) + row * in.format.channels + step.integers.data[2 * i];
+        const float* from = static_cast<const float*>(in.data) + row * in.format.channels + ranges.data[2 * i];
         std::memcpy(values[row - range.begin] + begin, from + (begin - place), (end - begin) * sizeof *from);
       }
     }
@@ -40,7 +51,7 @@ struct Concatenate {
   }
 };
 
-TABCONV_REGISTER(Operation, "concatenate", Concatenate::check, Concatenate::run);
+TABCONV_REGISTER_KERNEL(Concatenate);
 
 }  // namespace
 }  // namespace tabconv
@@ -65,9 +76,7 @@ Tensor concatenate(const Site& site, const Tensor& x) {
     shape[0] += ranges[2 * values.size() + 1], values.push_back(part.value);
   }
   product(shape);
-  Draft& draft = site.builder.step("concatenate", values, x.value->pixels, shape[0]);
-  draft.step.integers = site.builder.keep(std::move(ranges));
-  return {draft.output, shape};
+  return {site.builder.step(Concatenate{site.builder.keep(ranges)}, values, x.value->pixels, shape[0]).output, shape};
 }
 
 TABCONV_REGISTER(Rule, "concatenate", concatenate, 1, SIZE_MAX);

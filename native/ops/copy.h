@@ -1,5 +1,18 @@
 // Pick a pixel for each position: padding, cropping, enlarging, or just the epilogue.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct Copy {
+  static constexpr const char* kName = "copy";
+  bool planar;    // the input is [channels, pixels]
+  float padding;  // the value of a source of -1
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,19 +20,16 @@
 namespace tabconv {
 namespace {
 
-// `weights` is one float, the value of the padding.
-struct Copy {
-  enum { kPlanarInput };  // [channels, pixels]
+struct CopyKernel : Copy {
   static constexpr int kMaxColours = 4;
 
-  static Work check(const Step& step) { return check_channelwise(step, 1); }
+  Work check(const Step& step) const { return check_channelwise(step, 0); }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     if (is_picture(step)) return copy_picture(step, range);
     Tile tile(step, range, block);
-    const bool planar = step.parameters[kPlanarInput];
     const Size along = planar ? step.inputs.data[0].format.pixels : 1, across = planar ? 1 : tile.channels;
-    const float *input = static_cast<const float*>(tile.input) + tile.first * along, padding = *float_weights(step);
+    const float* input = static_cast<const float*>(tile.input) + tile.first * along;
     const auto fill = [&](Size width, Size stride) TABCONV_INLINE {
       for (Size p = 0; p < tile.count; ++p) {
         const Size pixel = tile.sources[p][0];
@@ -37,17 +47,15 @@ struct Copy {
   }
 
   // Planes of a few colours that are only rounded. The epilogue would use three lanes of each vector.
-  static bool is_picture(const Step& step) {
+  bool is_picture(const Step& step) const {
     const bool plain = !step.scale.size && !step.residual.data && step.activation == Activation::kClamp &&
                        step.low == -__builtin_inff() && step.high == __builtin_inff();
-    if (!step.parameters[kPlanarInput] || step.outputs > kMaxColours || !plain || step.output.data ||
-        step.encodings.size != 1)
-      return false;
+    if (!planar || step.outputs > kMaxColours || !plain || step.output.data || step.encodings.size != 1) return false;
     const Format& to = step.encodings.data[0].to.format;
     return to.kind == Kind::kLevels && to.channels == step.outputs;
   }
 
-  static void copy_picture(const Step& step, Range range) {
+  void copy_picture(const Step& step, Range range) const {
     const Encoding& encoding = step.encodings.data[0];
     const Size colours = step.outputs, pixels = step.inputs.data[0].format.pixels;
     for (Size row = range.begin; row < range.end;) {
@@ -62,12 +70,12 @@ struct Copy {
         for (Size p = 0; p < count; p += kFloats) {
           bool consecutive = p + kFloats <= count && sources[p] >= 0;
           if (consecutive) consecutive = !any(load<Ints>(sources + p) - lane_numbers() != sources[p]);
-          Floats x = splat(*float_weights(step));
+          Floats x = splat(padding);
           if (consecutive) x = load<Floats>(plane + sources[p]);
           else
             for (int lane = 0; lane < kFloats && p + lane < count; ++lane)
               if (sources[p + lane] >= 0) x[lane] = plane[sources[p + lane]];
-          store(levels + p, levels_of(x, scale, offset));
+          store(levels + p, levels_of(x, scale, offset, encoding.bits));
         }
         uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * colours + colour;
 #pragma GCC unroll 4
@@ -78,7 +86,7 @@ struct Copy {
   }
 };
 
-TABCONV_REGISTER(Operation, "copy", Copy::check, Copy::run);
+TABCONV_REGISTER_KERNEL(Copy);
 
 }  // namespace
 }  // namespace tabconv

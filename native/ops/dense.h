@@ -1,5 +1,19 @@
 // A float32 convolution or linear layer, with or without groups.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+// There is no padding. `weights` is floats [outputs / panel, taps, run, panel].
+struct Dense {
+  static constexpr const char* kName = "dense";
+  Size run_length;                     // each tap reads so many consecutive values, which may span several pixels
+  Span<const int32_t> first_channels;  // of each panel's run; empty without groups
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,35 +21,33 @@
 namespace tabconv {
 namespace {
 
-// Each tap reads a run of consecutive values, which may span several pixels. There is no padding.
-// `weights` is floats [outputs / panel, taps, run, panel]. With groups, `integers` has each panel's first channel.
-struct Dense {
-  enum { kRun };
-
-  static Work check(const Step& step) {
+struct DenseKernel : Dense {
+  Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kFloats);
-    const Size run = step.parameters[kRun], padded = rounded_up(step.outputs, kOutputBlock);
-    require(run > 0 && run <= INT32_MAX && all_within(step.integers, 0, in.channels - run + 1), "a run is impossible");
+    const Size run = run_length, padded = rounded_up(step.outputs, kOutputBlock);
+    require(run > 0 && run <= INT32_MAX && all_within(first_channels, 0, in.channels - run + 1) &&
+                (!first_channels.size || first_channels.size == padded / kPanel),
+            "a run is impossible");
     require_sources(step, 0, in.pixels - blocks_of(run, in.channels) + 1);
-    require_weights(step, 4. * padded * step.taps * run, step.integers.size ? padded / kPanel : 0);
+    require_weights(step, 4. * padded * step.taps * run);
     return by_blocks(step, 4 * run);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     constexpr int kWide = kRegisters / 8, kNarrow = kWide * kFloats > kPanel ? kPanel / kFloats : kWide;
     Tile tile(step, range, block);
     if (tile.width < kOutputBlock) std::memset(tile.values, 0, tile.count * sizeof tile.values[0]);
-    if (step.integers.size) multiply<6, kNarrow>(step, tile);
+    if (first_channels.size) multiply<6, kNarrow>(step, tile);
     else tile.count < 3 ? multiply<1, kBlockVectors>(step, tile) : multiply<6, kWide>(step, tile);
     finish(step, range, block, tile.values);
   }
 
   // So many positions by so many vectors of outputs fill the registers.
   template <int kRows, int kVectors>
-  static void multiply(const Step& step, Tile& tile) {
-    const Size run = step.parameters[kRun], depth = step.taps * run;
+  void multiply(const Step& step, Tile& tile) const {
+    const Size run = run_length, depth = step.taps * run;
     for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
-      const Size output = tile.first + column, channel = step.integers.size ? step.integers.data[output / kPanel] : 0;
+      const Size output = tile.first + column, channel = first_channels.size ? first_channels.data[output / kPanel] : 0;
       for (Size first = 0; first < tile.count; first += kRows) {
         const float* weights = float_weights(step) + output / kPanel * depth * kPanel + output % kPanel;
         Floats sums[kRows][kVectors];
@@ -62,7 +74,7 @@ struct Dense {
   }
 };
 
-TABCONV_REGISTER(Operation, "dense", Dense::check, Dense::run);
+TABCONV_REGISTER_KERNEL(Dense);
 
 }  // namespace
 }  // namespace tabconv
@@ -123,9 +135,9 @@ Tensor convolution(const Site& site, const Tensor& x) {
       pixels.pixels[i] = static_cast<int32_t>(starts.pixels[i / runs.span] + i % runs.span);
     starts = std::move(pixels);
   }
-  Draft& draft = builder.step("dense", padded, std::move(starts), outputs);
-  draft.step.parameters[0] = each < channels ? panels.run : runs.span * channels;
-  if (each < channels) draft.step.integers = builder.keep(panels.firsts);
+  const Dense dense =
+      each < channels ? Dense{panels.run, builder.keep(panels.firsts)} : Dense{runs.span * channels, {}};
+  Draft& draft = builder.step(dense, padded, std::move(starts), outputs);
   builder.packer.add(dense_weights(weight, panels, runs), draft.step);
   return summed(draft, sweep, each);
 }

@@ -1,5 +1,20 @@
-// An int8 convolution or linear layer whose inputs may be negative, so that zero is no level to skip.
+// An int8 convolution or linear layer that multiplies every level. It takes the whole range of the format.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+// There is no padding. `weights` is [outputs / panel, taps, run / 4, panel, 4].
+struct DenseInt8 {
+  static constexpr const char* kName = "dense_int8";
+  Size run_length;             // each tap reads so many consecutive levels, a multiple of 8
+  bool narrow;                 // levels have 7 bits and weights are within ±64, so that four products fit in 16 bits
+  Span<const int32_t> starts;  // of each output's sum, which undo the zero points
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,45 +22,44 @@
 namespace tabconv {
 namespace {
 
-// Each tap reads a run of consecutive levels, a multiple of 8. There is no padding. `weights`, within ±64, is
-// [outputs / panel, taps, run / 4, panel, 4]. `integers` has each sum's start, which undoes the levels of zero.
-struct DenseInt8 {
-  enum { kRun };
-
-  static Work check(const Step& step) {
+struct DenseInt8Kernel : DenseInt8 {
+  Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kLevels);
-    const Size run = step.parameters[kRun], padded = rounded_up(step.outputs, kOutputBlock);
-    require(run > 0 && run <= INT32_MAX && run % 8 == 0, "a run is impossible");
+    const Size run = run_length, padded = rounded_up(step.outputs, kOutputBlock);
+    require(run > 0 && run <= INT32_MAX && run % 8 == 0 && starts.size == padded, "a run is impossible");
     require_sources(step, 0, in.pixels - blocks_of(run - 7, in.channels) + 1);  // the workspace has room for the rest
-    require_weights(step, 1. * padded * step.taps * run, padded);
-    require_terms(step.taps * run, 2 * kTopLevel * 64);
+    require_weights(step, 1. * padded * step.taps * run);
     return by_blocks(step, 2 * run);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
     sum(step, tile, tile.values);
     finish<Ints>(step, range, block, tile.values);
   }
 
-  static void sum(const Step& step, const Tile& tile, BlockRows out) {
+  void sum(const Step& step, const Tile& tile, BlockRows out) const {
+    narrow || kTarget.dot_product ? sum<true>(step, tile, out) : sum<kTarget.dot_product>(step, tile, out);
+  }
+
+  template <bool kAsBytes>
+  void sum(const Step& step, const Tile& tile, BlockRows out) const {
     constexpr int kRows = kRegisters == 16 ? 3 : 4, kVectors = kRegisters / 8;
     if (tile.width < kOutputBlock) std::memset(out, 0, tile.count * sizeof *out);
     for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
       Size p = 0;
-      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors>(step, tile, p, column, out);
-      for (; p < tile.count; ++p) multiply<1, kVectors>(step, tile, p, column, out);
+      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors, kAsBytes>(step, tile, p, column, out);
+      for (; p < tile.count; ++p) multiply<1, kVectors, kAsBytes>(step, tile, p, column, out);
     }
   }
 
-  template <int kRows, int kVectors>
-  TABCONV_INLINE static void multiply(const Step& step, const Tile& tile, Size first, Size column, BlockRows out) {
-    const Size run = step.parameters[kRun], panel_bytes = step.taps * run * kPanel, output = tile.first + column;
+  template <int kRows, int kVectors, bool kAsBytes>
+  TABCONV_INLINE void multiply(const Step& step, const Tile& tile, Size first, Size column, BlockRows out) const {
+    const Size run = run_length, panel_bytes = step.taps * run * kPanel, output = tile.first + column;
     const uint8_t* weights = step.weights.data + output / kPanel * panel_bytes + output % kPanel * 4;
     Ints sums[kRows][kVectors];
     TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
-      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
-        sums[row][j] = load<Ints>(step.integers.data + output + j * kFloats);
+      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) sums[row][j] = load<Ints>(starts.data + output + j * kFloats);
     for (Size tap = 0; tap < step.taps; ++tap) {
       const uint8_t* x[kRows];
       TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) x[row] = tile.within<uint8_t>(first + row, tap);
@@ -57,7 +71,8 @@ struct DenseInt8 {
         TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) {
           const Bytes levels[2] = {(Bytes)(Ints{} + load<int32_t>(x[row] + i)),
                                    (Bytes)(Ints{} + load<int32_t>(x[row] + i + 4))};
-          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) add_eight_products(sums[row][j], levels, w[j]);
+          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
+            (kAsBytes ? add_eight_products : add_eight_wide_products)(sums[row][j], levels, w[j]);
         }
       }
     }
@@ -66,7 +81,7 @@ struct DenseInt8 {
   }
 };
 
-TABCONV_REGISTER(Operation, "dense_int8", DenseInt8::check, DenseInt8::run);
+TABCONV_REGISTER_KERNEL(DenseInt8);
 
 }  // namespace
 }  // namespace tabconv
@@ -98,14 +113,15 @@ Packing int8_weights(View<int8_t> matrix, View<uint8_t> zeros, const Runs& runs)
 }
 
 Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const Int8Layer& layer) {
-  builder.budget.spend(layer.matrix.size);
-  require(all_within(layer.matrix, -64, 65), "its weights are too large for signed inputs");
   const Runs runs = sweep.runs(builder.budget);
+  const DenseInt8 dense{rounded_up(runs.span * x.shape[0], 8), layer.ranges.is_narrow(), {}};
+  require_terms(Size(runs.taps.size()) / runs.span * dense.run_length, ((1 << layer.ranges.input_bits) - 1) * 128);
   auto [image, starts] = with_padding(builder, x.value, runs);
   Value* levels = layer.levels(builder, image, x.shape[0]);
-  Draft& draft = builder.step("dense_int8", levels, std::move(starts), layer.matrix.side(2));
-  draft.step.parameters[0] = rounded_up(runs.span * x.shape[0], 8);
-  builder.packer.add(int8_weights(layer.matrix, layer.zeros, runs), draft.step);
+  Draft& draft = builder.step(dense, levels, std::move(starts), layer.matrix.side(2));
+  builder.packer.add(int8_weights(layer.matrix, layer.zeros, runs), draft.step, [&draft](const Packed& packed) {
+    draft.parameters<DenseInt8>().starts = span_of(packed.integers);
+  });
   return summed(draft, sweep, x.shape[0]);
 }
 

@@ -1,5 +1,17 @@
 // A float32 convolution of each channel on its own.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+// `weights` is floats [outputs / block, taps, block].
+struct Depthwise {
+  static constexpr const char* kName = "depthwise";
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,13 +19,12 @@
 namespace tabconv {
 namespace {
 
-// `weights` is floats [outputs / block, taps, block].
-struct Depthwise {
-  static Work check(const Step& step) {
+struct DepthwiseKernel : Depthwise {
+  Work check(const Step& step) const {
     return check_channelwise(step, 1. * rounded_up(step.outputs, kOutputBlock) * step.taps);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
     const float* weights = float_weights(step) + tile.first * step.taps;
     tile.reduce(step.taps, 0, [&](Floats sum, Floats x, Size, Size tap, int j) {
@@ -23,7 +34,7 @@ struct Depthwise {
   }
 };
 
-TABCONV_REGISTER(Operation, "depthwise", Depthwise::check, Depthwise::run);
+TABCONV_REGISTER_KERNEL(Depthwise);
 
 }  // namespace
 }  // namespace tabconv
@@ -48,7 +59,7 @@ Packing depthwise_weights(View<float> weight) {
 }
 
 Tensor depthwise(Builder& builder, const Tensor& x, const Sweep& sweep, View<float> weight) {
-  Draft& draft = builder.step("depthwise", x.value, sweep.sources, x.shape[0]);
+  Draft& draft = builder.step(Depthwise{}, x.value, sweep.sources, x.shape[0]);
   builder.packer.add(depthwise_weights(weight), draft.step);
   return summed(draft, sweep, 1);
 }

@@ -52,7 +52,7 @@ Tensor interpolate(const Site& site, const Tensor& x) {
     const Size positions = size[axis] ? size[axis] : Size(side * factor);
     return interpolated(kind, side, positions, factor, align_corners, site.builder.budget);
   };
-  return resampled(site, x, swept(site, x, along));
+  return resampled(site, x, swept(x.shape, site.builder.budget, along));
 }
 
 TABCONV_REGISTER(Rule, "interpolate", interpolate);

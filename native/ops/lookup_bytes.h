@@ -5,6 +5,20 @@
 // added as 16-bit words, and their high bytes once more on their own: the sum of the low bytes is the first total
 // less 256 times the second, modulo 2^16. Word i of a row holds output i in its low byte and 32 + i in its high.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+// `weights` is [outputs / block, taps, s, k, block].
+struct LookupBytes {
+  static constexpr const char* kName = "lookup_bytes";
+  Size group;
+  Span<const int32_t> floors;  // [outputs / block, taps, block]: what was subtracted from each tap's entries
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -119,8 +133,7 @@ inline void widen(const WordSums& sums, Use use) {
 }
 
 // The tile's values become 32-bit totals, with the floors of the taps that see the image.
-void add_floors(const Step& step, Tile& tile, const WordSums* sums, bool spilled) {
-  const int32_t* floors = step.integers.data + tile.block * step.taps * kOutputBlock;
+void add_floors(const Step& step, Tile& tile, const int32_t* floors, const WordSums* sums, bool spilled) {
   Ints all_taps[kBlockVectors] = {};
   for (int j = 0; j < kBlockVectors; ++j)
     for (Size tap = 0; tap < step.taps; ++tap) all_taps[j] += load<Ints>(floors + tap * kOutputBlock + j * kFloats);
@@ -144,24 +157,21 @@ void spill(Tile& tile, WordSums* sums, bool again) {
   }
 }
 
-// `weights` is [outputs / block, taps, s, k, block]. `integers` is [outputs / block, taps, block]: what was subtracted
-// from each tap's entries.
-struct LookupBytes {
-  enum { kGroup };
-
-  static Work check(const Step& step) {
+struct LookupBytesKernel : LookupBytes {
+  Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kCodes);
-    const Size group = step.parameters[kGroup], padded = rounded_up(step.outputs, kOutputBlock);
+    const Size padded = rounded_up(step.outputs, kOutputBlock);
     require_sources(step, -1, in.pixels);
-    require_weights(step, 1. * padded * step.taps * in.channels * in.k, padded * step.taps);
+    require_weights(step, 1. * padded * step.taps * in.channels * in.k);
+    require(floors.size == padded * step.taps, "the floors do not match the step");
     require(group > 0 && 8 % group == 0 && in.channels % group == 0, "the group is impossible");
     require_terms(step.taps * in.channels, 512);  // an entry and its floor each move a total by under 256
     return by_blocks(step, in.channels);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
-    const Size s = tile.channels, k = step.inputs.data[0].format.k, group = step.parameters[kGroup];
+    const Size s = tile.channels, k = step.inputs.data[0].format.k;
     alignas(64) WordSums sums[kTile];
     std::memset(sums, 0, tile.count * sizeof sums[0]);
 
@@ -182,12 +192,12 @@ struct LookupBytes {
         (count == chunk ? add_chunk : add_any)(readers, end, table, first, k, count, first + 2 * count <= s);
       }
     }
-    add_floors(step, tile, sums, spilled);
+    add_floors(step, tile, floors.data + block * step.taps * kOutputBlock, sums, spilled);
     finish<Ints>(step, range, block, tile.values);
   }
 };
 
-TABCONV_REGISTER(Operation, "lookup_bytes", LookupBytes::check, LookupBytes::run);
+TABCONV_REGISTER_KERNEL(LookupBytes);
 
 }  // namespace
 }  // namespace tabconv
@@ -229,7 +239,7 @@ Size lower_to_floors(uint8_t* entries, Size s, Size k, int32_t* floors) {
 
 Packing byte_table(const Table& table) {
   const Size blocks = blocks_of(table.outputs, kOutputBlock);
-  Packing packing = table.packing("lookup_bytes", 0, {}, 1. * blocks * kOutputBlock * table.taps * table.s * table.k);
+  Packing packing = table.packing("lookup_bytes", {}, {}, 1. * blocks * kOutputBlock * table.taps * table.s * table.k);
   packing.fill = [=, bytes = packing.bytes](Packed& packed, const Machine& machine) {
     const Size slice_bytes = table.s * table.k * kOutputBlock;
     table.each_prototype(machine, [&](Size subspace, Size code, const int8_t* rows) {
@@ -252,8 +262,10 @@ Packing byte_table(const Table& table) {
 }
 
 Tensor lookup_bytes(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
-  Draft& draft = builder.step("lookup_bytes", x.value, sweep.sources, table.outputs);
-  builder.packer.add(byte_table(table), draft.step);
+  Draft& draft = builder.step(LookupBytes{}, x.value, sweep.sources, table.outputs);
+  builder.packer.add(byte_table(table), draft.step, [&draft](const Packed& packed) {
+    draft.parameters<LookupBytes>() = {draft.label.group = packed.group, span_of(packed.integers)};
+  });
   return summed(draft, sweep, table.s);
 }
 

@@ -1,5 +1,18 @@
 // Look up a row of a float32 table for every code, and add them.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+// `weights` is floats [taps, s, k, outputs].
+struct LookupFloat {
+  static constexpr const char* kName = "lookup_float";
+  bool free_zero;  // code 0 adds no row
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,19 +20,16 @@
 namespace tabconv {
 namespace {
 
-// `weights` is floats [taps, s, k, outputs].
-struct LookupFloat {
-  enum { kFirstCode };  // lower codes add no row
-
-  static Work check(const Step& step) {
+struct LookupFloatKernel : LookupFloat {
+  Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kCodes);
     require_sources(step, -1, in.pixels), require_weights(step, 4. * step.taps * in.channels * in.k * step.outputs);
     return by_blocks(step, in.channels);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
-    const Size s = tile.channels, k = step.inputs.data[0].format.k, first_code = step.parameters[kFirstCode];
+    const Size s = tile.channels, k = step.inputs.data[0].format.k, first_code = free_zero;
     for (Size p = 0; p < tile.count; ++p)
       tile.across([&](Size width) TABCONV_INLINE {
         float sums[kOutputBlock] = {};
@@ -36,7 +46,7 @@ struct LookupFloat {
   }
 };
 
-TABCONV_REGISTER(Operation, "lookup_float", LookupFloat::check, LookupFloat::run);
+TABCONV_REGISTER_KERNEL(LookupFloat);
 
 }  // namespace
 }  // namespace tabconv
@@ -50,9 +60,8 @@ namespace {
 
 Tensor lookup_float(const Site& site, const Tensor& x, const Sweep& sweep, bool free_zero) {
   const auto table = site.attributes.get<float>("float_table", {sweep.sources.taps, x.shape[0], x.value->k, kAny});
-  Draft& draft = site.builder.step("lookup_float", x.value, sweep.sources, table.side(3));
+  Draft& draft = site.builder.step(LookupFloat{free_zero}, x.value, sweep.sources, table.side(3));
   draft.step.weights = {reinterpret_cast<const uint8_t*>(table.data), 4 * table.size};
-  draft.step.parameters[0] = free_zero;
   return summed(draft, sweep, x.shape[0]);
 }
 

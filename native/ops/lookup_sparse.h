@@ -1,5 +1,19 @@
 // Look up a row of an int8 table for every code that is not zero, and add them.
 #pragma once
+
+#include "kernels/listing.h"
+
+namespace tabconv {
+
+// Entries are stored plus 128. They are added as 16-bit words, and their high bytes once more on their own: the sum of
+// the low bytes is the first total less 256 times the second. Four bytes of a row hold outputs i, 16 + i, 32 + i and
+// 48 + i of a block.
+struct LookupSparse : Listing {
+  static constexpr const char* kName = "lookup_sparse";
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/list_sums.h"
@@ -7,18 +21,15 @@
 namespace tabconv {
 namespace {
 
-// Entries are stored plus 128. They are added as 16-bit words, and their high bytes once more on their own: the sum of
-// the low bytes is the first total less 256 times the second. Four bytes of a row hold outputs i, 16 + i, 32 + i and
-// 48 + i of a block.
-struct LookupSparse {
-  static Work check(const Step& step) { return check_listed(step, Kind::kCodes, 512, 0, kLongTile); }
+struct LookupSparseKernel : LookupSparse {
+  Work check(const Step& step) const { return check_listed(step, *this, Kind::kCodes, 512, kLongTile); }
 
-  static void run(const Step& step, Range range, Size part) { run_listed<LookupSparse>(step, range, part); }
+  void run(const Step& step, Range range, Size part) const { run_listed(*this, step, range, part); }
 
   template <int kBlocks>
-  static void sum(const Step& step, Range range, Size part) {
+  void sum(const Step& step, Range range, Size part) const {
     constexpr int kEach = kOutputBlock / kVectorBytes, kVectors = kBlocks * kEach;
-    sum_listed<kBlocks>(step, range, part, [&](Totals totals, const Items& items, Size) TABCONV_INLINE {
+    sum_listed<kBlocks>(step, *this, range, part, [&](Totals totals, const Items& items, Size) TABCONV_INLINE {
       const Words start = Words{} + static_cast<uint16_t>(-128 * items.count);
       Words words[kVectors], high[kVectors];
       TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) words[j] = start + (start << 8), high[j] = start;
@@ -38,7 +49,7 @@ struct LookupSparse {
   }
 };
 
-TABCONV_REGISTER(Operation, "lookup_sparse", LookupSparse::check, LookupSparse::run);
+TABCONV_REGISTER_KERNEL(LookupSparse);
 
 }  // namespace
 }  // namespace tabconv
@@ -52,7 +63,7 @@ namespace tabconv {
 namespace {
 
 Packing sparse_table(const Table& table, const Slicing& slicing) {
-  Packing packing = table.packing("lookup_sparse", slicing.span, slicing.taps, slicing.bytes());
+  Packing packing = table.packing("lookup_sparse", {slicing.span, slicing.chunk}, slicing.taps, slicing.bytes());
   packing.fill = [=](Packed& packed, const Machine& machine) {
     const Size row_bytes = slicing.row_blocks * kOutputBlock;
     table.each_prototype(machine, [&](Size subspace, Size code, const int8_t* rows) {
@@ -71,10 +82,10 @@ Packing sparse_table(const Table& table, const Slicing& slicing) {
 
 Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
   const Runs runs = sweep.runs(builder.budget);
-  const Slicing slicing(runs, table.s, table.outputs, table.k);
+  const Slicing slicing(builder.target, runs, table.s, table.outputs, table.k);
   const double whole = 1. * table.taps * table.s * table.k * table.outputs;
   builder.budget.spend(std::max(whole - slicing.bytes(), 0.));  // taps that see only padding are computed too
-  Draft& draft = listing(builder, "lookup_sparse", x.value, runs, slicing, table.outputs);
+  Draft& draft = builder.step(LookupSparse{listing(builder, runs, slicing)}, x.value, runs.starts, table.outputs);
   builder.packer.add(sparse_table(table, slicing), draft.step);
   return summed(draft, sweep, table.s);
 }

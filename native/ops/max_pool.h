@@ -1,5 +1,16 @@
 // The largest of some pixels.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct MaxPool {
+  static constexpr const char* kName = "max_pool";
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,10 +18,10 @@
 namespace tabconv {
 namespace {
 
-struct MaxPool {
-  static Work check(const Step& step) { return check_channelwise(step, 0); }
+struct MaxPoolKernel : MaxPool {
+  Work check(const Step& step) const { return check_channelwise(step, 0); }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
     // A NaN must survive, as in PyTorch: `larger` keeps an old one, and all bits set is a new one.
     tile.reduce(step.taps, -__builtin_inff(),
@@ -19,7 +30,7 @@ struct MaxPool {
   }
 };
 
-TABCONV_REGISTER(Operation, "max_pool", MaxPool::check, MaxPool::run);
+TABCONV_REGISTER_KERNEL(MaxPool);
 
 }  // namespace
 }  // namespace tabconv
@@ -33,7 +44,7 @@ namespace {
 
 Tensor largest_of(const Site& site, const Tensor& x, Sweep sweep) {
   if (Value* pooled = pooled_in_place(site.builder, x, sweep.sources)) return {pooled, sweep.shape};
-  return {site.builder.step("max_pool", x.value, std::move(sweep.sources), x.shape[0]).output, sweep.shape};
+  return {site.builder.step(MaxPool{}, x.value, std::move(sweep.sources), x.shape[0]).output, sweep.shape};
 }
 
 Tensor max_pool(const Site& site, const Tensor& x) { return largest_of(site, x, windowed(site, x)); }

@@ -1,5 +1,16 @@
 // Multiply two inputs. The second may be a gate, with one pixel for the whole image.
 #pragma once
+
+#include "runtime/step.h"
+
+namespace tabconv {
+
+struct Multiply {
+  static constexpr const char* kName = "multiply";
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/tile.h"
@@ -7,8 +18,8 @@
 namespace tabconv {
 namespace {
 
-struct Multiply {
-  static Work check(const Step& step) {
+struct MultiplyKernel : Multiply {
+  Work check(const Step& step) const {
     require(step.inputs.size == 2, "a step has the wrong inputs");
     for (int i = 0; i < 2; ++i) {
       const Format& in = step.inputs.data[i].format;
@@ -19,7 +30,7 @@ struct Multiply {
     return by_blocks(step, 4);
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     alignas(64) float values[kTile][kOutputBlock];
     const Size first = block * kOutputBlock, width = smaller(kOutputBlock, step.outputs - first);
     const Operand &x = step.inputs.data[0], &y = step.inputs.data[1];
@@ -34,7 +45,7 @@ struct Multiply {
   }
 };
 
-TABCONV_REGISTER(Operation, "multiply", Multiply::check, Multiply::run);
+TABCONV_REGISTER_KERNEL(Multiply);
 
 }  // namespace
 }  // namespace tabconv
@@ -49,7 +60,7 @@ namespace {
 Tensor multiply(const Site& site, const Tensor&) {
   const auto [x, y] = larger_first(site);
   require(x.shape == y.shape || is_gate(y, x.shape), "its inputs differ in shape");
-  return {site.builder.step("multiply", {x.value, y.value}, x.value->pixels, x.shape[0]).output, x.shape};
+  return {site.builder.step(Multiply{}, {x.value, y.value}, x.value->pixels, x.shape[0]).output, x.shape};
 }
 
 TABCONV_REGISTER(Rule, "multiply", multiply, 2, 2);

@@ -1,33 +1,41 @@
 // A dense int8 convolution and the max pool after it, as in a network's stem. The sums are pooled while they are in
 // the cache, and only those that win go through the epilogue, which must therefore not fall anywhere.
 #pragma once
-#ifdef TABCONV_KERNELS
 
 #include "ops/dense_int8.h"
 
 namespace tabconv {
+
+struct PooledInt8 : DenseInt8 {
+  static constexpr const char* kName = "pooled_int8";
+  Span<const int32_t> windows;  // [positions, window]: the convolution's positions that each one pools, or -1
+};
+
+}  // namespace tabconv
+
+#ifdef TABCONV_KERNELS
+
+namespace tabconv {
 namespace {
 
-// `lines` is [positions, window]: the convolution's positions that each one pools, or -1. The rest is the
-// convolution's.
-struct PooledInt8 {
+struct PooledInt8Kernel : PooledInt8 {
   static Step convolution(Step step) { return step.positions = step.sources.size / step.taps, step; }
 
-  static Work check(const Step& step) {
+  Work check(const Step& step) const {
     const Step inner = convolution(step);
-    const Work work = DenseInt8::check(inner);
-    require(inner.positions > 0 && step.lines.size % step.positions == 0 && all_within(step.lines, -1, inner.positions),
+    const Work work = DenseInt8Kernel{*this}.check(inner);
+    require(inner.positions > 0 && windows.size % step.positions == 0 && all_within(windows, -1, inner.positions),
             "a window is outside the image");
     return {step.positions, work.parts, kTile, work.cost * blocks_of(inner.positions, step.positions)};
   }
 
-  static void run(const Step& step, Range range, Size block) {
+  void run(const Step& step, Range range, Size block) const {
     const Step inner = convolution(step);
-    const Size window = step.lines.size / step.positions;
+    const Size window = windows.size / step.positions;
     const auto each_read = [&](auto visit, auto done) TABCONV_INLINE {
       for (Size p = 0, image = range.begin / step.positions, position = range.begin % step.positions;
            p < range.end - range.begin; ++p) {
-        for (const int32_t *read = step.lines.data + position * window, *end = read + window; read < end; ++read)
+        for (const int32_t *read = windows.data + position * window, *end = read + window; read < end; ++read)
           if (*read >= 0) visit(image * inner.positions + *read);
         done(p);
         if (++position == step.positions) position = 0, ++image;
@@ -60,7 +68,7 @@ struct PooledInt8 {
     BlockRows rows;
   };
 
-  static Ring sums_for(const Step& step, Range wanted, Size block) {
+  Ring sums_for(const Step& step, Range wanted, Size block) const {
     thread_local Ring ring;
     const bool goes_on = ring.serial == step.serial && ring.block == block && wanted.end - wanted.begin <= ring.size &&
                          wanted.begin >= ring.held.begin && wanted.begin <= ring.held.end;
@@ -71,7 +79,7 @@ struct PooledInt8 {
     }
     for (Size& row = ring.held.end; row < wanted.end;) {
       const Range next{row, smaller(wanted.end, rounded_up(row + 1, kTile))};
-      DenseInt8::sum(step, Tile(step, next, block), ring.rows + (row & (ring.size - 1)));
+      DenseInt8Kernel{*this}.sum(step, Tile(step, next, block), ring.rows + (row & (ring.size - 1)));
       row = next.end;
     }
     ring.held.begin = wanted.begin;
@@ -79,14 +87,12 @@ struct PooledInt8 {
   }
 };
 
-TABCONV_REGISTER(Operation, "pooled_int8", PooledInt8::check, PooledInt8::run);
+TABCONV_REGISTER_KERNEL(PooledInt8);
 
 }  // namespace
 }  // namespace tabconv
 
 #else
-
-#include "graph/rules.h"
 
 namespace tabconv {
 namespace {
@@ -94,10 +100,10 @@ namespace {
 // The step that writes `x` takes the pool in, if it can. Null otherwise.
 Value* pooled_in_place(Builder& builder, const Tensor& x, Sources& sources) {
   Draft* draft = x.value->open_step(x.last_use);
-  if (!(draft && draft->label.operation == "dense_int8" && draft->keeps_order())) return nullptr;
+  if (!(draft && draft->label.operation == DenseInt8::kName && draft->keeps_order())) return nullptr;
   builder.budget.require_room(8. * kOutputBlock * x.value->pixels);  // the most sums that a thread holds
-  draft->label.operation = "pooled_int8";
-  draft->step.positions = sources.positions, draft->step.lines = builder.keep(std::move(sources.pixels));
+  builder.set_operation(*draft, PooledInt8{draft->parameters<DenseInt8>(), builder.keep(std::move(sources.pixels))});
+  draft->step.positions = sources.positions;
   draft->output = builder.value(sources.positions, x.shape[0]), draft->output->writer = draft,
   x.value->writer = nullptr;
   return draft->output;

@@ -20,7 +20,7 @@ Tensor slice(const Site& site, const Tensor& x) {
   const auto along = [&](Size axis, Size side) {
     return sliced(side, ranges[3 * axis], ranges[3 * axis + 1], ranges[3 * axis + 2], site.builder.budget);
   };
-  return resampled(site, x, swept(site, x, along));
+  return resampled(site, x, swept(x.shape, site.builder.budget, along));
 }
 
 TABCONV_REGISTER(Rule, "slice", slice);

@@ -1,5 +1,22 @@
-// An int8 convolution or linear layer that skips the pairs of levels that are zero.
+// An int8 convolution or linear layer that skips the pairs of levels that are zero. Levels must have 7 bits.
 #pragma once
+
+#include "kernels/listing.h"
+
+namespace tabconv {
+
+// Products are summed in 16 bits, which is twice as fast as in 32. By Cauchy and Schwarz a sum is at most the length
+// of the levels times that of the weights. A segment with more energy than its slice's limit is summed in
+// pieces, and the result is exact for any input.
+//
+// Four bytes of a row hold a pair's weights for output i of a block, and then those for output 32 + i.
+struct SparseInt8 : Listing {
+  static constexpr const char* kName = "sparse_int8";
+  Span<const int32_t> energy_limits;  // for each slice, the most with which every sum fits
+};
+
+}  // namespace tabconv
+
 #ifdef TABCONV_KERNELS
 
 #include "kernels/list_sums.h"
@@ -7,26 +24,23 @@
 namespace tabconv {
 namespace {
 
-// Products are summed in 16 bits, which is twice as fast as in 32. By Cauchy and Schwarz a sum is at most the length
-// of the levels times that of the weights. So `integers` has, for each slice, the most energy with which every sum
-// fits. A segment with more is summed in pieces, and the result is exact for any input.
-//
-// Four bytes of a row hold a pair's weights for output i of a block, and then those for output 32 + i.
-struct SparseInt8 {
-  static Work check(const Step& step) {
-    constexpr Size kListedChannels = 48 << 10;  // so that a tile's lists stay in the cache
-    const Size fitting = kListedChannels / step.inputs.data[0].format.channels;
-    return check_listed(step, Kind::kLevels, 2 * kTopLevel * 128, 1,
-                        fitting < 64 ? 64 : smaller(fitting, kLongTile / 2));
+struct SparseInt8Kernel : SparseInt8 {
+  Work check(const Step& step) const {
+    const Size fitting = kTarget.l1_bytes * 3 / 2 / step.inputs.data[0].format.channels;  // a tile's lists stay near
+    const Work work =
+        check_listed(step, *this, Kind::kLevels, 2 * 127 * 128, fitting < 64 ? 64 : smaller(fitting, kLongTile / 2));
+    require(energy_limits.size * ListShape(step, *this).slice_bytes == step.weights.size,
+            "the limits do not match the weights");
+    return work;
   }
 
-  static void run(const Step& step, Range range, Size part) { run_listed<SparseInt8>(step, range, part); }
+  void run(const Step& step, Range range, Size part) const { run_listed(*this, step, range, part); }
 
   template <int kBlocks>
-  static void sum(const Step& step, Range range, Size part) {
+  void sum(const Step& step, Range range, Size part) const {
     constexpr int kVectors = kBlocks * kBlockVectors / 2;
-    const int32_t* limits = step.integers.data;
-    sum_listed<kBlocks>(step, range, part, [&](Totals totals, const Items& items, Size slice) TABCONV_INLINE {
+    const int32_t* limits = energy_limits.data;
+    sum_listed<kBlocks>(step, *this, range, part, [&](Totals totals, const Items& items, Size slice) TABCONV_INLINE {
       Size i = 0, energy = items.energy;
       do {
         const Size end = energy <= limits[slice] ? items.count : end_of_piece(items, i, limits[slice], energy);
@@ -56,7 +70,7 @@ struct SparseInt8 {
   }
 };
 
-TABCONV_REGISTER(Operation, "sparse_int8", SparseInt8::check, SparseInt8::run);
+TABCONV_REGISTER_KERNEL(SparseInt8);
 
 }  // namespace
 }  // namespace tabconv
@@ -93,8 +107,8 @@ Packing paired_weights(View<int8_t> matrix, View<int32_t> order, const Slicing& 
           kLargestWord * kLargestWord / std::max(*std::max_element(squares.begin(), squares.end()), 1);
     });
   };
-  return {matrix.array, key_of("sparse_int8", {slicing.span, order.array->serial}, slicing.taps), slicing.bytes(),
-          fill};
+  return {matrix.array, key_of("sparse_int8", {slicing.span, slicing.chunk, order.array->serial}, slicing.taps),
+          slicing.bytes(), fill};
 }
 
 Tensor sparse_int8(const Site& site, const Tensor& x, const Sweep& sweep, const Int8Layer& layer) {
@@ -104,11 +118,13 @@ Tensor sparse_int8(const Site& site, const Tensor& x, const Sweep& sweep, const 
   std::vector<uint8_t> pairing(rounded_up(channels, kPairedWithin));
   for (Size i = 0; i < Size(pairing.size()); ++i) pairing[i] = (i < channels ? order[i] : i) % kPairedWithin;
   const Runs runs = sweep.runs(builder.budget);
-  const Slicing slicing(runs, blocks_of(channels, 2), outputs);
+  const Slicing slicing(builder.target, runs, blocks_of(channels, 2), outputs);
   Value* levels = layer.levels(builder, x.value, rounded_up(channels, 2));
-  Draft& draft = listing(builder, "sparse_int8", levels, runs, slicing, outputs);
-  draft.step.order = builder.keep(std::move(pairing));
-  builder.packer.add(paired_weights(layer.matrix, order, slicing), draft.step);
+  const SparseInt8 sparse{listing(builder, runs, slicing, builder.keep(std::move(pairing))), {}};
+  Draft& draft = builder.step(sparse, levels, runs.starts, outputs);
+  builder.packer.add(paired_weights(layer.matrix, order, slicing), draft.step, [&draft](const Packed& packed) {
+    draft.parameters<SparseInt8>().energy_limits = span_of(packed.integers);
+  });
   return summed(draft, sweep, channels);
 }
 

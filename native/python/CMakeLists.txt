@@ -1,7 +1,7 @@
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE module.cpp encoders.cpp graphs.cpp sessions.cpp)
+nanobind_add_module(_native NOMINSIZE module.cpp encoders.cpp graphs.cpp sessions.cpp targets.cpp)
 set_target_properties(_native PROPERTIES UNITY_BUILD ON)
 target_link_libraries(_native PRIVATE tabconv_core)
 install(TARGETS _native LIBRARY DESTINATION tabconv_pl)

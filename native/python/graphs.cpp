@@ -1,5 +1,5 @@
-// Graphs, and their plans.
-#include "graph/plan.h"
+// Graphs, and their executables.
+#include "graph/executable.h"
 #include "python/module.h"
 
 namespace tabconv {
@@ -24,18 +24,18 @@ std::vector<Port> ports_of(const std::vector<PortFields>& fields) {
   return ports;
 }
 
-void make_plan(Plan* plan, const Graph& graph, const std::vector<PortFields>& inputs,
-               const std::vector<bool>& channels_last, const std::string& backend, int threads) {
+void make_executable(Executable* executable, const Graph& graph, const std::vector<PortFields>& inputs,
+                     const std::vector<bool>& channels_last, const std::string& backend, int threads) {
   std::vector<Port> outputs;
   for (const bool last : channels_last) outputs.push_back({{}, last});
   const nb::gil_scoped_release without_gil;
-  new (plan) Plan(graph, ports_of(inputs), outputs, {kernels_named(backend), threads});
+  new (executable) Executable(graph, ports_of(inputs), outputs, {kernels_named(backend), threads});
 }
 
-// Each array is one dense block of memory, with its axes in whichever order the plan was made for.
-void run_plan(const Plan& plan, const std::vector<nb::ndarray<nb::device::cpu>>& arrays, Size images, int threads,
-              const std::optional<Dense<double>>& seconds) {
-  require(!seconds || seconds->size() == plan.labels.size(), "one time is needed for each step");
+// Each array is one dense block of memory, with its axes in whichever order the executable was made for.
+void run_executable(const Executable& executable, const std::vector<nb::ndarray<nb::device::cpu>>& arrays, Size images,
+                    int threads, const std::optional<Dense<double>>& seconds) {
+  require(!seconds || seconds->size() == executable.labels.size(), "one time is needed for each step");
   std::vector<Span<uint8_t>> spans;
   for (const auto& array : arrays) {
     Size last = 0;
@@ -47,7 +47,7 @@ void run_plan(const Plan& plan, const std::vector<nb::ndarray<nb::device::cpu>>&
     spans.push_back({static_cast<uint8_t*>(array.data()), static_cast<Size>(array.nbytes())});
   }
   const nb::gil_scoped_release without_gil;
-  plan.program->run(spans, images, threads, seconds ? seconds->data() : nullptr);
+  executable.program->run(spans, images, threads, seconds ? seconds->data() : nullptr);
 }
 
 }  // namespace
@@ -79,12 +79,13 @@ void bind_graphs(nb::module_& module) {
   nb::class_<Label>(module, "Step")
       .def_ro("name", &Label::name)
       .def_ro("operation", &Label::operation)
-      .def_ro("parameters", &Label::parameters)
+      .def_ro("group", &Label::group)
       .def_prop_ro("terms", [](const Label& label) { return Size(label.terms); });
-  nb::class_<Plan>(module, "Plan")
-      .def("__init__", make_plan)
-      .def_ro("steps", &Plan::labels, nb::rv_policy::copy)
-      .def("run", run_plan, nb::arg("arrays"), nb::arg("images"), nb::arg("threads"), nb::arg("seconds") = nb::none());
+  nb::class_<Executable>(module, "Executable")
+      .def("__init__", make_executable)
+      .def_ro("steps", &Executable::labels, nb::rv_policy::copy)
+      .def("run", run_executable, nb::arg("arrays"), nb::arg("images"), nb::arg("threads"),
+           nb::arg("seconds") = nb::none());
 }
 
 }  // namespace tabconv

@@ -35,5 +35,5 @@ NB_MODULE(_native, module) {
       as_tabconv_error, nb::object(nb::module_::import_("tabconv_pl.errors").attr("TabConvError")).release().ptr());
   module.def("backends", backends);
   module.def("borrow_openmp_threads", borrow_openmp_threads);
-  bind_encoders(module), bind_graphs(module), bind_sessions(module);
+  bind_encoders(module), bind_graphs(module), bind_sessions(module), bind_targets(module);
 }

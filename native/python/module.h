@@ -39,5 +39,6 @@ nb::str lenient(const std::string& text);
 void bind_encoders(nb::module_& module);
 void bind_graphs(nb::module_& module);
 void bind_sessions(nb::module_& module);
+void bind_targets(nb::module_& module);
 
 }  // namespace tabconv

@@ -14,7 +14,8 @@ void check_encoding(const Step& step, const Encoding& encoding) {
              padded = rounded_up(step.outputs, kOutputBlock);
   require(to.format.pixels == step.positions, "an encoding does not match its step");
   if (to.format.kind == Kind::kLevels)
-    return require(s >= step.outputs && s <= padded && packed.size == 2 * padded, "levels do not match their step");
+    return require(s >= step.outputs && s <= padded && packed.size == 2 * padded && bits > 0 && bits <= 8,
+                   "levels do not match their step");
   require(to.format.kind == Kind::kCodes && v > 0 && v <= kMaxNarrowV && s * v == step.outputs &&
               (kOutputBlock % v == 0 || step.outputs <= kOutputBlock) &&
               packed.size == (cells.data ? 2 * s * v : blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel),
@@ -41,8 +42,8 @@ void require_sources(const Step& step, Size least, Size limit) {
           "a source is outside the image");
 }
 
-void require_weights(const Step& step, double bytes, Size integers) {
-  require(step.weights.size == bytes && step.integers.size == integers, "the weights do not match the step");
+void require_weights(const Step& step, double bytes) {
+  require(step.weights.size == bytes, "the weights do not match the step");
 }
 
 void require_terms(Size terms, Size largest) {

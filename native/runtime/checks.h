@@ -11,7 +11,7 @@ const Format& require_input(const Step& step, Kind kind);
 // Each source is from `least` to below `limit`.
 void require_sources(const Step& step, Size least, Size limit);
 
-void require_weights(const Step& step, double bytes, Size integers = 0);
+void require_weights(const Step& step, double bytes);
 
 // So many terms of this size fit in 32 bits.
 void require_terms(Size terms, Size largest);

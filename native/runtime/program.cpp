@@ -97,7 +97,7 @@ void Program::place_buffers() {
         !step.planar_output)
       lives[step.output.buffer].overwrites = residual;
   }
-  offsets_ = plan_workspace(lives);
+  offsets_ = lay_out_workspace(lives);
 }
 
 // Enough to fill the tiles of every step, which share the reading of its weights. More would only leave the cache.

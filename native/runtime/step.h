@@ -1,15 +1,15 @@
 // One step of a program, and the operations that a step can name.
 #pragma once
 
+#include "isa/target.h"
 #include "kernels/encoders.h"
 
 namespace tabconv {
 
 constexpr int kMaxEncodings = 4;  // the most layers that one step encodes its output for
-constexpr int kParameters = 4;
 constexpr int kNone = -1;
 
-// Floats, codes below k and levels from 0 to 127 are [pixels, channels] for each image.
+// Floats, codes below k and levels of up to 8 bits are [pixels, channels] for each image.
 enum class Kind { kFloats, kCodes, kLevels };
 
 struct Format {
@@ -31,22 +31,19 @@ struct Encoding {
   Span<const float> packed;
   Span<const int32_t> order;  // may be empty
   Span<const uint8_t> cells;
-  Size bits = 0;
+  Size bits = 0;  // of a level, or of each value in a grid's cell
 };
 
 enum class Activation { kClamp, kLeaky, kSigmoid, kSilu, kHardSigmoid, kHardSwish };
 
 // For each image and output position, the operation combines the input pixels that `sources` names. Its file in ops/
-// says what its weights, integers and parameters are. The epilogue then applies the rest, in this order.
+// has the struct of its parameters, and says how its weights lie. The epilogue then applies the rest, in this order.
 struct Step {
   Span<Operand> inputs;
   Size positions = 0, taps = 0, outputs = 0;
   Span<const int32_t> sources;  // [positions, taps]; -1 is padding
   Span<const uint8_t> weights;
-  Span<const int32_t> integers;
-  Size parameters[kParameters] = {};
-  Span<const int32_t> lines;  // a second level of sources
-  Span<const uint8_t> order;
+  const void* parameters = nullptr;
   Size serial = 0;  // set for each call, and never the same twice
 
   Span<const float> scale, bias;  // both or neither, padded to whole blocks
@@ -81,6 +78,7 @@ struct Factors {
 // What every instruction set provides. An encoder's call does some rows for one panel, block or subspace.
 struct Kernels {
   const char* name;
+  const Target& target;
   void (*nearest_narrow)(const Nearest&, Range rows, Size subspace_panel);
   void (*nearest_wide)(const Wide&, Range rows, Size subspace);
   void (*grid)(const Grid&, Range rows, Size subspace_block);

@@ -13,7 +13,7 @@ constexpr Size kHugePage = 2 << 20;
 // Aligned to a cache line. Only Linux has huge pages to give. Throws std::bad_alloc.
 std::shared_ptr<uint8_t> zeroed_memory(Size bytes, bool on_huge_pages);
 
-enum class Guarded { kPackedWeights, kPlans, kCount };
+enum class Guarded { kPackedWeights, kExecutables, kCount };
 
 // One mutex in the process for each purpose. A fork waits for them, so that no child finds one taken for ever.
 class Lock {

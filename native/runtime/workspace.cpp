@@ -10,7 +10,7 @@
 namespace tabconv {
 
 // Each buffer takes the lowest gap among those that are alive when it is written.
-std::vector<Size> plan_workspace(const std::vector<Lifetime>& buffers) {
+std::vector<Size> lay_out_workspace(const std::vector<Lifetime>& buffers) {
   std::vector<Size> offsets(buffers.size() + 1);
   std::vector<int> in_turn(buffers.size()), alive;  // the latter by offset
   std::iota(in_turn.begin(), in_turn.end(), 0);

@@ -15,6 +15,6 @@ struct Lifetime {
 
 // Each buffer's offset, and then the size of all. A kernel may read a cache line beyond the end of any of them.
 // Buffers of no bytes get no place.
-std::vector<Size> plan_workspace(const std::vector<Lifetime>& buffers);
+std::vector<Size> lay_out_workspace(const std::vector<Lifetime>& buffers);
 
 }  // namespace tabconv

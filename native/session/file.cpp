@@ -14,7 +14,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && sizeof(Header) == 24,
               "numbers are copied as they lie in memory");
 
 constexpr char kMagic[] = "\x89TABCONV";
-constexpr uint32_t kVersion = 1;
+constexpr uint32_t kVersion = 2;
 constexpr Size kMaxNodes = 1 << 14, kMaxPorts = 1 << 10, kMaxText = 1 << 12;
 constexpr Size kItemBytes = 128;  // what an item of a list may take in memory besides its content
 
@@ -154,6 +154,19 @@ class Reader {
   std::vector<std::shared_ptr<const Array>> arrays_;
 };
 
+template <typename T>
+std::shared_ptr<const Array> scalar(T value) {
+  return std::make_shared<Array>(kTypeOf<T>, Shape{}, std::make_shared<T>(value));
+}
+
+// All that only earlier versions need. In version 1 levels had 7 bits, and zeros were skipped wherever they could be.
+Network migrated(Network network, uint32_t version) {
+  for (Node& node : network.graph.nodes)
+    if (version < 2 && node.operation == "int8")
+      node.attributes.insert({{"input_bits", scalar(7)}, {"density", scalar(0.f)}});
+  return network;
+}
+
 void check_header(const Header& header, Size bytes, const std::string& name) {
   if (!bytes || std::memcmp(header.magic, kMagic, smaller(bytes, sizeof header.magic)))
     throw Error(
@@ -184,7 +197,7 @@ Network read_twice(const Source& source, const std::function<void()>& rewind, Si
   }
   require(checksum == header.checksum, "its checksum is wrong");
   rewind(), source(&header, sizeof header);
-  return Reader(source, bytes - sizeof header, budget).network();
+  return migrated(Reader(source, bytes - sizeof header, budget).network(), header.version);
 }
 
 // What a byte adds to the checksum when so many more follow it, for eight bytes at a time.

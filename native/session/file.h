@@ -17,7 +17,8 @@ struct Network {
 
 std::vector<uint8_t> file_of(const Network& network);
 
-// These check the file's frame, and throw Error or std::invalid_argument. What the graph says is for a Plan to check.
+// These check the file's frame, and throw Error or std::invalid_argument. What the graph says is for an Executable to
+// check.
 Network read_file(const char* path, Budget& budget);
 Network read_file(Span<const uint8_t> bytes, Budget& budget);
 

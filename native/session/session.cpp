@@ -10,7 +10,7 @@ namespace tabconv {
 namespace {
 
 constexpr double kDefaultMemoryLimit = 2e9;
-constexpr Size kMaxThreads = 1024, kPlansKept = 16;
+constexpr Size kMaxThreads = 1024, kExecutablesKept = 16;
 constexpr Size kFloatsAtOnce = 1 << 21;  // of normalised pictures
 
 void require_argument(bool condition, const char* message) {
@@ -42,7 +42,7 @@ Session::Session(const char* path, const Options& options) : Session(path, path,
 
 Session::Session(Span<const uint8_t> file, const Options& options) : Session(file, "The file", options) {}
 
-// The example's plan is the check of all that the graph says.
+// The example's executable is the check of all that the graph says.
 template <typename File>
 Session::Session(File file, const std::string& name, const Options& options)
     : machine_(machine_for(options)), budget_(options.memory_limit ? options.memory_limit : kDefaultMemoryLimit) {
@@ -51,7 +51,7 @@ Session::Session(File file, const std::string& name, const Options& options)
     const std::size_t outputs = network_.graph.outputs.size(), names = network_.output_names.size();
     require(network_.graph.inputs && outputs && (!names || names == outputs), "its inputs or outputs are missing");
     preprocessing_ = Preprocessing(network_.preprocessing);
-    plan_for(network_.example);
+    executable_for(network_.example);
     require(!preprocessing_.colours || preprocessing_.colours == network_.example[0][0],
             "its 'mean' does not fit its input");
   } catch (const std::invalid_argument& error) {
@@ -79,7 +79,7 @@ Shape Session::image_of(const Batch& input, const Shape& example) const {
   return shape;
 }
 
-std::shared_ptr<const Plan> Session::plan_for(const std::vector<Batch>& inputs) const {
+std::shared_ptr<const Executable> Session::executable_for(const std::vector<Batch>& inputs) const {
   if (inputs.size() != network_.example.size())
     throw Error(Fault::kArgument, "The number of inputs must be " + std::to_string(network_.example.size()) + ", not " +
                                       std::to_string(inputs.size()) + ".");
@@ -90,7 +90,7 @@ std::shared_ptr<const Plan> Session::plan_for(const std::vector<Batch>& inputs) 
     require_argument(input.shape[0] >= 0 && input.shape[0] < 1 << 29, "The number of images is impossible.");
   }
   try {
-    return plan_for(shapes);
+    return executable_for(shapes);
   } catch (const std::invalid_argument& error) {
     throw Error(Fault::kArgument, "The network cannot take the shape [" + text_of(inputs[0].shape) +
                                       "]: " + error.what() + ". It was saved with images of size (" +
@@ -98,26 +98,27 @@ std::shared_ptr<const Plan> Session::plan_for(const std::vector<Batch>& inputs) 
   }
 }
 
-std::shared_ptr<const Plan> Session::plan_for(const std::vector<Shape>& shapes) const {
+std::shared_ptr<const Executable> Session::executable_for(const std::vector<Shape>& shapes) const {
   {
-    const Lock lock(Guarded::kPlans);
-    const auto found =
-        std::find_if(plans_.begin(), plans_.end(), [&](const auto& entry) { return entry.first == shapes; });
-    if (found != plans_.end()) return std::rotate(found, found + 1, plans_.end()), plans_.back().second;
+    const Lock lock(Guarded::kExecutables);
+    const auto found = std::find_if(executables_.begin(), executables_.end(),
+                                    [&](const auto& entry) { return entry.first == shapes; });
+    if (found != executables_.end())
+      return std::rotate(found, found + 1, executables_.end()), executables_.back().second;
   }
   std::vector<Port> ports;
   for (const Shape& shape : shapes) ports.push_back({shape});
-  const auto plan = std::make_shared<const Plan>(network_.graph, ports,
-                                                 std::vector<Port>(network_.graph.outputs.size()), machine_, budget_);
-  const Lock lock(Guarded::kPlans);
-  if (plans_.size() == kPlansKept) plans_.erase(plans_.begin());
-  return plans_.emplace_back(shapes, plan).second;
+  const auto executable = std::make_shared<const Executable>(
+      network_.graph, ports, std::vector<Port>(network_.graph.outputs.size()), machine_, budget_);
+  const Lock lock(Guarded::kExecutables);
+  if (executables_.size() == kExecutablesKept) executables_.erase(executables_.begin());
+  return executables_.emplace_back(shapes, executable).second;
 }
 
 std::vector<Shape> Session::output_shapes(const std::vector<Batch>& inputs) const {
-  const auto plan = plan_for(inputs);
+  const auto executable = executable_for(inputs);
   std::vector<Shape> shapes;
-  for (const Port& port : plan->outputs) {
+  for (const Port& port : executable->outputs) {
     Shape& shape = shapes.emplace_back(port.shape);
     shape.insert(shape.begin(), inputs[0].shape[0]);
   }
@@ -125,14 +126,15 @@ std::vector<Shape> Session::output_shapes(const std::vector<Batch>& inputs) cons
 }
 
 void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& outputs) const {
-  const auto plan = plan_for(inputs);
+  const auto executable = executable_for(inputs);
   const Size images = inputs[0].shape[0];
   const auto fits = [&](const Batch& x, const Port& port) {
     return !x.is_pictures && !x.shape.empty() && x.shape[0] == images &&
            std::equal(x.shape.begin() + 1, x.shape.end(), port.shape.begin(), port.shape.end());
   };
-  require_argument(std::equal(outputs.begin(), outputs.end(), plan->outputs.begin(), plan->outputs.end(), fits),
-                   "The outputs must have the types and shapes that tabconv_output_shapes gives.");
+  require_argument(
+      std::equal(outputs.begin(), outputs.end(), executable->outputs.begin(), executable->outputs.end(), fits),
+      "The outputs must have the types and shapes that tabconv_output_shapes gives.");
   std::vector<const Batch*> all;
   Size at_once = images;
   for (const auto* batches : {&inputs, &outputs})
@@ -160,7 +162,7 @@ void Session::run(const std::vector<Batch>& inputs, const std::vector<Batch>& ou
       }
       spans.push_back({reinterpret_cast<uint8_t*>(floats), 4 * count * values});
     }
-    plan->program->run(spans, count, machine_.threads);
+    executable->program->run(spans, count, machine_.threads);
   }
 }
 

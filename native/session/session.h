@@ -1,7 +1,7 @@
 // A file's network, ready to run. Python and the C API are both thin layers over this.
 #pragma once
 
-#include "graph/plan.h"
+#include "graph/executable.h"
 #include "session/file.h"
 #include "session/pictures.h"
 
@@ -40,14 +40,15 @@ class Session {
   Session(File file, const std::string& name, const Options& options);
 
   Shape image_of(const Batch& input, const Shape& example) const;
-  std::shared_ptr<const Plan> plan_for(const std::vector<Batch>& inputs) const;
-  std::shared_ptr<const Plan> plan_for(const std::vector<Shape>& shapes) const;
+  std::shared_ptr<const Executable> executable_for(const std::vector<Batch>& inputs) const;
+  std::shared_ptr<const Executable> executable_for(const std::vector<Shape>& shapes) const;
 
   const Machine machine_;
-  Budget budget_;  // what the file has left for a plan
+  Budget budget_;  // what the file has left for an executable
   Network network_;
   Preprocessing preprocessing_;
-  mutable std::vector<std::pair<std::vector<Shape>, std::shared_ptr<const Plan>>> plans_;  // the latest last
+  mutable std::vector<std::pair<std::vector<Shape>, std::shared_ptr<const Executable>>>
+      executables_;  // the latest last
 };
 
 }  // namespace tabconv

@@ -39,7 +39,7 @@ inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights)
 #endif
 }
 
-// Each lane gains eight products. Weights must be within ±64, so that four products fit in a word.
+// Each lane gains eight products. Without a dot product, levels must have 7 bits and weights be within ±64.
 inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
 #if defined(TABCONV_AVX512) && defined(__AVX512VNNI__)
   for (int i = 0; i < 2; ++i) sums = (Ints)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)levels[i], (__m512i)weights[i]);
@@ -57,6 +57,15 @@ inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes
   sums += pair_products((Ints)words, Ints{} + 0x10001);
 #endif
 #endif
+}
+
+// The same for any levels and weights, which are first widened to 16 bits.
+inline void add_eight_wide_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
+  TABCONV_UNROLLED_FOR (int i = 0; i < 2; ++i) {
+    const Words x = (Words)levels[i], y = (Words)weights[i];
+    sums += pair_products((Ints)(x & 255), (Ints)((Shorts)(y << 8) >> 8)) +
+            pair_products((Ints)(x >> 8), (Ints)((Shorts)y >> 8));
+  }
 }
 
 inline Ints low_words(Words words) { return pair_products((Ints)words, Ints{} + 1); }

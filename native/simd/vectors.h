@@ -6,7 +6,7 @@
 
 #include <cstring>
 
-#include "basics.h"
+#include "isa/target.h"
 
 #if defined(__SSE2__)
 #include <immintrin.h>
@@ -26,10 +26,12 @@
 namespace tabconv {
 namespace {
 
+constexpr const Target& kTarget = TABCONV_TARGET;
 constexpr int kVectorBytes = TABCONV_VECTOR_BYTES;
+static_assert(kVectorBytes == kTarget.vector_bytes);
 constexpr int kFloats = kVectorBytes / 4;
 constexpr int kBlockVectors = kOutputBlock / kFloats;
-constexpr int kRegisters = kVectorBytes == 64 ? 32 : 16;
+constexpr int kRegisters = kTarget.registers;
 
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));

@@ -10,16 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.batches import Data, batches, first_tensor
 from tabconv_pl.benchmark.peers import onnx_runtime, openvino
 from tabconv_pl.benchmark.profile import peak_giga_lookups_per_second, step_profile
 from tabconv_pl.benchmark.timing import Contender, Timing
 from tabconv_pl.engine.compiled import compile, compile_for
-from tabconv_pl.machine import description, torch_threads
-from tabconv_pl.network.logits import as_classes, divergence, predicted_classes
-from tabconv_pl.network.modules import plain_tensors, working_copy
-from tabconv_pl.progress import track
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.modules import no_grad_or_autocast
+from tabconv_pl.network.outputs import as_classes, divergence, predicted_classes
 from tabconv_pl.report.comparison import standard_error
+from tabconv_pl.support.batches import Data, batches, first_tensor
+from tabconv_pl.support.machine import description, torch_threads
+from tabconv_pl.support.progress import track
 
 ENGINE, ONE_THREAD, AVX2, EAGER = "TabConv", "TabConv, one thread", "TabConv, AVX2", "PyTorch eager"
 FLOAT32, INT8, OPENVINO = "ONNX Runtime float32", "ONNX Runtime int8", "OpenVINO int8"
@@ -28,7 +29,7 @@ CPU = torch.device("cpu")
 CALIBRATION_IMAGES, VALIDATION_IMAGES, TIMED_IMAGES = 256, 2000, 512
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def benchmark(
     model: nn.Module,
     tables: nn.Module,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from tabconv_pl.benchmark.timing import Contender
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.export import quietly, write_onnx
-from tabconv_pl.progress import track
+from tabconv_pl.support.progress import track
 
 # Without VNNI, full-range signed weights can saturate a 16-bit sum; reduce_range and unsigned weights cannot.
 INT8_SETTINGS = {

@@ -5,16 +5,17 @@ import warnings
 import torch
 from torch import nn
 
-from tabconv_pl.batches import Data, batches, run
 from tabconv_pl.benchmark.timing import Timing
 from tabconv_pl.engine import compile
-from tabconv_pl.network.modules import device_of, plain_tensors, working_copy
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.modules import device_of, no_grad_or_autocast
 from tabconv_pl.report.results import Speed
+from tabconv_pl.support.batches import Data, batches, run
 
 IMAGES = 32
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def speed_of(model: nn.Module, tables: nn.Module, data: Data) -> Speed | None:
     """None on a GPU, where table layers have only their reference kernels."""
     if (device := device_of(tables)).type != "cpu":

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.progress import track
+from tabconv_pl.support.progress import track
 
 Contender = Callable[[Tensor], Tensor]
 

@@ -1,1 +1,1 @@
-"""Calibration images once they are read, and what is measured on them."""
+"""The first step of a conversion: the network is probed, its images are read, and both can then be measured."""

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 from torch import Tensor, fx, nn
 
-from tabconv_pl.batches import arguments, run, tensors_in
 from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.network.checks import same_output
 from tabconv_pl.network.graph import trace
 from tabconv_pl.network.probe import probe
+from tabconv_pl.support.batches import arguments, run, tensors_in
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +29,17 @@ class Activations(Protocol):
     def outputs(self, layer: str) -> Spool: ...
 
 
-def activations_of(network: nn.Module, images: Spool, layers: list[str]) -> Activations:
+def graph_of(network: nn.Module, example: Any) -> fx.Graph | None:
+    """None unless the network can be traced, and the trace gives its real output."""
+    graph, images = trace(network), Spool(True, [example])
+    return graph if graph and ResumedActivations(network, graph, images).reproduces(run(network, example), []) else None
+
+
+def activations_of(network: nn.Module, graph: fx.Graph | None, images: Spool, layers: list[str]) -> Activations:
     """Collected in the fastest way that gives this network's real output."""
     first = Spool(True, [images[0]])
     batch_count = images.bytes / first.bytes
-    if graph := trace(network):
+    if graph:
         trial = ResumedActivations(network, graph, first)
         if trial.reproduces(run(network, images[0]), layers):
             return ResumedActivations(network, graph, images, trial.room * batch_count)

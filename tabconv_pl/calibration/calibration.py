@@ -1,33 +1,79 @@
-"""A network with the images that its tables are fitted on. Any number of conversions can share it."""
+"""`calibrate`, and what it gives. Any number of plans can share that."""
 
 import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any
 
-from torch import Tensor
+from torch import Tensor, fx, nn
 
-from tabconv_pl.calibration.images import CalibrationImages
-from tabconv_pl.calibration.moments import Moments, output_moments
+from tabconv_pl.calibration.activations import Activations, activations_of, graph_of
+from tabconv_pl.calibration.images import MEASURING_BATCHES, CalibrationImages, read_images
 from tabconv_pl.calibration.sensitivity import sensitivities
-from tabconv_pl.network.probed import ProbedNetwork
+from tabconv_pl.calibration.statistics import Moments, RowSample, require_finite, seed_for
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import Window
+from tabconv_pl.network.checks import Obstacle, obstacles_in, require_faithful_copy
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.fold import fold_batch_norms
+from tabconv_pl.network.modules import device_of, no_grad_or_autocast, stored_bytes
+from tabconv_pl.network.probe import Probe, ProbedLayer, probe
+from tabconv_pl.network.record import is_table_model
+from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.runtime import backend
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Batch, Data, all_finite, batches, pixels_of, run
+from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
+
+ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 8192 * 32 * 32, 400, 8192  # a large picture gives every layer many rows
+EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
+
+
+@dataclass(frozen=True)
+class ProbedNetwork:
+    """What one batch shows of a network, before any setting applies."""
+
+    original: nn.Module  # a copy of the user's network, with its batch norms folded
+    example: Any
+    folds: dict[str, str]
+    found: Probe
+    obstacles: dict[str, Obstacle]
+    bytes: int  # of the network before folding
+
+    @property
+    def running(self) -> list[str]:
+        return [name for name in self.found.layers if self.found.usage[name].calls]
+
+    @property
+    def convertible(self) -> list[str]:
+        return [name for name in self.found.layers if name not in self.obstacles]
+
+    def layer(self, name: str) -> ProbedLayer:
+        return self.found.layer(self.original, name)
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """A network with the images that its layers are fitted on. Each measurement is made when it is first asked for."""
+
     probed: ProbedNetwork
+    graph: fx.Graph | None  # with the sums, concatenations and gates between the layers, if it can be traced
     images: CalibrationImages
     seed: int
 
-    @cached_property
-    def output_moments(self) -> dict[str, Moments]:
-        return output_moments(
-            self.probed.original, self.probed.convertible, self.images.for_matching(self.images.fitting)
-        )
+    def activations(self, network: nn.Module, layers: list[str]) -> Activations:
+        """Of the original, or of a copy in which these layers are being replaced."""
+        return activations_of(network, self.graph, self.images.fitting, layers)
 
     @cached_property
     def sensitivities(self) -> dict[str, Tensor]:
+        """[C_in] for each layer that a gradient reaches."""
         layers = self.probed.convertible
         measured = sensitivities(self.probed.original, layers, self.images.first_batches(), self.seed)
         if missing := [name for name in layers if name not in measured]:
@@ -38,3 +84,76 @@ class Calibration:
                 missing[0],
             )
         return measured
+
+    @cached_property
+    def output_moments(self) -> dict[str, Moments]:
+        moments = {name: Moments(self.probed.layer(name).module) for name in self.probed.convertible}
+        with self._watching(moments, lambda name, layer, args, kwargs, output: moments[name].add(output)):
+            for inputs in track(self.images.for_matching(self.images.fitting), "Measuring outputs"):
+                run(self.probed.original, inputs)
+        return moments
+
+    def input_samples(self, names: list[str], rows: int) -> dict[str, Tensor]:
+        """About so many pixels [rows, C_in] of each layer's input in the original network."""
+        batch_count = sum(ranks.gathered([sum(share.number < MEASURING_BATCHES for share in self.images.shares)]))
+        device, samples = device_of(self.probed.original), {}
+        for name in names:
+            channels = self.probed.layer(name).input_shape[0]
+            samples[name] = RowSample(rows + batch_count, channels, device, seed_for(self.seed, name))
+
+        def take(number: int, name: str, layer: Any, args: Any, kwargs: Any, output: Tensor) -> None:
+            require_finite(x := [*args, *kwargs.values()][0], name)
+            samples[name].add(Window.of(layer).pixels(x).flatten(0, 1), rows / batch_count, number)
+
+        for number, inputs in self.images.first_batches():
+            with self._watching(names, partial(take, number)):
+                run(self.probed.original, inputs)
+        return {name: sample.rows() for name, sample in samples.items()}
+
+    @contextmanager
+    def _watching(self, names: Iterable[str], hook: Callable[..., None]) -> Iterator[None]:
+        with ExitStack() as hooks:
+            for name in names:
+                layer = self.probed.layer(name).module
+                hooks.enter_context(layer.register_forward_hook(partial(hook, name), with_kwargs=True))
+            yield
+
+
+@no_grad_or_autocast()
+def calibrate(model: nn.Module, data: Data, config: TabConvConfig) -> Calibration:
+    """Give it the config with the largest M: only with masking does it set images aside for scoring."""
+    set_aside = config.scoring_images * (config.m > 0)
+    stream = batches(data, device_of(unwrapped(model)), (config.calibration_images or MOST_IMAGES) + set_aside)
+    probed = probe_and_fold(model, first := next(stream))
+    wanted = config.calibration_images or min(max(ENOUGH_PIXELS // pixels_of(first.inputs), FEWEST_IMAGES), MOST_IMAGES)
+    images = read_images(_first_images(chain([first], stream), wanted + set_aside), wanted, config.cache)
+    return Calibration(probed, graph_of(probed.original, probed.example), images, config.seed)
+
+
+def probe_and_fold(model: nn.Module, batch: Batch) -> ProbedNetwork:
+    backend()  # an impossible TABCONV_BACKEND fails here, not after the first layer
+    if is_table_model(model):
+        raise TabConvError("This model has already been converted. Pass the original network.")
+    unfolded, example = working_copy(model), batch.part(0, EXAMPLE_IMAGES).inputs
+    require_faithful_copy(model, example)
+    found = probe(unfolded, example)
+    _require_finite_output(unfolded, found)
+    if not any(found.usage[name].calls for name in found.layers):
+        raise TabConvError("The model runs no convolution and no linear layer, so there is nothing to convert.")
+    network, folds = fold_batch_norms(unfolded, found, example)
+    return ProbedNetwork(network, example, folds, found, obstacles_in(network, found, example), stored_bytes(unfolded))
+
+
+def _require_finite_output(network: nn.Module, found: Probe) -> None:
+    if all_finite(found.output):
+        return
+    if broken := [name for name, tensor in network.state_dict().items() if not all_finite(tensor)]:
+        raise TabConvError(f"{broken[0]} holds NaN or infinity, and so do the activations. Use sound weights.")
+    raise TabConvError("The model's activations hold NaN or infinity. Check the weights and the scale of the inputs.")
+
+
+def _first_images(stream: Iterator[Batch], count: int) -> Iterator[Batch]:
+    for batch in stream:
+        yield batch.part(0, count)
+        if (count := count - batch.size) <= 0:
+            return

@@ -1,4 +1,4 @@
-"""The calibration images, read once and shared among the ranks."""
+"""The calibration images: read once, brought to one scale, and shared among the ranks. Nothing later sees a loader."""
 
 import hashlib
 import logging
@@ -6,15 +6,26 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, pictures_of
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
 from tabconv_pl.calibration.spool import Spool
+from tabconv_pl.calibration.statistics import MAX_ACTIVATION
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Batch, Pictures, is_pictures, pictures_of
+from tabconv_pl.support.machine import as_float64
+from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
 
 MEASURING_BATCHES = 8
 MATCHING_SHARE = 1 / 3  # of the batches; both networks see the same ones, so few are needed
 REUSED_SCORING_IMAGES = 256  # of the calibration images, where masking has no others
+# Up to this share of the pictures are outliers, if the least of them is so many times the next smaller picture.
+RARE, GAP = 0.05, 4
+MANY, WIDE_GAP = 0.25, 32
 
 
 class Share(NamedTuple):
@@ -58,5 +69,80 @@ class CalibrationImages:
         return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
 
 
+def read_images(stream: Iterator[Batch], wanted: int, in_memory: bool) -> CalibrationImages:
+    """Those beyond the wanted images are set aside."""
+    fitting, set_aside = Spool(in_memory), Spool(in_memory)
+    sizes: list[int] = []
+    magnitudes: list[float] = []
+    seen: set[bytes] = set()
+    for number, batch in enumerate(track(stream, "Reading batches")):
+        missing = wanted - sum(sizes)
+        fitted, scored = batch.part(0, missing), batch.part(missing, None)
+        if fitted.size:
+            sizes.append(fitted.size)
+            magnitudes += _magnitudes(fitted.inputs).tolist()
+        seen.update(digests(fitted))
+        for spool, part in ((fitting, fitted), (set_aside, scored)):
+            if part.size and ranks.owns(number):
+                spool.append(part.inputs)
+    if len(seen) == 1:
+        log.warning("All calibration images are the same. Tables are learnt from them: pass hundreds of real ones.")
+    if len(sizes) < ranks.count():
+        raise TabConvError(
+            f"{ranks.count()} processes cannot share {len(sizes)} calibration batches. "
+            "Use more images, a smaller batch size or fewer devices."
+        )
+    fitting = _without_outliers(fitting, torch.tensor(magnitudes, dtype=torch.float64), sizes)
+    return CalibrationImages(fitting, set_aside, sizes, seen)
+
+
+def _without_outliers(images: Spool, magnitudes: Tensor, sizes: list[int]) -> Spool:
+    """A picture that missed its normalisation would spoil every range and mean, so it is scaled to the median."""
+    factors = torch.ones_like(magnitudes)
+    if len(outliers := torch.cat([_above_gaps(magnitudes, RARE, GAP), _above_gaps(magnitudes, MANY, WIDE_GAP)])):
+        # What is larger still is no picture at all, and the conversion refuses it.
+        is_outlier = (magnitudes >= outliers.min()) & (magnitudes < MAX_ACTIVATION)
+        factors = torch.where(is_outlier, magnitudes.median() / magnitudes, 1)
+    if len(_above_gaps(magnitudes * factors, 1 - RARE, WIDE_GAP)):
+        log.warning(
+            "The calibration images come on two scales, far apart (compare numbers %d and %d), and tables can suit "
+            "only the larger. Check how they are loaded and normalised.",
+            int(magnitudes.argmax()),
+            int(magnitudes.argmin()),
+        )
+    if numbers := (factors != 1).nonzero()[:, 0].tolist():
+        log.warning(
+            "%d of the calibration images, first number %d, have values far larger than all others, and were "
+            "scaled down. Check how they are loaded and normalised.",
+            len(numbers),
+            numbers[0],
+        )
+        return Spool(images.in_memory, map(_scaled, images, ranks.own(factors.split(sizes))))
+    return images
+
+
 def digests(batch: Batch) -> list[bytes]:
     return [hashlib.sha1(image.cpu().numpy().tobytes()).digest() for image in pictures_of(batch.inputs)]
+
+
+def _magnitudes(inputs: Any) -> Tensor:
+    """The root mean square of each picture."""
+    x = pictures_of(inputs)
+    if not isinstance(x, Tensor):
+        return torch.cat([_magnitudes(picture[None]) for picture in x])
+    return (as_float64(x.reshape(len(x), -1).cpu()) * x.is_floating_point()).square().mean(1).sqrt()
+
+
+def _scaled(inputs: Any, factors: Tensor) -> Any:
+    pictures = pictures_of(inputs)
+    scaled = [
+        picture * factor if factor != 1 else picture for picture, factor in zip(pictures, factors.tolist(), strict=True)
+    ]
+    result = torch.stack(scaled, out=torch.empty_like(pictures)) if isinstance(pictures, Tensor) else Pictures(scaled)
+    return tree_map(lambda x: result if x is pictures else x, inputs, is_leaf=is_pictures)
+
+
+def _above_gaps(sizes: Tensor, share: float, gap: float) -> Tensor:
+    """Among this share of the largest sizes, those that are `gap` times the next one."""
+    ranked = sizes.sort(descending=True).values[: int(share * len(sizes)) + 1]
+    return ranked[:-1][(ranked[:-1] > gap * ranked[1:]) & (ranked[1:] > 0)]

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, pictures_of, run, tensors_within
 from tabconv_pl.layers import Layout
-from tabconv_pl.network.logits import class_scores
-from tabconv_pl.network.outputs import logits_in
+from tabconv_pl.network.modules import device_of
+from tabconv_pl.network.outputs import class_scores, logits_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
-from tabconv_pl.progress import track
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Batch, pictures_of, run, tensors_within
+from tabconv_pl.support.progress import track
 
 
-class Slope(NamedTuple):
+class InputGradient(NamedTuple):
     """A layer's input and the gradient there, each [N, pixels, C]."""
 
     inputs: Tensor
-    gradient: Tensor
+    values: Tensor
 
 
 def sensitivities(
@@ -32,19 +32,20 @@ def sensitivities(
     That is half the diagonal of the Fisher information, summed over pixels. One backward pass for each numbered
     batch measures it for all layers. A layer that no gradient reaches is left out.
     """
-    layers: dict[str, Any] = {name: network.get_submodule(name) for name in names}
-    totals = {name: layer.weight.new_zeros(Layout.of(layer, "pixel").channels) for name, layer in layers.items()}
-    images = 0
+    own = []
     for number, inputs in track(batches, "Measuring sensitivity"):
-        for name, slope in slopes(network, names, inputs, seed + number).items():
-            totals[name] += slope.gradient.square().sum((0, 1))
-        images += len(pictures_of(inputs))
-    images = sum(ranks.gathered([images]))
-    totals = {name: ranks.add_up(total) / (2 * images) for name, total in totals.items()}
+        measured = input_gradients(network, names, inputs, seed + number)
+        sums = {name: x.values.square().sum((0, 1)).cpu() for name, x in measured.items()}
+        own.append((number, len(pictures_of(inputs)), sums))
+        del measured  # before the next batch's take as much memory
+    # Added in the batches' order: a last bit that depended on the ranks could tip k-means, and with it the plan.
+    _, sizes, all_sums = zip(*sorted(ranks.gathered(own), key=lambda batch: batch[0]), strict=True)
+    parts = {name: [x[name] for x in all_sums if name in x] for name in names}
+    totals = {name: sum(x[1:], x[0]).to(device_of(network)) / (2 * sum(sizes)) for name, x in parts.items() if x}
     return {name: total for name, total in totals.items() if total.isfinite().all() and total.any()}
 
 
-def slopes(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict[str, Slope]:
+def input_gradients(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict[str, InputGradient]:
     """Along a random direction of the logits whose covariance is their Fisher matrix."""
     seen: dict[str, Tensor] = {}
 
@@ -62,7 +63,7 @@ def slopes(network: nn.Module, names: list[str], inputs: Any, seed: int) -> dict
         return {}
     layers: dict[str, Any] = {name: network.get_submodule(name) for name in seen}
     return {
-        name: Slope(*map(Layout.of(layers[name], "pixel").rows, (seen[name].detach(), gradient)))
+        name: InputGradient(*map(Layout.of(layers[name], "pixel").rows, (seen[name].detach(), gradient)))
         for name, gradient in zip(seen, gradients, strict=True)
         if gradient is not None
     }

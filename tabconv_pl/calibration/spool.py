@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from tabconv_pl.batches import tensors_in
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.machine import available_memory
+from tabconv_pl.support.batches import tensors_in
+from tabconv_pl.support.machine import available_memory
 
 DISK_REMEDY = "Point TMPDIR at a larger disk, lower calibration_images, or set cache to hold them in memory."
 

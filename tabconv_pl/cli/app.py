@@ -22,9 +22,10 @@ from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.checkpoints import LastCheckpoint, WholeCheckpoints
 from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
-from tabconv_pl.cli.complaints import Complaints
+from tabconv_pl.cli.option_errors import OptionErrors
 from tabconv_pl.cli.predictions import holds_predictions, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
+from tabconv_pl.cli.sweep import Grid
 from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.cli.workload import Workload
@@ -34,11 +35,10 @@ from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
-from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.pipeline.reading import check_convertible
+from tabconv_pl.network.record import is_table_model
+from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
 from tabconv_pl.storage.weights import is_safetensors, read_checkpoint
-from tabconv_pl.sweep import Grid
 
 log = logging.getLogger(__name__)
 
@@ -89,12 +89,12 @@ class TabConvCLI(LightningCLI):
         options.add_images(self._parser("predict"))
         expanded, files = config_files.expand(args)
         subcommand = next((word for word in args if word in self.subcommands()), "fit")
-        self.complaints = Complaints(self._parser(subcommand), subcommand, expanded, files)
+        self.option_errors = OptionErrors(self._parser(subcommand), subcommand, expanded, files)
         try:
             self.config = parser.parse_args(expanded)
         except ArgumentError as error:
-            raise self.complaints.explain(error) from error
-        self.complaints.require_values(self.config[self.config.subcommand])
+            raise self.option_errors.explain(error) from error
+        self.option_errors.require_values(self.config[self.config.subcommand])
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let a checkpoint's hyperparameters override the command line."""
@@ -104,8 +104,8 @@ class TabConvCLI(LightningCLI):
         given = self.options = self.config[subcommand]
         self.settings = options.conversion_settings(given.tabconv.as_dict(), given.seed_everything)
         self.conversion = TabConvConfig.preset(**self.settings)
-        self.complaints.require_purpose(given)
-        is_named = "model.network" in self.complaints.given or given.model.network != DEFAULT_NETWORK
+        self.option_errors.require_purpose(given)
+        is_named = "model.network" in self.option_errors.given or given.model.network != DEFAULT_NETWORK
         _settle_checkpoint(given, subcommand)
         self.workload = Workload(given, subcommand, is_named)
         # A W&B agent runs one command many times, and each run needs a folder of its own.

@@ -1,6 +1,5 @@
 """Find config files, read them as people save them, and follow their `extends` key."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from importlib.resources import files
@@ -11,6 +10,7 @@ import yaml
 
 from tabconv_pl.cli.overview import SUBCOMMANDS
 from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.support.text import read_text
 
 SHIPPED = Path(str(files("tabconv_pl.configs").joinpath("__init__.py"))).parent
 GROUPS = ("model", "data", "trainer", "tabconv", "retrain", "search", "grid")
@@ -51,7 +51,7 @@ def _parts(settings: dict[str, Any], subcommand: str | None) -> list[dict[str, A
 def place_of(key: str, paths: list[Path], subcommand: str) -> str:
     """`FILE, line N: ` for the last file that sets this dotted key, or nothing."""
     for path in reversed(paths):
-        lines = dict(_key_lines(yaml.compose(_text_of(path), yaml.SafeLoader), ""))
+        lines = dict(_key_lines(yaml.compose(read_text(path), yaml.SafeLoader), ""))
         if line := lines.get(f"{subcommand}.{key.lower()}") or lines.get(key.lower()):
             return f"{path}, line {line}: "
     return ""
@@ -81,7 +81,7 @@ def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[tuple[Pat
 
 
 def read(path: Path) -> dict[str, Any]:
-    text = _text_of(path)
+    text = read_text(path)
     _require_spaces(text, path)
     try:
         settings = yaml.load(text, _Loader)
@@ -146,18 +146,6 @@ def _require_spaces(text: str, path: Path) -> None:
                 f"{path}, line {number + 1}: `{found[0]}` lacks a space after its colon. "
                 f"Write `{found[1]}: {found[2]}`."
             )
-
-
-def _text_of(path: Path) -> str:
-    try:
-        content = path.read_bytes()
-        wide = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        return content.decode("utf-16" if wide else "utf-8-sig").replace("\u00a0", " ")  # from a web page's example
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise TabConvError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
-    except OSError as error:
-        raise TabConvError(f"Cannot read {path} ({error.strerror}). Check its permissions.") from error
 
 
 def _lower_keys(value: Any) -> Any:

@@ -7,9 +7,9 @@ from torch import nn
 
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.machine import available_memory
 from tabconv_pl.network.modules import evaluating
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
+from tabconv_pl.support.machine import available_memory
 
 PROBED_SIDE = 224
 BYTES_PER_INPUT = 9  # the byte that was read, and two floats while it is normalised

@@ -15,18 +15,18 @@ from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.logs import RunLog
 from tabconv_pl.cli.dashboard import save_dashboard
 from tabconv_pl.cli.run_folder import RunFolder
+from tabconv_pl.cli.sweep import Grid, Sweep
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile_for
 from tabconv_pl.models.classifier import Classifier
-from tabconv_pl.network.blueprint import is_table_model
 from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.network.record import is_table_model
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PAGE_FILE
 from tabconv_pl.report.pages import sweep_page
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import print_sweep
 from tabconv_pl.report.terminal import print_table
 from tabconv_pl.storage.atomic import write_text
-from tabconv_pl.sweep import Grid, Sweep
 
 
 class TabConvTrainer(Trainer):

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from tabconv_pl.batches import first_tensor
 from tabconv_pl.cli.memory import require_memory
 from tabconv_pl.cli.run_folder import data_root_of_run
 from tabconv_pl.data.folders import named_pictures
@@ -21,13 +20,13 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.loading import MAX_CLASSES, named_architecture
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
-from tabconv_pl.network.logits import class_scores, predicted_classes
-from tabconv_pl.network.modules import evaluating, plain_tensors
-from tabconv_pl.network.outputs import scores_in
+from tabconv_pl.network.modules import evaluating, no_grad_or_autocast
+from tabconv_pl.network.outputs import class_scores, predicted_classes, scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
 from tabconv_pl.storage.model_file import load_into, origin_of
 from tabconv_pl.storage.weight_sets import pick, renamed, weight_sets
 from tabconv_pl.storage.weights import ArchitectureError
+from tabconv_pl.support.batches import first_tensor
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +93,7 @@ class Workload:
         elif self.pretrained:
             start_from(network, self.pretrained, self.weights_key)
 
-    @plain_tensors()
+    @no_grad_or_autocast()
     def connect(self, network: nn.Module, data: ImageData, device: torch.device) -> None:
         """Give the data the network's preprocessing and class numbers, and check that the network takes it."""
         saved = {field.name: self.origin.get(field.name) for field in fields(Preprocessing)}

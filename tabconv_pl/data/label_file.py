@@ -1,6 +1,5 @@
 """`labels.csv`: the class of each picture, as spreadsheets and competitions save it."""
 
-import codecs
 import csv
 import io
 import logging
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 from tabconv_pl.data import tree
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.support.text import read_text
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def label_file_in(*folders: Path) -> Path | None:
 
 def read_labels(path: Path, pictures: list[Path]) -> dict[Path, str]:
     """Of those pictures that the file labels. It may name them by any end of their path, with or without the suffix."""
-    text, known = _text_of(path), _by_name(pictures)
+    text, known = unicodedata.normalize("NFC", read_text(path)), _by_name(pictures)
     tables = [_rows(text, delimiter) for delimiter in DELIMITERS]
 
     def named_in(place: tuple[list[_Row], int]) -> int:
@@ -105,16 +105,3 @@ def _by_name(pictures: list[Path]) -> dict[str, list[Path]]:
 
 def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./").casefold()
-
-
-def _text_of(path: Path) -> str:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise TabConvError(f"Cannot read {path} ({error.strerror}). Check its permissions.") from error
-    try:
-        text = content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-    except UnicodeDecodeError:
-        log.warning("%s is not UTF-8, and is read as Windows-1252, as Excel saves it in the West.", path)
-        text = content.decode("cp1252", "replace")
-    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")

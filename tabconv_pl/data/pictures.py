@@ -16,7 +16,7 @@ from torch import Tensor
 
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.progress import track
+from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from tabconv_pl.encoders.base import Coder
 from tabconv_pl.kernels import kernels_for
 from tabconv_pl.kernels.reference import NARROW_K, grid_cells
-from tabconv_pl.precision import as_float64
+from tabconv_pl.support.machine import as_float64
 
 MAX_V, MAX_CELL_BITS = 4, 12
 CENTRE_BITS = 8  # of a centre's place along each side of the grid
@@ -122,7 +122,7 @@ class Grid:
         ).eval()
 
 
-def without_freaks(values: Tensor) -> Tensor:
+def clip_outliers(values: Tensor) -> Tensor:
     """Values [S, V, N], with those that are both rare and far beyond all others pulled in to the next largest."""
     sizes = values.abs().topk(int(RARE * values.shape[2]) + 1).values
     rare = (values.count_nonzero(2) * RARE_AMONG_NON_ZERO).long().clamp(max=sizes.shape[2] - 1)

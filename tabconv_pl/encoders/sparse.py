@@ -12,9 +12,9 @@ from torch import Tensor
 
 from tabconv_pl.encoders import grid
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
+from tabconv_pl.encoders.clustering import SUBSPACES_AT_ONCE, cluster_sums, faiss_kmeans, for_each_subspace, means
 from tabconv_pl.encoders.grid import Grid
-from tabconv_pl.encoders.kmeans import NearestPrototype, faiss_kmeans, for_each_subspace
-from tabconv_pl.encoders.lloyd import SUBSPACES_AT_ONCE, cluster_sums, means
+from tabconv_pl.encoders.kmeans import NearestPrototype
 from tabconv_pl.errors import TabConvError
 
 DRAWS_PER_PROTOTYPE = 32  # FAISS sees so many subvectors, and the finishing steps see them all
@@ -91,7 +91,7 @@ class _Sample:
 
     @classmethod
     def _of_few(cls, values: Tensor, bits: int | None) -> "_Sample":
-        values = grid.without_freaks(values)
+        values = grid.clip_outliers(values)
         rows, planes = values.permute(2, 0, 1), torch.cat([values, torch.ones_like(values[:, :1])], 1).transpose(0, 1)
         if not bits:
             return cls(rows, planes, None)

@@ -17,11 +17,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tabconv_pl.batches import tensors_in
-from tabconv_pl.engine.graph import Call, Graph, Node, nodes_in, written_by
+from tabconv_pl.engine.trace import Call, Node, Trace, nodes_in, written_by
 from tabconv_pl.layers import ConvertedLayer
-from tabconv_pl.network.hooks import has_hooks
-from tabconv_pl.network.modules import state_tensors, twin
+from tabconv_pl.network.copies import copy_network
+from tabconv_pl.network.modules import has_hooks, state_tensors
+from tabconv_pl.support.batches import tensors_in
 
 PLAIN = (Number, str, type(None))  # what a call may take and give besides tensors
 READS_VALUES = {"numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "as_strided"}
@@ -31,12 +31,12 @@ CHANGES_STATE = "it cannot trace a change in place to a tensor that is no activa
 
 
 class CaptureError(Exception):
-    """The message says why no graph can stand for the network."""
+    """The message says why no trace can stand for the network."""
 
 
-def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Graph:
-    """The graph holds for arguments of these shapes, with these other values."""
-    network = twin(network)  # other threads may be using it, and it is about to get hooks
+def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Trace:
+    """The trace holds for arguments of these shapes, with these other values."""
+    network = copy_network(network)  # other threads may be using it, and it is about to get hooks
     with torch.inference_mode(), ExitStack() as stack:  # in this mode a convolution arrives as one operator
         args, kwargs = tree_map_only(Tensor, Tensor.clone, (args, kwargs))
         recorder = _Recorder(network)
@@ -59,7 +59,7 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         raise CaptureError(recorder.problem)
     changed = any(map(recorder.was_changed, tensors_in((args, kwargs))))
     changed |= list(map(id, attributes)) != list(map(id, _tensor_attributes(network)))
-    return Graph(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size, changed)
+    return Trace(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size, changed)
 
 
 class _Recorder(TorchDispatchMode):

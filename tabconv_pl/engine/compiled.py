@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,25 +14,28 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 
-from tabconv_pl.batches import arguments, as_inputs, tensors_in
 from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
-from tabconv_pl.engine.graph import Arguments, Graph
 from tabconv_pl.engine.parts import capturable_parts
-from tabconv_pl.engine.plan import Plan, listed
-from tabconv_pl.engine.saving import save_network
+from tabconv_pl.engine.saving import PARTS_NAMED, file_of, noise_like, outside_the_engine
+from tabconv_pl.engine.schedule import Schedule, listed
+from tabconv_pl.engine.trace import Arguments, Trace
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import backend_for
-from tabconv_pl.layers.guard import is_finite
-from tabconv_pl.machine import torch_threads
-from tabconv_pl.network.blueprint import blueprint_of
+from tabconv_pl.layers.base import is_finite
 from tabconv_pl.network.checks import same_output
-from tabconv_pl.network.modules import bare_copy, device_of, plain_tensors, twin
+from tabconv_pl.network.copies import bare_copy, copy_network
+from tabconv_pl.network.modules import device_of, no_grad_or_autocast
 from tabconv_pl.network.probe import explaining_failure
+from tabconv_pl.network.record import record_of
 from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.runtime import Session
+from tabconv_pl.storage.atomic import atomic_path
+from tabconv_pl.support.batches import arguments, as_inputs, tensors_in
+from tabconv_pl.support.machine import torch_threads
 
 WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
-PLANS_KEPT = 128
-CHANGES = (0.5, -2.0)  # factors for the inputs that a graph is checked on
+SCHEDULES_KEPT = 128
+CHANGES = (0.5, -2.0)  # factors for the inputs that a trace is checked on
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class StepTime:
 
 
 class Engine(nn.Module):
-    """A compiled table model, for inference. It plans anew for each image size, and for other arguments.
+    """A compiled table model, for inference. It is scheduled anew for each image size, and for other arguments.
 
     Attributes:
         backend: The instruction set that it runs on.
@@ -60,34 +64,34 @@ class Engine(nn.Module):
         super().__init__()
         self.network, self.backend = network, backend
         self.eval()
-        self._plans: dict[Any, Plan | None] = {}
+        self._schedules: dict[Any, Schedule | None] = {}
         self._example = example
         self._process = os.getpid()
         self._refusal = "the back end is torch" if backend == "torch" else None
-        plan, self.in_pytorch = self._add_plan(*example, checked=True)
-        if plan is None and not self._refusal:
+        schedule, self.in_pytorch = self._add_schedule(*example, checked=True)
+        if schedule is None and not self._refusal:
             self._compile_parts(example)
 
     def train(self, mode: bool = True) -> "Engine":
-        return super().train(False)  # the plans are made for eval mode
+        return super().train(False)  # the schedules are made for eval mode
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        plan, one_batch = self._plan_for(args, kwargs), _is_one_batch(args, kwargs)
+        schedule, one_batch = self._schedule_for(args, kwargs), _is_one_batch(args, kwargs)
         inputs = [args[0]] if one_batch else tensors_in((args, kwargs))
-        if plan is None or not all(map(is_finite, inputs)):  # the layers pass NaN on, and a program would not
+        if schedule is None or not all(map(is_finite, inputs)):  # the layers pass NaN on, and a program would not
             self._require_tensors(args, kwargs)
             with self._own_threads(), torch.no_grad(), explaining_failure((args, kwargs)):
                 return self.network(*args, **kwargs)
-        if plan.whole and one_batch:
-            return plan.whole(args[0])[0]
-        with self._own_threads() if plan.in_pytorch else nullcontext():
-            return plan(inputs)
+        if schedule.whole and one_batch:
+            return schedule.whole(args[0])[0]
+        with self._own_threads() if schedule.in_pytorch else nullcontext():
+            return schedule(inputs)
 
     def profile(self, inputs: Any) -> list[StepTime]:
         """The time of each native step in one call. A step includes what is fused after it."""
         timings: list[tuple[Any, float]] = []
-        if plan := self._plan_for(*arguments(inputs)):
-            plan(tensors_in(arguments(inputs)), timings)
+        if schedule := self._schedule_for(*arguments(inputs)):
+            schedule(tensors_in(arguments(inputs)), timings)
         return [StepTime.of(step, seconds) for step, seconds in timings]
 
     def save(
@@ -104,7 +108,17 @@ class Engine(nn.Module):
             preprocessing: `mean` and `std`, for uint8 pictures; `size`, `resize`, `interpolation` and `crop_mode`,
                 to scale and crop them. By default as the command line recorded.
         """
-        save_network(self, self._example, path, classes, preprocessing)
+        if self.backend == "torch":
+            raise TabConvError(
+                "Saving needs the native engine, and this one runs on the back end torch. Compile the model on the "
+                "CPU, without TABCONV_BACKEND=torch, in an installation that was built with a C++ compiler."
+            )
+        if self.in_pytorch:
+            raise outside_the_engine(listed(self.in_pytorch, PARTS_NAMED))
+        with no_grad_or_autocast(), atomic_path(Path(path)) as scratch:
+            example = noise_like(self._example, 2)
+            scratch.write_bytes(file_of(self.network, example, classes, preprocessing))
+            self._verify(Session(scratch, torch.get_num_threads(), memory_limit=np.inf), example, classes)
 
     def __getattr__(self, name: str) -> Any:
         """The network's own attributes and methods stay within reach; the methods run uncompiled."""
@@ -122,54 +136,71 @@ class Engine(nn.Module):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_plans": {}}  # a copy builds its own native programs
+        return super().__getstate__() | {"_schedules": {}}  # a copy builds its own native programs
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_process": os.getpid()})
 
-    @plain_tensors()
+    @no_grad_or_autocast()
     def _compile_parts(self, example: Arguments) -> None:
         """The network's own code goes on running, and calls an engine in the place of each part."""
         for name, given in list(capturable_parts(self.network, example)):
             if not self._refusal:
                 self._refusal = self.in_pytorch[OUTER_CODE] = self.in_pytorch.pop(WHOLE_NETWORK)
             part = self.network.get_submodule(name)
-            vars(part)["forward"] = engine = Engine(twin(part), self.backend, given)
+            vars(part)["forward"] = engine = Engine(copy_network(part), self.backend, given)
             self.in_pytorch |= {f"{name}.{inner}": lack for inner, lack in engine.in_pytorch.items()}
 
-    def _plan_for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Plan | None:
+    def _schedule_for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Schedule | None:
         if self._refusal:
             return None
-        plans = self._plans
+        schedules = self._schedules
         for key in _keys(args, kwargs):
-            if key in plans:
-                return plans[key]
-        # Other arguments take other branches, so their graph is checked as the first was.
-        plan, lacks = self._add_plan(
+            if key in schedules:
+                return schedules[key]
+        # Other arguments take other branches, so their trace is checked as the first was.
+        schedule, lacks = self._add_schedule(
             args, kwargs, checked=not (_is_one_batch(args, kwargs) and _is_one_batch(*self._example))
         )
         if new := {name: lack for name, lack in lacks.items() if name not in self.in_pytorch}:
             warnings.warn(
                 f"For this input, these parts run in PyTorch, not in the engine: {listed(new)}.", stacklevel=5
             )
-        return plan
+        return schedule
 
-    @plain_tensors()
-    def _add_plan(
+    @no_grad_or_autocast()
+    def _add_schedule(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool = False
-    ) -> tuple[Plan | None, dict[str, str]]:
+    ) -> tuple[Schedule | None, dict[str, str]]:
         self._require_tensors(args, kwargs)
-        keys, plan = _keys(args, kwargs), None
+        keys, schedule = _keys(args, kwargs), None
         try:
             with self._own_threads():
-                plan = self._planned(args, kwargs, checked, keys)
-            lacks = plan.in_pytorch
+                schedule = self._scheduled(args, kwargs, checked, keys)
+            lacks = schedule.in_pytorch
         except CaptureError as problem:
             lacks = {WHOLE_NETWORK: str(problem)}
         if keys:
-            key = keys[0] if plan and plan.any_batch else keys[-1]
-            self._plans = dict(list(self._plans.items())[1 - PLANS_KEPT :]) | {key: plan}  # others may be reading it
-        return plan, lacks
+            key = keys[0] if schedule and schedule.any_batch else keys[-1]
+            self._schedules = dict(list(self._schedules.items())[1 - SCHEDULES_KEPT :]) | {
+                key: schedule
+            }  # others may be reading it
+        return schedule, lacks
+
+    def _verify(self, session: Session, example: Arguments, classes: Sequence[str] | None) -> None:
+        expected, actual = (
+            tensors_in(self(*example[0], **example[1])),
+            session(*(x.numpy() for x in tensors_in(example))),
+        )
+        outputs = (
+            list(actual.values()) if isinstance(actual, dict) else actual if isinstance(actual, tuple) else [actual]
+        )
+        if not all(np.array_equal(a, b.numpy(), equal_nan=True) for a, b in zip(outputs, expected, strict=True)):
+            raise TabConvError(
+                "The file would not give the engine's outputs. If the model was changed, compile it again."
+            )
+        if classes and len(classes) not in (counts := [x.shape[1] for x in expected]):
+            raise TabConvError(f"There are {len(classes)} classes for {counts[0]} outputs. Give one name for each.")
 
     def _own_threads(self) -> AbstractContextManager[None]:
         """PyTorch's threads hang in a forked child."""
@@ -187,35 +218,37 @@ class Engine(nn.Module):
                 "the original network, and pass it as float32."
             )
 
-    def _planned(self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool, keys: tuple[Any, ...]) -> Plan:
+    def _scheduled(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool, keys: tuple[Any, ...]
+    ) -> Schedule:
         if self._refusal or not keys:
             raise CaptureError(self._refusal or "it cannot trace arguments other than tensors, numbers and text")
         with explaining_failure((args, kwargs)):
-            graph = capture(self.network, args, kwargs)
+            trace = capture(self.network, args, kwargs)
         for change in CHANGES * checked:  # foreign code can reach a tensor's values unseen
             other = tree_map_only(Tensor, partial(_changed, change), (args, kwargs))
-            if not self._holds(graph, other):
+            if not self._holds(trace, other):
                 self._refusal = "it cannot trace all that the output depends on"
                 raise CaptureError(self._refusal)
-        return Plan(graph, self.backend)
+        return Schedule(trace, self.backend)
 
-    def _holds(self, graph: Graph, given: Arguments) -> bool:
+    def _holds(self, trace: Trace, given: Arguments) -> bool:
         inputs = [x.clone() for x in tensors_in(given)]
         try:
             expected = self.network(*given[0], **given[1])
-        except Exception:  # the network's own code refuses these values, and the graph would not
+        except Exception:  # the network's own code refuses these values, and the trace would not
             return False
-        return same_output(Plan(graph, "torch")(inputs), expected)
+        return same_output(Schedule(trace, "torch")(inputs), expected)
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def compile(tables: nn.Module, example_input: Any) -> Engine:
     """The whole table model as one native call, as far as the engine has its operations.
 
     What it lacks runs in PyTorch; a warning and `Engine.in_pytorch` name it. The engine shares the tensors
     of `tables`: compile again after changing them.
     """
-    blueprint_of(tables)
+    record_of(tables)
     engine = compile_for(backend_for(device_of(unwrapped(tables))), tables, example_input)
     if engine.in_pytorch:
         warnings.warn(f"These parts run in PyTorch, not in the engine: {listed(engine.in_pytorch)}.", stacklevel=3)
@@ -240,7 +273,7 @@ def _is_one_batch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
 
 
 def _keys(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-    """What a plan for these arguments is kept under: first if it holds for any batch size, last if it does not."""
+    """What a schedule for these arguments is kept under: first if it holds for any batch size, last if it does not."""
     if _is_one_batch(args, kwargs):
         (x,), shape = args, args[0].shape
         image = (shape[1:], x.stride()[1:], x.dtype, x.is_cpu)

@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from tabconv_pl.engine.capture import CaptureError, capture, has_hooks
-from tabconv_pl.engine.graph import Arguments
+from tabconv_pl.engine.capture import CaptureError, capture
+from tabconv_pl.engine.trace import Arguments
 from tabconv_pl.layers import ConvertedLayer, DenseLayer
+from tabconv_pl.network.modules import has_hooks
 
 
 def capturable_parts(network: nn.Module, example: Arguments) -> Iterator[tuple[str, Arguments]]:

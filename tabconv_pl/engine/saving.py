@@ -1,32 +1,24 @@
-"""A compiled network as a .tabconv file."""
+"""A network as the bytes of a .tabconv file."""
 
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only, tree_unflatten
 
-from tabconv_pl.batches import tensors_in
 from tabconv_pl.engine.capture import CaptureError, capture
-from tabconv_pl.engine.graph import Arguments, Node, nodes_in
-from tabconv_pl.engine.plan import listed
+from tabconv_pl.engine.schedule import listed
+from tabconv_pl.engine.segment import graph_of, lacks_in
 from tabconv_pl.engine.sizes import uses_image_size
+from tabconv_pl.engine.trace import Arguments, Node
 from tabconv_pl.errors import TabConvError, choose
-from tabconv_pl.network.blueprint import blueprint_of, is_table_model
-from tabconv_pl.network.modules import plain_tensors
-from tabconv_pl.runtime import Session
+from tabconv_pl.kernels.graph import arrays, native
+from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.runtime.session import CHOICES
-from tabconv_pl.storage.atomic import atomic_path
-
-if TYPE_CHECKING:
-    from tabconv_pl.engine.compiled import Engine
-    from tabconv_pl.runtime.graph import Graph
+from tabconv_pl.support.batches import tensors_in
 
 PREPROCESSING = ("mean", "std", "size", "resize", *CHOICES)
 MAX_SIDE, MAX_NAME_BYTES = 4096, 4096
@@ -34,83 +26,59 @@ OTHER_BATCH_SIZES = (1, 17)
 PARTS_NAMED = 20
 
 
-class _OutsideError(Exception):
-    """The message names what does not run in the engine."""
-
-
-@plain_tensors()
-def save_network(
-    engine: "Engine",
-    example: Arguments,
-    path: str | PathLike[str],
-    classes: Sequence[str] | None = None,
-    preprocessing: Mapping[str, Any] | None = None,
-) -> None:
+def file_of(
+    network: nn.Module, example: Arguments, classes: Sequence[str] | None, preprocessing: Mapping[str, Any] | None
+) -> bytes:
     """Classes and preprocessing that are not given are those that the command line recorded, if any."""
-    if engine.backend == "torch":
-        raise TabConvError(
-            "Saving needs the native engine, and this one runs on the back end torch. Compile the model on the CPU, "
-            "without TABCONV_BACKEND=torch, in an installation that was built with a C++ compiler."
-        )
-    origin = blueprint_of(engine.network).origin if is_table_model(engine.network) else {}
-    example = _resized(example, 2)
-    try:
-        if engine.in_pytorch:
-            raise _OutsideError(listed(engine.in_pytorch, PARTS_NAMED))
-        graph, names = _whole_graph(engine.network, example)
-    except _OutsideError as parts:
-        raise TabConvError(
-            f"A .tabconv file holds only what the engine runs, and these parts run in PyTorch: {parts}. "
-            "Save a submodule without them, or use export_onnx."
-        ) from None
-    if any(_graph_or_none(engine.network, _resized(example, images)) != graph for images in OTHER_BATCH_SIZES):
+    origin = record_of(network).origin if is_table_model(network) else {}
+    graph, names = _whole_graph(network, example)
+    if any(_graph_or_none(network, noise_like(example, images)) != graph for images in OTHER_BATCH_SIZES):
         raise TabConvError(
             "This network computes something else at another batch size, and a .tabconv file takes any. "
             "Let its code treat each image alike: squeeze(), for one, drops the batch axis of a single image."
         )
-    from tabconv_pl._native import file_bytes
-    from tabconv_pl.runtime.graph import arrays
-
     inputs = tensors_in(example)
     shapes, facts = [x.shape[1:] for x in inputs], arrays(_preprocessing(origin, preprocessing or {}, inputs[0]))
     labels = _classes(origin.get("classes", ()) if classes is None else classes)
-    any_size = _takes_any_size(engine.network, example, graph)
-    with atomic_path(Path(path)) as scratch:
-        scratch.write_bytes(file_bytes(graph, shapes, any_size, names, labels, facts))
-        _verify(Session(scratch, torch.get_num_threads(), memory_limit=np.inf), engine, example, classes)
+    any_size = _takes_any_size(network, example, graph)
+    return native().file_bytes(graph, shapes, any_size, names, labels, facts)
 
 
-def _whole_graph(network: nn.Module, example: Arguments) -> tuple["Graph", list[str]]:
+def outside_the_engine(parts: str) -> TabConvError:
+    return TabConvError(
+        f"A .tabconv file holds only what the engine runs, and these parts run in PyTorch: {parts}. "
+        "Save a submodule without them, or use export_onnx."
+    )
+
+
+def _whole_graph(network: nn.Module, example: Arguments) -> tuple[Any, list[str]]:
     """With the outputs' names, if they are the keys of a dict."""
-    from tabconv_pl.engine.segment import graph_of, lack_of  # these need the native module
-
     try:
         trace = capture(network, *example)
     except CaptureError as problem:
-        raise _OutsideError(f"the whole network ({problem})") from None
+        raise outside_the_engine(f"the whole network ({problem})") from None
     leaves, nesting = trace.output
-    uses = Counter([*nodes_in(leaves), *(node for call in trace.calls for node in call.operands)])
-    if lacks := {call.name: lack for call in trace.calls if (lack := lack_of(call, uses))}:
-        raise _OutsideError(listed(lacks, PARTS_NAMED))
+    if lacks := lacks_in(trace):
+        raise outside_the_engine(listed(lacks, PARTS_NAMED))
     if not leaves or not all(isinstance(leaf, Node) for leaf in leaves):
-        raise _OutsideError("the output (each of its parts must be a tensor that depends on the input)")
+        raise outside_the_engine("the output (each of its parts must be a tensor that depends on the input)")
     if not all(x.is_float32 and len(x.shape) > 1 and x.shape[0] == trace.inputs[0].shape[0] for x in trace.inputs):
-        raise _OutsideError("the inputs (each must be a batch of float32, with the same number of images)")
+        raise outside_the_engine("the inputs (each must be a batch of float32, with the same number of images)")
     output = tree_unflatten(leaves, nesting)
     is_flat_dict = isinstance(output, Mapping) and list(output.values()) == leaves
     return graph_of(trace.calls, trace.inputs, leaves, compact=True), [*map(str, output)] if is_flat_dict else []
 
 
-def _graph_or_none(network: nn.Module, example: Arguments) -> "Graph | None":
+def _graph_or_none(network: nn.Module, example: Arguments) -> Any:
     try:
         return _whole_graph(network, example)[0]
     except Exception:  # the network's own code may raise anything at a size that it does not take
         return None
 
 
-def _takes_any_size(network: nn.Module, example: Arguments, graph: "Graph") -> bool:
+def _takes_any_size(network: nn.Module, example: Arguments, graph: Any) -> bool:
     """A trace holds at other sizes if the network's code uses none of them, and other traces agree."""
-    sizes = (_resized(example, 1, *change) for change in ((1, 1), (2, 0), (2, 1)))
+    sizes = (noise_like(example, 1, *change) for change in ((1, 1), (2, 0), (2, 1)))
     others = [other for resized in sizes if (other := _graph_or_none(network, resized)) is not None]
     if not others:
         return False
@@ -119,12 +87,12 @@ def _takes_any_size(network: nn.Module, example: Arguments, graph: "Graph") -> b
     warnings.warn(
         f"The network's code depends on the image size, so the file takes only {list(tensors_in(example)[0].shape[2:])}"
         ". For another size, compile with an example of that size and save again.",
-        stacklevel=5,
+        stacklevel=4,
     )
     return False
 
 
-def _resized(example: Arguments, images: int, factor: int = 1, more: int = 0) -> Arguments:
+def noise_like(example: Arguments, images: int, factor: int = 1, more: int = 0) -> Arguments:
     """Seeded noise. Each side is times `factor`, plus `more` for the first and ever more for the next."""
     generator = torch.Generator().manual_seed(0)
 
@@ -135,15 +103,6 @@ def _resized(example: Arguments, images: int, factor: int = 1, more: int = 0) ->
         return torch.randn(images, x.shape[1], *size, generator=generator, dtype=x.dtype)
 
     return tree_map_only(Tensor, noise, example)
-
-
-def _verify(session: Session, engine: "Engine", example: Arguments, classes: Sequence[str] | None) -> None:
-    expected, actual = tensors_in(engine(*example[0], **example[1])), session(*(x.numpy() for x in tensors_in(example)))
-    outputs = list(actual.values()) if isinstance(actual, dict) else actual if isinstance(actual, tuple) else [actual]
-    if not all(np.array_equal(a, b.numpy(), equal_nan=True) for a, b in zip(outputs, expected, strict=True)):
-        raise TabConvError("The file would not give the engine's outputs. If the model was changed, compile it again.")
-    if classes and len(classes) not in (counts := [x.shape[1] for x in expected]):
-        raise TabConvError(f"There are {len(classes)} classes for {counts[0]} outputs. Give one name for each.")
 
 
 def _classes(names: Sequence[str]) -> list[str]:

@@ -1,14 +1,15 @@
 """Consecutive calls of a graph as one native program."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tabconv_pl.engine.graph import Call, Node
 from tabconv_pl.engine.lowering import UnsupportedError, lower
-from tabconv_pl.runtime.graph import Graph, Plan, Port
+from tabconv_pl.engine.trace import Call, Node, Trace
+from tabconv_pl.kernels.graph import Graph, Port, executable
 
 
 class Segment:
@@ -21,8 +22,8 @@ class Segment:
         self.operands = [node for node in inside if node not in made]
         self.results = [node for node in made if uses[node] > inside[node]]
         graph, orders = graph_of(calls, self.operands, self.results), [x.channels_last for x in self.results]
-        self._plan = Plan(graph, [_port(x) for x in self.operands], orders, backend, torch.get_num_threads())
-        self.steps = self._plan.steps
+        self._program = executable(graph, [_port(x) for x in self.operands], orders, backend)
+        self.steps = self._program.steps
         # The shape of an image in memory, and the order to show it in.
         self._layouts = [_layout(node) for node in self.results]
 
@@ -31,25 +32,29 @@ class Segment:
         arrays = [_array(x, node.channels_last) for x, node in zip(inputs, self.operands, strict=True)]
         images = len(arrays[0])
         outputs = [np.empty((images, *shape), np.float32).transpose(axes) for shape, axes in self._layouts]
-        self._plan.run(arrays + outputs, images, torch.get_num_threads(), seconds)
+        self._program.run(arrays + outputs, images, torch.get_num_threads(), seconds)
         return [torch.from_numpy(output) for output in outputs]
 
 
-def graph_of(calls: list[Call], inputs: list[Node], outputs: list[Node], compact: bool = False) -> Graph:
+def graph_of(calls: list[Call], inputs: list[Node], outputs: list[Node], compact: bool = False) -> Any:
     graph, values = Graph(len(inputs)), {node: number for number, node in enumerate(inputs)}
     for call in calls:
         values.update(zip(call.results, lower(graph, call, values, compact), strict=False))
-    graph.outputs = [values[node] for node in outputs]
-    return graph
+    return graph.ending_in([values[node] for node in outputs])
 
 
-def lack_of(call: Call, uses: Counter[Node]) -> str | None:
-    """What the engine lacks to run this call, if anything."""
+def lacks_in(trace: Trace) -> dict[str, str]:
+    """For each call that the engine cannot run, what it lacks."""
+    uses = trace.uses()
+    return {call.name: lack for call in trace.calls if (lack := _lack_of(call, uses))}
+
+
+def _lack_of(call: Call, uses: Counter[Node]) -> str | None:
     inputs = list(dict.fromkeys(call.operands))
     graph = Graph(len(inputs))
     try:
-        graph.outputs = values = lower(graph, call, {node: number for number, node in enumerate(inputs)})
-        shapes = graph.output_shapes([_port(x) for x in inputs])
+        values = lower(graph, call, {node: number for number, node in enumerate(inputs)})
+        shapes = graph.ending_in(values).output_shapes([_port(x) for x in inputs])
     except UnsupportedError as lack:
         return str(lack)
     except ValueError:

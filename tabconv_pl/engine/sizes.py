@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from tabconv_pl.engine.graph import Arguments
+from tabconv_pl.engine.trace import Arguments
 from tabconv_pl.layers import ConvertedLayer
-from tabconv_pl.network.modules import twin
+from tabconv_pl.network.copies import copy_network
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow", "and", "or", "lshift", "rshift")
 USES = (*ARITHMETIC, *(f"r{name}" for name in ARITHMETIC), "lt", "le", "eq", "ne", "gt", "ge", "neg", "int", "float")
@@ -18,7 +18,7 @@ USES = (*ARITHMETIC, *(f"r{name}" for name in ARITHMETIC), "lt", "le", "eq", "ne
 
 def uses_image_size(network: nn.Module, example: Arguments) -> bool:
     """Reading a shape is no use of it: `x.view(x.shape[0], -1)` holds at any size."""
-    network, watcher = twin(network), _Watcher()
+    network, watcher = copy_network(network), _Watcher()
     for layer in network.modules():
         if isinstance(layer, ConvertedLayer):  # a graph holds these whole
             layer.register_forward_pre_hook(lambda *_: setattr(watcher, "paused", True))

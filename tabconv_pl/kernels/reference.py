@@ -10,7 +10,6 @@ from torch.nn.functional import embedding_bag
 CODE = torch.int16
 SCORES_AT_ONCE = 1 << 20
 NARROW_V, NARROW_K = 16, 256
-TOP_LEVEL = 127  # two products with 8-bit weights then fit in 16 bits
 
 
 def is_narrow(directions: Tensor) -> bool:
@@ -32,15 +31,10 @@ def grid_cells(rows: Tensor, scales: Tensor, offsets: Tensor, bits: int) -> Tens
     return reduce(lambda cell, level: cell * (top + 1) + level, levels.unbind(2))
 
 
-def levels_of(x: Tensor, scales: Tensor, zeros: Tensor) -> Tensor:
-    """The nearest of the levels 0 to 127, as floats. NaN gives 0."""
+def levels_of(x: Tensor, scales: Tensor, zeros: Tensor, bits: int) -> Tensor:
+    """The nearest level of so many bits, as floats. `scales` and the zero points broadcast to `x`. NaN gives 0."""
     places = x * scales + (zeros + 0.5)
-    return torch.where(places > 0, places.clamp(max=TOP_LEVEL), 0).floor()
-
-
-def has_free_zero(table: Tensor) -> bool:
-    """Whether code 0 stands for a row of zeros in every subspace. The native kernels then skip it."""
-    return not table[:, :, 0].any()
+    return torch.where(places > 0, places.clamp(max=(1 << bits) - 1), 0).floor()
 
 
 class Kernels:

@@ -1,6 +1,6 @@
 """How a layer's input is cut into subvectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import torch
@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from tabconv_pl.layers.window import DenseLayer, Window
 
 LAYOUTS = ("pixel", "im2col")
+BLOCK = 64  # the engine encodes so many channels at a time, so none may leave its block
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,28 @@ class Layout:
     @property
     def v(self) -> int:
         return -(-self.width // self.s)
+
+    @property
+    def is_blockwise(self) -> bool:
+        """Whether each subvector is of one pixel and lies within one block, so that the layer before can encode it."""
+        whole = self.s * self.v == self.channels == self.width and (BLOCK % self.v == 0 or self.channels <= BLOCK)
+        in_blocks = all(place // BLOCK == channel // BLOCK for place, channel in enumerate(self.order or ()))
+        return whole and in_blocks and (self.name == "pixel" or not self.window.kernel)
+
+    def balanced(self, importance: Tensor) -> "Layout":
+        """Deal the channels so that each subspace has some that matter and some that do not.
+
+        A subspace spends its K prototypes on the channels that matter, so its error goes with the geometric mean of
+        their `importance` [width], the variance times the metric. The sum of those means is least when all are equal.
+        """
+        if self.name != "pixel" or self.v == 1 or self.s == 1 or not self.is_blockwise:
+            return self
+        order = []
+        for block in torch.arange(self.width, device=importance.device).split(BLOCK):
+            rounds = block[importance[block].argsort(descending=True, stable=True)].view(self.v, -1)
+            rounds[1::2] = rounds[1::2].flip(1)
+            order += rounds.T.flatten().tolist()
+        return replace(self, order=tuple(order))
 
     def rows(self, x: Tensor) -> Tensor:
         """The layer's input as [N, rows, width]."""

@@ -5,14 +5,22 @@ from functools import lru_cache
 from math import prod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.kernels.runs import Runs
 
 DenseLayer = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear
+
+PADDING_MODES = {
+    "zeros": 0,
+    "constant": 0,
+    "reflect": 1,
+    "replicate": 2,
+    "circular": 3,
+}  # as docs/format.md numbers them
 
 
 @dataclass(frozen=True)
@@ -54,13 +62,6 @@ class Window:
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         return tuple(x.shape[x.ndim - len(self.kernel) :])
 
-    def checked_size(self, x: Tensor, channels: int) -> tuple[int, ...]:
-        """The spatial size of an input, which must have so many channels."""
-        axis = self.channel_axis(x)
-        if axis < 0 or x.shape[axis] != channels:
-            raise TabConvError(f"A converted layer with {channels} input channels got the shape {list(x.shape)}.")
-        return self.size_of(x)
-
     def output_size(self, size: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(
             (side + sum(padding) - dilation * (kernel - 1) - 1) // stride + 1
@@ -101,17 +102,11 @@ class Window:
         """int32 [positions, taps]: the pixel that each tap reads, or -1 for a zero of the padding."""
         return _sources(self, size)
 
-    def runs(self, size: tuple[int, ...]) -> Runs:
-        return _runs(self, size)
-
-
-@lru_cache(maxsize=512)
-@torch.inference_mode(False)
-def _runs(window: Window, size: tuple[int, ...]) -> Runs:
-    if not size:
-        return Runs.of(window.sources(size))
-    consecutive = window.kernel[-1] if window.dilation[-1] == 1 else 1
-    return Runs.of(window.sources(size), consecutive)
+    def attributes(self) -> dict[str, Any]:
+        """For a node of a native graph."""
+        axes = zip(self.kernel, self.stride, self.dilation, self.padding, strict=True)
+        rows = np.array([(*axis, *padding) for *axis, padding in axes], np.int32).reshape(-1, 5)
+        return {"window": rows, "padding_mode": PADDING_MODES[self.padding_mode]}
 
 
 @lru_cache(maxsize=512)

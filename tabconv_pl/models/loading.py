@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.network.modules import plain_tensors, working_copy
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.modules import no_grad_or_autocast
+from tabconv_pl.network.record import is_table_model
 from tabconv_pl.storage.description import Description
 from tabconv_pl.storage.weight_sets import renamed
 from tabconv_pl.storage.weights import KEY, load_weights, read_safetensors
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 MAX_CLASSES = 100_000
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module:
     """Read a table model, in eval mode.
 
@@ -35,7 +36,7 @@ def load(path: str | PathLike[str], model: nn.Module | None = None) -> nn.Module
     description = Description(metadata[KEY], path)
     if model is not None and is_table_model(model):
         raise TabConvError("load needs the original architecture, not a table model. Pass a fresh instance.")
-    network = _named_network(description.blueprint.origin, path) if model is None else working_copy(model)
+    network = _named_network(description.record.origin, path) if model is None else working_copy(model)
     tensors = description.completed(tensors)
     description.reshape(network, own := renamed(tensors, network))
     load_weights(network, own, path)

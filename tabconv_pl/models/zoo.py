@@ -12,10 +12,10 @@ import torch
 from torch import nn
 from torchvision import models
 
+from tabconv_pl.config.plugins import path_and_arguments
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.models.networks import NETWORKS
-from tabconv_pl.plugins import path_and_arguments
 
 NetworkSpec = str | dict[str, Any]
 

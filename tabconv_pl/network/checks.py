@@ -1,8 +1,9 @@
-"""Check that a copy, or a changed network, still gives what the network gave."""
+"""Check that a copy, or a changed network, still gives what the network gave, and so find what must not change."""
 
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from enum import StrEnum
 from operator import is_
 from typing import Any, NamedTuple
 
@@ -10,12 +11,26 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from tabconv_pl.batches import Batch, run, tensors_within
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.modules import bare_copy, evaluating
+from tabconv_pl.network.copies import bare_copy, copy_network
+from tabconv_pl.network.graph import Followers
+from tabconv_pl.network.modules import evaluating, is_plain, replace
+from tabconv_pl.network.probe import DENSE_LAYERS, Probe
 from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.support.batches import Batch, run, tensors_within
 
 TOLERANCE = 1e-3  # of the largest output; rounding differences stay far below it
+
+
+class Obstacle(StrEnum):
+    """Why no converted layer can stand in for a layer. The words are the report's."""
+
+    SHARED_WEIGHTS = "its weights are read elsewhere"
+    SHARED_ATTRIBUTES = "its attributes are read elsewhere"
+    NEVER_RUNS = "never runs in eval mode"
+    CALLED_AGAIN = "called more than once"
+    TRANSPOSED = "transposed convolution"
+    OWN_FORWARD = "has its own forward or hooks"
 
 
 class _Case(NamedTuple):
@@ -66,6 +81,53 @@ def require_faithful_copy(model: nn.Module, example: Any) -> None:
                 f"A copy of this {type(model).__name__} gives other outputs than the network itself. A hook, a global "
                 "variable or its own __getstate__ ties its code to the original: keep such state on the modules."
             )
+
+
+def obstacles_in(network: nn.Module, found: Probe, example: Any) -> dict[str, Obstacle]:
+    followers = Followers(network)
+    obstacles = {name: why for name in found.layers if (why := _obstacle(network, name, found, followers))}
+    others = [name for name in found.layers if name not in obstacles]
+    looked_into = _irreplaceable(network, others, Reference(network, example))
+    return obstacles | dict.fromkeys(looked_into, Obstacle.SHARED_ATTRIBUTES)
+
+
+def _obstacle(network: nn.Module, name: str, found: Probe, followers: Followers) -> Obstacle | None:
+    layer, usage = network.get_submodule(name), found.usage[name]
+    parent = network.get_submodule(name.rpartition(".")[0])
+    # Transformer layers read their children's weights on a fast path that a probe does not take.
+    if usage.read_from_outside or isinstance(parent, nn.TransformerEncoderLayer):
+        return Obstacle.SHARED_WEIGHTS
+    if usage.calls == 0:
+        return Obstacle.NEVER_RUNS
+    if usage.calls > 1 or followers.call_count(name) > 1:
+        return Obstacle.CALLED_AGAIN
+    if not isinstance(layer, DENSE_LAYERS):
+        return Obstacle.TRANSPOSED
+    return None if is_plain(layer, *DENSE_LAYERS) else Obstacle.OWN_FORWARD
+
+
+class _Opaque(nn.Module):
+    """Like a table layer, it gives a layer's output and has neither its class nor its attributes."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        super().__init__()
+        self._call = layer.forward
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._call(x)
+
+
+def _irreplaceable(network: nn.Module, names: list[str], reference: Reference) -> list[str]:
+    """The layers that the network's own code looks into, as with `conv.stride` or `isinstance`."""
+    trial = copy_network(network)
+    for name in names:
+        replace(trial, name, _Opaque(trial.get_submodule(name)))
+    if not names or reference.holds_for(trial):
+        return []
+    if len(names) == 1:
+        return names
+    halves = names[: len(names) // 2], names[len(names) // 2 :]
+    return [name for half in halves for name in _irreplaceable(network, half, reference)]
 
 
 def _case(network: nn.Module, inputs: Any) -> _Case:

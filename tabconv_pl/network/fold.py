@@ -7,17 +7,17 @@ from typing import Any
 from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
-from tabconv_pl.layers import TableLayer
 from tabconv_pl.network.checks import Reference
+from tabconv_pl.network.copies import copy_network
 from tabconv_pl.network.graph import Followers
-from tabconv_pl.network.modules import is_plain, replace, twin
+from tabconv_pl.network.modules import converted_layers, is_plain, replace
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, Probe
 
 log = logging.getLogger(__name__)
 
 
 def fold_batch_norms(network: nn.Module, found: Probe, example: Any) -> tuple[nn.Module, dict[str, str]]:
-    """A twin of the network with its batch norms folded, and which norm went into which layer."""
+    """A copy of the network with its batch norms folded, and which norm went into which layer."""
     followers, reference = Followers(network), Reference(network, example)
     pairs = {name: followers.module_after(name) for name in found.layers}
     folds = {
@@ -38,8 +38,8 @@ def fuse_relus(network: nn.Module, found: Probe, example: Any) -> list[str]:
     followers, reference = Followers(network), Reference(network, example)
     layers = {
         name: layer
-        for name, layer in network.named_modules()
-        if isinstance(layer, TableLayer) and followers.relu_follows(name)
+        for name, layer in converted_layers(network).items()
+        if layer.fuses_relu and followers.relu_follows(name)
     }
     fused_calls = Counter(filter(None, map(followers.module_after, layers)))
     # A ReLU module with another caller stays, and does no harm: ReLU twice is ReLU once.
@@ -74,7 +74,7 @@ def _can_fold(network: nn.Module, found: Probe, name: str, norm_name: str) -> bo
 
 
 def _folded(network: nn.Module, folds: dict[str, str]) -> nn.Module:
-    network = twin(network)
+    network = copy_network(network)
     for name, norm_name in folds.items():
         layer: Any = network.get_submodule(name)
         norm: Any = network.get_submodule(norm_name)

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import fx, nn
 
-from tabconv_pl.layers import Int8Layer, TableLayer
-from tabconv_pl.network.hooks import has_hooks
-from tabconv_pl.network.modules import is_plain, twin
+from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.copies import copy_network
+from tabconv_pl.network.modules import has_hooks, is_plain
 from tabconv_pl.network.probe import BATCH_NORMS, DENSE_LAYERS, TRANSPOSED_LAYERS
 
 ADDITIONS = (operator.add, torch.add, "add", "add_")
@@ -38,13 +38,13 @@ class _Tracer(fx.Tracer):
 
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         """A hook is to see tensors and no proxies, and just those that it saw before."""
-        layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, TableLayer, Int8Layer)
+        layers = (*DENSE_LAYERS, *TRANSPOSED_LAYERS, *BATCH_NORMS, ConvertedLayer)
         return isinstance(module, layers) or has_hooks(module) or super().is_leaf_module(module, name)
 
 
 def trace(network: nn.Module) -> fx.Graph | None:
     """The network's graph, or None if its control flow depends on its input."""
-    scratch = twin(network)  # tracing leaves constants and proxies on the modules
+    scratch = copy_network(network)  # tracing leaves constants and proxies on the modules
     try:
         with _one_at_a_time, warnings.catch_warnings(action="ignore"):
             graph = _Tracer().trace(scratch)

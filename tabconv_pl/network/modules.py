@@ -1,64 +1,33 @@
-"""Copy a network and replace its parts."""
+"""Find and replace a network's parts."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from copy import deepcopy
 from itertools import chain
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
-from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.layers import ConvertedLayer, DenseLayer
-from tabconv_pl.network.hooks import has_hooks, observers, retie
-from tabconv_pl.network.wrappers import simplify, take_over_hooks, unwrap_parts, unwrapped
-
-BOOKKEEPING = frozenset(vars(nn.Module()))
-
-
-def working_copy(model: nn.Module) -> nn.Module:
-    """A float32 copy in eval mode, without wrappers and pruning masks, that we are free to change."""
-    if isinstance(unwrapped(model), torch.jit.ScriptModule):
-        raise TabConvError("The layers of a TorchScript module cannot be replaced. Pass the nn.Module it came from.")
-    network = bare_copy(model, share_tensors=False)
-    simplify(network)
-    return (nn.Sequential(network) if isinstance(network, DenseLayer) else network).float().eval()
-
-
-def bare_copy(model: nn.Module, share_tensors: bool = True) -> nn.Module:
-    """A twin without DataParallel, torch.compile and their like, at any depth."""
-    network = twin(unwrapped(model), share_tensors)
-    take_over_hooks(network, model)
-    unwrap_parts(network)
-    return network
-
-
-def twin(network: nn.Module, share_tensors: bool = True) -> nn.Module:
-    """A copy with its own modules, and by default the same parameters and buffers."""
-    memo = observers(network) | ({id(tensor): tensor for tensor in state_tensors(network)} if share_tensors else {})
-    for module in network.modules():  # deepcopy refuses results of autograd, such as hooks leave behind
-        kept = [value for key, value in vars(module).items() if key not in BOOKKEEPING]
-        memo |= {id(x): x.detach().clone() for x in tree_leaves(kept) if isinstance(x, Tensor) and not x.is_leaf}
-    try:
-        copy = deepcopy(network, memo)
-    except (TypeError, RuntimeError) as error:
-        raise TabConvError(
-            f"The model cannot be copied ({first_line(error)}). Remove that attribute, or pass the inner network."
-        ) from error
-    retie(copy, memo)
-    return copy
 
 
 def state_tensors(network: nn.Module) -> Iterator[Tensor]:
     return chain(network.parameters(), network.buffers())
 
 
-def fingerprint(network: nn.Module, *facts: object) -> str:
+def converted_layers(network: nn.Module) -> dict[str, ConvertedLayer]:
+    return {name: module for name, module in network.named_modules() if isinstance(module, ConvertedLayer)}
+
+
+def stored_bytes(network: nn.Module) -> int:
+    extra = sum(layer.extra_bytes for layer in converted_layers(network).values())
+    return sum(tensor.nbytes for tensor in state_tensors(network)) + extra
+
+
+def fingerprint(weights: Iterable[Tensor], *facts: object) -> str:
     """A short name for exactly these weights, and these facts."""
     digest = hashlib.sha256(repr(facts).encode())
-    for tensor in state_tensors(network):
+    for tensor in weights:
         digest.update(tensor.detach().cpu().contiguous().numpy().data)
     return digest.hexdigest()[:12]
 
@@ -85,6 +54,10 @@ def _pass_on_attributes(old: nn.Module, new: nn.Module) -> None:
             vars(new)[key] = value
 
 
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def is_plain(module: nn.Module, *kinds: type[nn.Module]) -> bool:
     """Whether the module computes just what one of these torch classes does: no override and no hook."""
     if has_hooks(module) or "forward" in vars(module):
@@ -109,7 +82,12 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def plain_tensors() -> Iterator[None]:
+def no_grad_or_autocast() -> Iterator[None]:
     """No gradients, and none of the caller's inference mode or autocast in the tensors that we make."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
+
+
+def under(module: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A submodule's part of a state dict."""
+    return {name.removeprefix(f"{module}."): value for name, value in tensors.items() if name.startswith(f"{module}.")}

@@ -11,10 +11,10 @@ from typing import Any, get_args
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from tabconv_pl.batches import pictures_of, run, tensors_in
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import DenseLayer
+from tabconv_pl.layers import DenseLayer, Window
 from tabconv_pl.network.modules import state_tensors
+from tabconv_pl.support.batches import pictures_of, run, tensors_in
 
 DENSE_LAYERS = get_args(DenseLayer)
 TRANSPOSED_LAYERS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -33,12 +33,42 @@ class Usage:
     output_values: int = 0
 
 
+@dataclass(frozen=True)
+class ProbedLayer:
+    """A convolution or a linear layer, and what a probe of so many images did with it."""
+
+    module: Any
+    usage: Usage
+    images: int
+
+    @property
+    def outputs(self) -> int:
+        return len(self.module.weight)
+
+    @property
+    def groups(self) -> int:
+        return getattr(self.module, "groups", 1)
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """Channels, then the spatial size."""
+        return self.usage.input_shape[-1 - len(Window.of(self.module).kernel) :]
+
+    @property
+    def multiply_accumulates(self) -> int:
+        values = self.usage.input_values if isinstance(self.module, TRANSPOSED_LAYERS) else self.usage.output_values
+        return values * prod(self.module.weight.shape[1:])
+
+
 @dataclass
 class Probe:
     images: int
     output: Any = None
     layers: list[str] = field(default_factory=list)  # in the order they ran, then those that did not
     usage: dict[str, Usage] = field(default_factory=lambda: defaultdict(Usage))
+
+    def layer(self, network: nn.Module, name: str) -> ProbedLayer:
+        return ProbedLayer(network.get_submodule(name), self.usage[name], self.images)
 
 
 def probe(network: nn.Module, inputs: Any) -> Probe:

@@ -10,12 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, pictures_of, run, tensors_in
-from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.logits import IGNORED, as_classes, class_scores, divergence, predicted_classes
-from tabconv_pl.network.outputs import logits_in, similarities
+from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.outputs import (
+    IGNORED,
+    as_classes,
+    class_scores,
+    divergence,
+    logits_in,
+    predicted_classes,
+    similarities,
+)
 from tabconv_pl.report.results import Disagreement
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Batch, pictures_of, run, tensors_in
 
 log = logging.getLogger(__name__)
 
@@ -88,7 +95,7 @@ class Comparison:
             for name in self._similarities:
                 theirs, ours = self.original.get_submodule(self.folds.get(name, name)), self.tables.get_submodule(name)
                 # A fused ReLU is left to the hook, so that every layer is compared before its activation.
-                relu = isinstance(ours, TableLayer) and ours.relu
+                relu = isinstance(ours, ConvertedLayer) and ours.relu
                 if relu:
                     ours.relu = False  # type: ignore[assignment]
                     stack.callback(setattr, ours, "relu", True)

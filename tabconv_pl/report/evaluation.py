@@ -5,40 +5,41 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import Data, batches
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import backend_for
-from tabconv_pl.layers import Int8Layer, TableLayer
-from tabconv_pl.network import costs
-from tabconv_pl.network.blueprint import blueprint_of, is_table_model
-from tabconv_pl.network.modules import device_of, evaluating, plain_tensors, working_copy
-from tabconv_pl.network.probe import Probe, Usage, probe
+from tabconv_pl.kinds import Exact, Kind
+from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.modules import device_of, evaluating, no_grad_or_autocast, stored_bytes
+from tabconv_pl.network.probe import Probe, ProbedLayer, probe
+from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.wrappers import unwrapped
-from tabconv_pl.progress import track
 from tabconv_pl.report.comparison import Comparison
 from tabconv_pl.report.harm import Harms
 from tabconv_pl.report.results import LayerReport, Report
 from tabconv_pl.report.rows import RowCount
-from tabconv_pl.storage.derived import stored_tensors
+from tabconv_pl.storage.model_file import stored_tensors
 from tabconv_pl.storage.weights import tensors_of
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Data, batches
+from tabconv_pl.support.progress import track
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
     """Compare `tables` with `model`, the network that it was made from, on every image of `data`."""
     if is_table_model(model):
         raise TabConvError("evaluate takes the original network first and its table model second.")
-    blueprint, tables = blueprint_of(tables), unwrapped(tables)
+    record, tables = record_of(tables), unwrapped(tables)
     device = device_of(tables)
     original = working_copy(model).to(device)
     stream = batches(data, device)
     first = next(stream)
     found = probe(original, first.part(0, 2).inputs)
-    _require_same_architecture(original, tables, [*found.layers, *blueprint.folds.values()])
+    _require_same_architecture(original, tables, [*found.layers, *record.folds.values()])
 
-    comparison, rows = Comparison(original, tables, found.layers, blueprint.folds), RowCount(tables)
-    harms = Harms(original, tables, blueprint.folds)
+    comparison, rows = Comparison(original, tables, found.layers, record.folds), RowCount(tables)
+    harms = Harms(original, tables, record.folds)
     with evaluating(tables):
         images = 0
         for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
@@ -46,24 +47,19 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             if ranks.owns(number):
                 with rows.counting():
                     comparison.update(batch)
-            if not blueprint.unmasked_harms:
+            if not record.unmasked_harms:
                 harms.update(batch, ranks.owns(number))
     scores, similarities, densities = comparison.accuracies(), comparison.similarities(), rows.densities()
-    harm = (blueprint.unmasked_harms or harms.values()) if scores["kl"] is not None else {}  # it is a share of that
+    harm = (record.unmasked_harms or harms.values()) if scores["kl"] is not None else {}  # it is a share of that
     layers = [
         LayerReport(
             name=name,
-            note=blueprint.notes.get(name),
+            note=record.notes.get(name),
             s_c=similarities[name],
-            s_c_unmasked=blueprint.unmasked_s_c.get(name),
+            s_c_unmasked=record.unmasked_s_c.get(name),
             harm=harm.get(name),
             **_layer_costs(
-                original.get_submodule(name),
-                tables.get_submodule(name),
-                found.usage[name],
-                found.images,
-                name in blueprint.folds,
-                densities.get(name, 1.0),
+                found.layer(original, name), found.layer(tables, name), name in record.folds, densities.get(name, 1.0)
             ),
         )
         for name in found.layers
@@ -75,14 +71,14 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         r_f=sum(layer.operations for layer in layers) / dense,
         r_f_worst=sum(layer.worst_operations or layer.operations for layer in layers) / dense,
         table_share=sum(layer.baseline_operations for layer in layers if layer.form == "table") / dense,
-        r_s=costs.stored_bytes(tables) / costs.stored_bytes(original),
+        r_s=stored_bytes(tables) / stored_bytes(original),
         r_file=_bytes(stored_tensors(tables)) / _bytes(tensors_of(original)),
-        **_paper_ratios(original, tables, found, blueprint.config),
+        **_paper_ratios(original, tables, found, record.config),
         test_images=images,
         backend=backend_for(device),
         layers=layers,
-        config=blueprint.config,
-        search=blueprint.search,
+        config=record.config,
+        search=record.search,
         disagreements=comparison.disagreements,
     )
 
@@ -97,44 +93,27 @@ def _bytes(tensors: dict[str, Tensor]) -> int:
     return sum(tensor.nbytes for tensor in tensors.values())
 
 
-def _layer_costs(
-    before: nn.Module, after: nn.Module, usage: Usage, images: int, folded: bool, density: float
-) -> dict[str, Any]:
-    dense = costs.dense_operations(before, usage, folded) // images
-    fields = {"baseline_operations": dense, "baseline_bytes": costs.stored_bytes(before)}
-    fields |= {"bytes": costs.stored_bytes(after)}
-    if isinstance(after, Int8Layer):
-        mean, worst = (costs.int8_operations(after, usage, share) // images for share in (density, 1))
-        return fields | {
-            "exact": False,
-            "int8": True,
-            "density": density,
-            "operations": mean,
-            "worst_operations": worst,
-        }
-    if not isinstance(after, TableLayer):
-        return fields | {"exact": True, "operations": costs.dense_operations(after, usage) // images}
-    layout, parts = after.layout, (after.coder.operations(), after.scale is not None, after.bias is not None)
-    mean, worst = (costs.table_operations(layout, usage, *parts, share) // images for share in (density, 1))
-    shape = {"layout": layout.name, "s": layout.s, "v": layout.v, "k": after.k, "entries": after.entries}
-    counts = {"density": density, "operations": mean, "worst_operations": worst}
-    return fields | shape | counts | {"exact": False, "coder": type(after.coder).__name__}
+def _layer_costs(before: ProbedLayer, after: ProbedLayer, folded: bool, density: float) -> dict[str, Any]:
+    (operations, size, _), kind = Exact().cost(before, folds_a_norm=folded), _kind_of(after)
+    sizes = {
+        "baseline_operations": operations // before.images,
+        "baseline_bytes": size,
+        "bytes": stored_bytes(after.module),
+    }
+    return sizes | {"kind": kind.name, "exact": kind is Exact} | kind.measured(after, density)
+
+
+def _kind_of(layer: ProbedLayer) -> type[Kind]:
+    return layer.module.handler if isinstance(layer.module, ConvertedLayer) else Exact
 
 
 def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any]) -> dict[str, Any]:
     """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
-    operations, dense, size = 0.0, 0.0, float(costs.stored_bytes(tables))
+    operations, dense, size = 0.0, 0.0, float(stored_bytes(tables))
     own_shapes = any(isinstance(settings, dict) for settings in (config.get("layers") or {}).values())
-    uniform = config["k"] and not (own_shapes or config.get("max_r_f") or config.get("max_r_s"))
+    k = None if own_shapes or config.get("max_r_f") or config.get("max_r_s") else config["k"]
     for name in found.layers:
-        layer, usage = tables.get_submodule(name), found.usage[name]
-        macs = costs.multiply_accumulates(original.get_submodule(name), usage) / found.images
-        dense += macs
-        if isinstance(layer, TableLayer):
-            layout, k = layer.layout, config["k"] if uniform else layer.k
-            shape = (costs.positions(layout, usage) / found.images, layer.outputs, layout.taps * layout.s, k)
-            operations += costs.paper_operations(*shape)
-            size += costs.paper_bytes(*shape, layer.table.element_size()) - costs.stored_bytes(layer)
-        else:
-            operations += macs
-    return {"r_f_paper": operations / dense, "r_s_paper": size / costs.stored_bytes(original)}
+        layer, macs = found.layer(tables, name), found.layer(original, name).multiply_accumulates / found.images
+        counted, counted_size = _kind_of(layer).paper_cost(layer, k) or (macs, stored_bytes(layer.module))
+        operations, dense, size = operations + counted, dense + macs, size + counted_size - stored_bytes(layer.module)
+    return {"r_f_paper": operations / dense, "r_s_paper": size / stored_bytes(original)}

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from torch import nn
 
-from tabconv_pl.network.blueprint import blueprint_of
+from tabconv_pl.network.record import record_of
 from tabconv_pl.report.results import Report
 from tabconv_pl.storage.atomic import atomic_path, write_text
 from tabconv_pl.storage.model_file import write_model
@@ -30,7 +30,7 @@ def replace_model(tables: nn.Module, folder: Path) -> None:
     config, next_config = folder / CONFIG_FILE, folder / NEXT_CONFIG_FILE
 
     def clear() -> None:
-        remove_results(folder, blueprint_of(tables).config)
+        remove_results(folder, record_of(tables).config)
         if next_config.exists():
             config.unlink(missing_ok=True)
 

@@ -1,6 +1,6 @@
 """Which layers hurt: each converted layer's share of the KL divergence from the original.
 
-Give each layer a dial that scales its error. The divergence is about quadratic in the dials, so it is the sum of half
+Scale each layer's error by a factor of its own. The divergence is about quadratic in these, so it is the sum of half
 its derivatives by them. One backward pass gives them all, with the errors that the layers make in company.
 """
 
@@ -13,13 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import Batch, pictures_of, pixels_of, run, tensors_in
-from tabconv_pl.layers import TableLayer
-from tabconv_pl.network.blueprint import blueprint_of, int8_layers, is_table_model, table_layers
-from tabconv_pl.network.logits import divergence
-from tabconv_pl.network.outputs import logits_in, scores_in
+from tabconv_pl.network.modules import converted_layers
+from tabconv_pl.network.outputs import divergence, logits_in, scores_in
+from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Batch, pictures_of, pixels_of, run, tensors_in
 
 ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 1024
 PIXELS_AT_ONCE = 1 << 17  # the backward pass holds every activation of so many
@@ -32,8 +31,8 @@ class Harms:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
         self.original, self.folds = original, folds
         # Retrained layers make up for each other, so that their differences from the original are no errors.
-        retrained = is_table_model(tables) and blueprint_of(tables).config.get("retrained_epochs")
-        self._layers: dict[str, nn.Module] = {} if retrained else {**table_layers(tables), **int8_layers(tables)}
+        retrained = is_table_model(tables) and record_of(tables).config.get("retrained_epochs")
+        self._layers = {} if retrained else converted_layers(tables)
         self._totals: Counter[str] = Counter()
         self._seen = self._measured = 0
 
@@ -58,7 +57,7 @@ class Harms:
     def _derivatives(self, inputs: Any) -> dict[str, float]:
         """Summed over the images."""
         converted: dict[str, Tensor] = {}
-        dials = {name: torch.zeros((), requires_grad=True) for name in self._layers}
+        factors = {name: torch.zeros((), requires_grad=True) for name in self._layers}
 
         def convert(name: str, module: nn.Module, *arguments: Any) -> None:
             with torch.no_grad():
@@ -66,14 +65,14 @@ class Harms:
 
         def blend(name: str, module: nn.Module, args: Any, exact: Tensor) -> Tensor:
             """The converted layer's values, with the exact layer's gradient."""
-            return exact + (1 + dials[name]) * (converted.pop(name) - exact.detach())
+            return exact + (1 + factors[name]) * (converted.pop(name) - exact.detach())
 
         with torch.no_grad():
             if (expected := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
                 return {}
         with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
             for name, table in self._layers.items():
-                if isinstance(table, TableLayer) and table.relu:  # the original applies its own
+                if table.relu:  # the original applies its own
                     table.relu = False
                     hooks.callback(setattr, table, "relu", True)
                 layer, last = map(self.original.get_submodule, (name, self.folds.get(name, name)))
@@ -82,7 +81,7 @@ class Harms:
             try:
                 logits: Any = scores_in(run(self.original, inputs), inputs)
                 total = divergence(logits, expected).mean() * len(pictures_of(inputs))
-                slopes = torch.autograd.grad(total, list(dials.values()), allow_unused=True)
+                gradients = torch.autograd.grad(total, list(factors.values()), allow_unused=True)
             except (RuntimeError, ValueError, IndexError):  # the network is not differentiable
                 return {}
-        return {name: float(slope) for name, slope in zip(dials, slopes, strict=True) if slope is not None}
+        return {name: float(x) for name, x in zip(factors, gradients, strict=True) if x is not None}

@@ -7,8 +7,9 @@ from typing import Any
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network import costs
-from tabconv_pl.network.modules import plain_tensors, working_copy
+from tabconv_pl.kinds.table import as_the_paper_counts
+from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.modules import no_grad_or_autocast
 from tabconv_pl.network.probe import probe
 
 ENTRY_BYTES = 4
@@ -62,15 +63,15 @@ class CostModel:
     def of_layer(self, layer: LayerShape) -> Costs:
         return self._costs(layer.positions, layer.kernel**2, layer.c_in, layer.c_out)
 
-    @plain_tensors()
+    @no_grad_or_autocast()
     def of_network(self, model: nn.Module, example: Any) -> Costs:
         """For one image. A linear layer counts as a 1×1 convolution."""
         network = working_copy(model)
         found, layers = probe(network, example), []
         for name in found.layers:
-            layer = network.get_submodule(name)
-            c_out, c_in, *kernel = layer.get_parameter("weight").shape
-            positions = costs.multiply_accumulates(layer, found.usage[name]) / (c_out * c_in * prod(kernel))
+            layer = found.layer(network, name)
+            c_out, c_in, *kernel = layer.module.weight.shape
+            positions = layer.multiply_accumulates / (c_out * c_in * prod(kernel))
             layers.append(self._costs(positions / found.images, prod(kernel), c_in, c_out))
         return {method: (sum(x[method][0] for x in layers), sum(x[method][1] for x in layers)) for method in layers[0]}
 
@@ -81,6 +82,5 @@ class CostModel:
             c_out * positions * ((1 - share) * c_in + share * (c_in / 2 + 13 * c_out / 16)),
             (1 - share) * dense[1] + share * c_out * ENTRY_BYTES * (c_in / 2 + 3 * c_out / 2),
         )
-        shape = (positions, c_out, self.s, self.k)
-        tables = (costs.paper_operations(*shape), costs.paper_bytes(*shape, ENTRY_BYTES))
+        tables = as_the_paper_counts(positions, c_out, self.s, self.k, ENTRY_BYTES)
         return {"im2col": dense, "kn2row": dense, "Toeplitz": dense, "FFT": fft, "TabConv": tables}

@@ -15,6 +15,7 @@ class LayerReport:
     """One convolution or linear layer. Operations are for one image; table fields are None where it is no table."""
 
     name: str
+    kind: str | None = None  # exact, table or int8
     exact: bool
     int8: bool = False
     note: str | None  # why it is no table, or how it departs from the config
@@ -36,7 +37,7 @@ class LayerReport:
 
     @property
     def form(self) -> str:
-        return "exact" if self.exact else "int8" if self.int8 else "table"
+        return self.kind or ("exact" if self.exact else "int8" if self.int8 else "table")
 
 
 @dataclass(frozen=True, kw_only=True)

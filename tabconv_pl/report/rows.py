@@ -8,18 +8,17 @@ from typing import Any
 import torch
 from torch import nn
 
-from tabconv_pl import ranks
-from tabconv_pl.batches import tensors_in
-from tabconv_pl.layers import ConvertedLayer, Int8Layer
-from tabconv_pl.network.blueprint import int8_layers, table_layers
+from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.modules import converted_layers
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import tensors_in
 
 
 class RowCount:
-    """For the layers that have a free zero."""
+    """For the layers that skip zeros."""
 
     def __init__(self, tables: nn.Module) -> None:
-        sparse = {name: layer for name, layer in table_layers(tables).items() if layer.free_zero}
-        self._layers: dict[str, ConvertedLayer] = {**sparse, **int8_layers(tables)}
+        self._layers = converted_layers(tables)
         self._counts = {name: torch.zeros(2, dtype=torch.int64) for name in self._layers}  # rows and lookups
 
     @contextmanager
@@ -35,11 +34,9 @@ class RowCount:
         return {name: rows / lookups for name, (rows, lookups) in totals.items() if lookups}
 
     def _add(self, name: str, layer: ConvertedLayer, *arguments: Any) -> None:
-        x = tensors_in(arguments)[0]
-        if isinstance(layer, Int8Layer):
-            codes, sources = layer.used_pairs(x), layer.window.sources(layer.size_of(x))
-        else:
-            codes, sources = layer.codes_of(x), layer.layout.sources(layer.size_of(x))
+        if not (added := layer.terms_added(tensors_in(arguments)[0])):
+            return
+        codes, sources = added
         read = sources[sources >= 0]  # a pixel counts as often as taps read it
         rows = torch.from_numpy((codes.cpu().numpy() != 0).sum((0, 2)))[read].sum()
         self._counts[name] += torch.tensor([rows, len(codes) * len(read) * codes.shape[2]])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tabconv_pl import ranks
+from tabconv_pl.support import ranks
 
 AVERAGED_BATCHES = 10
 FEWEST_VALUES = 32  # for each channel; the mean of fewer is mostly noise

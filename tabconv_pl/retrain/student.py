@@ -1,16 +1,17 @@
 """A trainable form of a table model, and the loss that pulls it toward its original."""
 
 from copy import deepcopy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tabconv_pl.convert.fitting import Fit
-from tabconv_pl.layers import Int8Layer, TableLayer
-from tabconv_pl.network.blueprint import int8_layers, table_layers
-from tabconv_pl.network.logits import class_scores, divergence
-from tabconv_pl.network.modules import plain_tensors, replace, twin
+from tabconv_pl.kinds.table import TableLayer, Unrounded
+from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.copies import copy_network
+from tabconv_pl.network.modules import converted_layers, no_grad_or_autocast, replace
+from tabconv_pl.network.outputs import class_scores, divergence
 from tabconv_pl.retrain.steady import SteadyOutput
 
 
@@ -20,14 +21,14 @@ class LearningLayer(nn.Module):
     The forward pass is the table layer's. Gradients pass straight through the encoding.
     """
 
-    def __init__(self, table: TableLayer, fit: Fit) -> None:
+    def __init__(self, table: Any, fit: Unrounded) -> None:
         super().__init__()
         self.layout, self.entries, self.relu, self.start = table.layout, fit.entries, table.relu, fit.codebook
         self.prototypes = nn.Parameter(fit.codebook.prototypes.clone())
         weight = table.window.as_weight(fit.matrix)
         channels_last = weight.movedim(1, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 1)
         self.weight, self.bias = nn.Parameter(channels_last), nn.Parameter(fit.bias.clone())
-        self.steady: SteadyOutput | None = None
+        self.steady = SteadyOutput(len(fit.bias), fit.bias.device)
 
     def forward(self, x: Tensor) -> Tensor:
         layout, window = self.layout, self.layout.window
@@ -41,48 +42,43 @@ class LearningLayer(nn.Module):
             out = window.convolve(rows.view(x.movedim(axis, -1).shape).movedim(-1, axis), self.weight, self.bias)
         else:
             out = window.image(functional.linear(rows, self.weight.flatten(1), self.bias), x)
-        if self.steady:
-            out = self.steady(out.movedim(axis, -1)).movedim(-1, axis)
+        out = self.steady(out.movedim(axis, -1)).movedim(-1, axis)
         out = out.contiguous() if x.is_contiguous() else out
         return out.clamp(min=0) if self.relu else out  # unlike relu, it survives a later in-place operation
 
     @torch.no_grad()
     def tabulate(self) -> TableLayer:
         codebook = self.start.moved_to(self.prototypes.detach().clone())
-        matrix, bias = self.layout.matrix(self.weight.detach()), self.bias.detach()
-        if self.steady:
-            factor, offset = self.steady.folded()
-            matrix, bias = matrix * factor, bias * factor + offset
+        factor, offset = self.steady.folded()
+        matrix, bias = self.layout.matrix(self.weight.detach()) * factor, self.bias.detach() * factor + offset
         layer = TableLayer.tabulate(self.layout, codebook, matrix, bias, self.entries)
         layer.relu = self.relu
         return layer
 
 
-class FrozenInt8(nn.Module):
+class FrozenLayer(nn.Module):
     """It learns nothing, and passes gradients straight through its rounding to the layers before it."""
 
-    def __init__(self, layer: Int8Layer) -> None:
+    def __init__(self, layer: ConvertedLayer) -> None:
         super().__init__()
         self.layer = layer
 
     def forward(self, x: Tensor) -> Tensor:
-        layer, window = self.layer, self.layer.window
-        weight = window.as_weight(layer.matrix * layer.input_scales[:, None] * layer.scale)
-        smooth = window.convolve(x, weight, None)
-        return layer(x) + (smooth - smooth.detach())
+        smooth = self.layer.window.convolve(x, self.layer.dense_weight(), None)
+        return self.layer(x) + (smooth - smooth.detach())
 
 
-@plain_tensors()
-def make_student(tables: nn.Module, fits: dict[str, Fit]) -> nn.Module:
+@no_grad_or_autocast()
+def make_student(tables: nn.Module, unrounded: dict[str, Unrounded]) -> nn.Module:
     """A copy of `tables` in which the table layers, and the exact layers too, can learn."""
-    student = twin(tables)
-    for name in table_layers(tables):  # so that the large tables are not copied
+    student = copy_network(tables)
+    for name in unrounded:  # so that the large tables are not copied
         replace(student, name, nn.Identity())
-    student = twin(student, share_tensors=False)
-    for name, table in table_layers(tables).items():
-        replace(student, name, LearningLayer(table, fits[name]))
-    for name, layer in int8_layers(student).items():
-        replace(student, name, FrozenInt8(layer))
+    student = copy_network(student, share_tensors=False)
+    for name, start in unrounded.items():
+        replace(student, name, LearningLayer(tables.get_submodule(name), start))
+    for name, layer in converted_layers(student).items():
+        replace(student, name, FrozenLayer(layer))
     return student.requires_grad_().eval()
 
 
@@ -90,16 +86,10 @@ def learning_layers(student: nn.Module) -> list[LearningLayer]:
     return [module for module in student.modules() if isinstance(module, LearningLayer)]
 
 
-@plain_tensors()
-def hold_steady(student: nn.Module) -> None:
-    for layer in learning_layers(student):
-        layer.steady = SteadyOutput(len(layer.bias), layer.bias.device).eval()
-
-
-@plain_tensors()
+@no_grad_or_autocast()
 def tables_of(student: nn.Module) -> nn.Module:
     """The table model that the student now stands for."""
-    frozen = {id(module): twin(module.layer) for module in student.modules() if isinstance(module, FrozenInt8)}
+    frozen = {id(module): copy_network(module.layer) for module in student.modules() if isinstance(module, FrozenLayer)}
     return deepcopy(student, frozen | {id(layer): layer.tabulate() for layer in learning_layers(student)})
 
 

@@ -1,8 +1,9 @@
-"""Choose the back end."""
+"""What the native module offers: the back ends that run here, and the targets that a conversion can plan for."""
 
 import os
 import warnings
 from functools import cache
+from typing import Any
 
 from tabconv_pl.errors import TabConvError, choose
 
@@ -36,3 +37,13 @@ def backend() -> str:
             f"Unset it, or choose from: {', '.join(available)}."
         )
     return name
+
+
+def target_named(name: str) -> Any:
+    """The `Target` of native/isa/target.h, whatever this processor is. None without the native module."""
+    if available_backends() == ("torch",):
+        return None
+    from tabconv_pl._native import TARGETS
+
+    targets = {target.name: target for target in TARGETS}
+    return targets[choose("target", name, targets)]

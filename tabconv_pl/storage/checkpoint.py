@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from tabconv_pl.network.blueprint import is_table_model
-from tabconv_pl.network.modules import plain_tensors
+from tabconv_pl.network.modules import no_grad_or_autocast
+from tabconv_pl.network.record import is_table_model
 from tabconv_pl.network.wrappers import simplify, unwrapped
 from tabconv_pl.storage.description import Description, describe
 from tabconv_pl.storage.weight_sets import renamed
@@ -42,7 +42,7 @@ def _rebuild(network: nn.Module, state_dict: dict[str, Any], prefix: str, metada
     if (text := state_dict.pop(prefix + KEY, metadata.get(KEY))) is None:
         return
     names = [name for name, value in state_dict.items() if name.startswith(prefix) and isinstance(value, Tensor)]
-    with plain_tensors():
+    with no_grad_or_autocast():
         tensors = {name.removeprefix(prefix): state_dict.pop(name) for name in names}
         if not is_table_model(network):
             simplify(bare := unwrapped(network))

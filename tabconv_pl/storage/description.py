@@ -12,31 +12,29 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.batches import all_finite
-from tabconv_pl.config import MAX_K
-from tabconv_pl.encoders import Coder
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.layers import DenseLayer, Int8Layer, Layout, TableLayer, Window
-from tabconv_pl.layers.layout import LAYOUTS
-from tabconv_pl.network.blueprint import Blueprint, blueprint_of, int8_layers, table_layers
-from tabconv_pl.network.modules import replace
+from tabconv_pl.kinds import KINDS, Converted
+from tabconv_pl.layers import DenseLayer, Layout, Window
+from tabconv_pl.network.modules import converted_layers, replace, under
 from tabconv_pl.network.probe import BATCH_NORMS
+from tabconv_pl.network.record import ConversionRecord, record_of
 from tabconv_pl.network.wrappers import name_in
-from tabconv_pl.storage.derived import factors_in, missing_tensors
-from tabconv_pl.storage.weights import another_architecture, under
+from tabconv_pl.storage.migrations import current_description
+from tabconv_pl.storage.weights import another_architecture
+from tabconv_pl.support.batches import all_finite
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def describe(tables: nn.Module, tensors: Mapping[str, Tensor] | None = None) -> str:
     """With all the `tensors` of the model, the description has a checksum of them and of itself."""
     layers = {
-        name: {"layout": asdict(layer.layout), "coder": type(layer.coder).__name__, "relu": layer.relu}
-        for name, layer in table_layers(tables).items()
+        name: {"kind": layer.handler.name, "window": asdict(layer.window)} | layer.handler.describe(layer)
+        for name, layer in converted_layers(tables).items()
     }
-    content = {"format_version": FORMAT_VERSION, "blueprint": asdict(blueprint_of(tables)), "layers": layers}
-    content["int8_layers"] = {name: {"window": asdict(x.window)} for name, x in int8_layers(tables).items()}
-    return json.dumps(content if tensors is None else content | {"checksum": _checksum(content, tensors)})
+    content = {"format_version": FORMAT_VERSION, "record": asdict(record_of(tables)), "layers": layers}
+    checksum = {} if tensors is None else {"checksum": _checksum(content, tensors)}
+    return json.dumps(content | checksum, separators=(",", ":"))
 
 
 def _checksum(content: dict[str, Any], tensors: Mapping[str, Tensor]) -> int:
@@ -58,22 +56,18 @@ class Description:
                     f"{origin} has format version {content['format_version']}, and this TabConv reads up to "
                     f"{FORMAT_VERSION}. Upgrade the package."
                 )
-            self.layers: dict[str, Any] = dict(content["layers"])
-            self.int8_layers: dict[str, Any] = dict(content.get("int8_layers", {}))
-            saved = content["blueprint"]
-            self.blueprint = Blueprint(
-                dict(saved["config"]),
-                dict(saved["folds"]),
-                list(saved["removed_relus"]),
-                dict(saved["notes"]),
-                dict(saved["origin"]),
-                dict(saved.get("unmasked_s_c", {})),
-                saved.get("search") and dict(saved["search"]),
-                unmasked_harms=dict(saved.get("unmasked_harms", {})),
-            )
-            names = [*self.blueprint.folds.values(), *self.blueprint.removed_relus]
-            if not all(isinstance(name, str) for name in names) or "k" not in self.blueprint.config:
-                raise ValueError("its blueprint is incomplete")
+            current = current_description(content)
+            self.layers: dict[str, Any] = dict(current["layers"])
+            saved = current["record"]
+            mappings = {
+                key: dict(saved[key])
+                for key in ("config", "folds", "notes", "origin", "unmasked_s_c", "unmasked_harms")
+            }
+            search = saved["search"] and dict(saved["search"])
+            self.record = ConversionRecord(**mappings, removed_relus=list(saved["removed_relus"]), search=search)
+            names = [*self.record.folds.values(), *self.record.removed_relus]
+            if not all(isinstance(name, str) for name in names) or "k" not in self.record.config:
+                raise ValueError("its record is incomplete")
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise self._damaged(f"its description is unreadable: {first_line(error)}") from error
 
@@ -82,7 +76,7 @@ class Description:
         whole = dict(tensors)
         for name in self.layers:
             with self._reading(name):
-                missing = missing_tensors(under(name, tensors), self._coder(name))
+                missing = self._kind(name).derived(self.layers[name], under(name, tensors))
             whole |= {f"{name}.{key}": tensor for key, tensor in missing.items()}
         return whole
 
@@ -96,28 +90,27 @@ class Description:
     def reshape(self, network: nn.Module, tensors: Mapping[str, Tensor]) -> None:
         """Give the original architecture the table model's modules, ready for its state dict."""
         self._rename_for(network)
-        blueprint = self.blueprint
+        record = self.record
         # Everything is checked before the first change.
-        folded = [self._module(network, name, DenseLayer) for name in blueprint.folds]
-        gone = {name: self._module(network, name, BATCH_NORMS) for name in blueprint.folds.values()}
-        gone |= {name: self._module(network, name, nn.ReLU) for name in blueprint.removed_relus}
-        tables: dict[str, nn.Module] = {name: self._table_layer(network, name, tensors) for name in self.layers}
-        tables |= {name: self._int8_layer(network, name, tensors) for name in self.int8_layers}
+        folded = [self._module(network, name, DenseLayer) for name in record.folds]
+        gone = {name: self._module(network, name, BATCH_NORMS) for name in record.folds.values()}
+        gone |= {name: self._module(network, name, nn.ReLU) for name in record.removed_relus}
+        tables: dict[str, nn.Module] = {name: self._layer(network, name, under(name, tensors)) for name in self.layers}
         for layer in folded:
             layer.weight = nn.Parameter(layer.weight.detach().clone())  # it may have been tied to another layer's
             layer.bias = nn.Parameter(layer.weight.new_zeros(len(layer.weight)))
         for name, module in ({name: nn.Identity().eval() for name in gone} | tables).items():
             replace(network, name, module)
-        blueprint.attach_to(network)
+        record.attach_to(network)
 
     def _rename_for(self, network: nn.Module) -> None:
-        """An earlier release kept the wrappers inside a network, and their names."""
-        blueprint, own = self.blueprint, partial(name_in, network)
-        by_layer: list[dict[str, Any]] = [self.layers, self.int8_layers, blueprint.notes]
-        for named in (*by_layer, blueprint.unmasked_s_c, blueprint.unmasked_harms):
+        """Parts of the network may have been wrapped when it was saved, or may be now."""
+        record, own = self.record, partial(name_in, network)
+        by_layer: list[dict[str, Any]] = [self.layers, record.notes, record.unmasked_s_c, record.unmasked_harms]
+        for named in by_layer:
             named.update({own(name): named.pop(name) for name in list(named)})
-        blueprint.folds = {own(layer): own(norm) for layer, norm in blueprint.folds.items()}
-        blueprint.removed_relus = list(map(own, blueprint.removed_relus))
+        record.folds = {own(layer): own(norm) for layer, norm in record.folds.items()}
+        record.removed_relus = list(map(own, record.removed_relus))
 
     def _module(self, network: nn.Module, name: str, kind: Any) -> Any:
         try:
@@ -128,41 +121,23 @@ class Description:
             raise another_architecture(self.origin, f"the network's {name} is a {type(module).__name__}")
         return module
 
-    def _table_layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> TableLayer:
+    def _layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> nn.Module:
         dense = self._module(network, name, DenseLayer)
-        own = under(name, tensors)
         with self._reading(name):
-            saved = self.layers[name]
-            shape = {"order": None} | saved["layout"]  # version 1 had no order
-            layout = Layout.of(dense, shape["name"], shape["s"], shape["order"] and tuple(shape["order"]))
-            if json.loads(json.dumps(asdict(layout))) != shape or own["table"].shape[-1] != len(dense.weight):
-                raise another_architecture(self.origin, f"{name} has another shape")
-            coder, relu = self._coder(name)(**under("coder", own)), bool(saved["relu"])
-            layer = TableLayer(layout, coder, own["table"], own.get("scale"), own.get("bias"), relu, factors_in(own))
-        if not all_finite(own):
-            raise self._damaged(f"{name} holds NaN or infinity")
-        if not _is_consistent(layer):
-            raise self._damaged(f"the tensors of {name} do not fit each other")
-        return layer.to(dense.weight.device).eval()
-
-    def _int8_layer(self, network: nn.Module, name: str, tensors: Mapping[str, Tensor]) -> Int8Layer:
-        dense, own = self._module(network, name, DenseLayer), under(name, tensors)
-        with self._reading(name):
-            same_window = json.loads(json.dumps(asdict(Window.of(dense)))) == self.int8_layers[name]["window"]
-            if not same_window or own["matrix"].shape[1:] != (Layout.of(dense, "pixel").channels, len(dense.weight)):
-                raise another_architecture(self.origin, f"{name} has another shape")
-            layer = Int8Layer(Window.of(dense), **own)
-        if not all_finite(own):
+            same_window = json.loads(json.dumps(asdict(Window.of(dense)))) == self.layers[name]["window"]
+            layer = self._kind(name).restore(Window.of(dense), self.layers[name], tensors) if same_window else None
+        if not layer or (layer.channels, layer.outputs) != (Layout.of(dense, "pixel").channels, len(dense.weight)):
+            raise another_architecture(self.origin, f"{name} has another shape")
+        if not all_finite(tensors):
             raise self._damaged(f"{name} holds NaN or infinity")
         return layer.to(dense.weight.device).eval()
 
-    def _coder(self, layer: str) -> type[Coder]:
-        if (kind := self.layers[layer]["coder"]) not in Coder.known:
+    def _kind(self, layer: str) -> type[Converted]:
+        if (name := self.layers[layer]["kind"]) not in KINDS:
             raise TabConvError(
-                f"{self.origin} needs the coder {kind!r}, which is not built in. Import the module that defines it "
-                "before loading; a file never decides what is imported."
+                f"{self.origin} has a layer of the kind {name!r}, which this TabConv lacks. Upgrade the package."
             )
-        return Coder.known[kind]
+        return KINDS[name]
 
     @contextmanager
     def _reading(self, layer: str) -> Iterator[None]:
@@ -175,27 +150,3 @@ class Description:
 
     def _damaged(self, problem: str) -> TabConvError:
         return TabConvError(f"{self.origin} is damaged: {problem}. Copy it or convert the network again.")
-
-
-def _is_consistent(layer: TableLayer) -> bool:
-    layout, table = layer.layout, layer.table
-    vectors = [vector for vector in (layer.scale, layer.bias) if vector is not None]
-    return (
-        layout.name in LAYOUTS
-        and isinstance(layout.s, int)
-        and 1 <= layout.s <= layout.width
-        and (layout.order is None or _is_permutation(layout.order, layout.width))
-        and table.ndim == 4
-        and table.shape[:2] == (layout.taps, layout.s)
-        and 1 <= layer.k <= MAX_K
-        and table.dtype == (torch.float32 if layer.scale is None else torch.int8)
-        and all(vector.shape == (layer.outputs,) and vector.dtype == torch.float32 for vector in vectors)
-        and (layer.bias is None) == (layout.name == "im2col" and layer.scale is None)
-        and layer.coder.fits(layout.s, layer.k, layout.v)
-        and (layer.factors is None or layer.factors.table_shape == table.shape)
-    )
-
-
-def _is_permutation(order: Any, length: int) -> bool:
-    whole_numbers = isinstance(order, tuple) and all(type(index) is int for index in order)
-    return whole_numbers and sorted(order) == list(range(length))

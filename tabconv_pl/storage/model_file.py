@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from safetensors.torch import save_file
-from torch import nn
+from torch import Tensor, nn
 
-from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.network.modules import plain_tensors
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.modules import converted_layers, no_grad_or_autocast, under
+from tabconv_pl.network.record import record_of
 from tabconv_pl.network.wrappers import simplify, unwrapped
 from tabconv_pl.storage.atomic import atomic_path
-from tabconv_pl.storage.derived import stored_tensors
 from tabconv_pl.storage.description import Description, describe
 from tabconv_pl.storage.weight_sets import read_weights, renamed
 from tabconv_pl.storage.weights import KEY, is_safetensors, load_weights, read_metadata, tensors_of
@@ -19,9 +19,26 @@ from tabconv_pl.storage.weights import KEY, is_safetensors, load_weights, read_m
 
 def save(tables: nn.Module, path: str | PathLike[str]) -> None:
     """Write a table model. If that fails, a file that was already there stays as it was."""
-    blueprint_of(tables)
+    record_of(tables)
     with atomic_path(Path(path)) as scratch:
         write_model(tables, scratch)
+
+
+def stored_tensors(tables: nn.Module) -> dict[str, Tensor]:
+    """What a model file holds. A table that is no longer the product of its factors is stored whole."""
+    tensors = tensors_of(tables)
+    for name, layer in converted_layers(tables).items():
+        if any(f"{name}.{key}" not in tensors for key in layer.state_dict()):
+            raise TabConvError(
+                f"The network's state_dict renames or drops the tensors of {name}, so no file could be loaded again. "
+                "Remove that hook or wrapper before converting."
+            )
+        own, kind = under(name, tensors), layer.handler
+        others = {key: tensor for key, tensor in own.items() if key not in kind.derivable(layer)}
+        for key, tensor in kind.derived(kind.describe(layer), others).items():
+            if tensor.dtype == own[key].dtype and tensor.equal(own[key]):
+                del tensors[f"{name}.{key}"]
+    return tensors
 
 
 def write_model(tables: nn.Module, path: Path) -> None:
@@ -36,7 +53,7 @@ def write_model(tables: nn.Module, path: Path) -> None:
     save_file(tensors, path, {KEY: description})
 
 
-@plain_tensors()
+@no_grad_or_autocast()
 def load_into(network: nn.Module, path: Path, key: str | None = None) -> None:
     """Give a network the content of any weights file. A table model's file turns it into that table model."""
     network = unwrapped(network)
@@ -53,4 +70,4 @@ def load_into(network: nn.Module, path: Path, key: str | None = None) -> None:
 def origin_of(path: Path) -> dict[str, Any]:
     """What a table model's file says of its network and inputs; nothing for any other weights file."""
     metadata = read_metadata(path)
-    return Description(metadata[KEY], path).blueprint.origin if KEY in metadata else {}
+    return Description(metadata[KEY], path).record.origin if KEY in metadata else {}

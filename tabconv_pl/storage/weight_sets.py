@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.network.modules import under
 from tabconv_pl.network.wrappers import WRAPPER_KEYS, name_in
-from tabconv_pl.storage.weights import KEY, is_safetensors, read_checkpoint, read_safetensors, tensors_of, under
+from tabconv_pl.storage.weights import KEY, is_safetensors, read_checkpoint, read_safetensors, tensors_of
 
 log = logging.getLogger(__name__)
 

@@ -122,8 +122,3 @@ def another_architecture(origin: Path, evidence: str) -> TabConvError:
 def tensors_of(network: nn.Module) -> dict[str, Tensor]:
     """The state dict, without any extra state that is no tensor."""
     return {name: value for name, value in network.state_dict().items() if isinstance(value, Tensor)}
-
-
-def under(module: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A submodule's part of a state dict."""
-    return {name.removeprefix(f"{module}."): value for name, value in tensors.items() if name.startswith(f"{module}.")}

@@ -12,7 +12,8 @@ from torch import nn
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
 from tabconv_pl.calibration import spool
 from tabconv_pl.calibration.activations import activations_of
-from tabconv_pl.pipeline.reading import calibrate
+from tabconv_pl.calibration.calibration import calibrate
+from tabconv_pl.network.graph import trace
 
 
 @pytest.mark.parametrize(("side", "given", "read"), [(8, None, 8192), (64, None, 2048), (160, None, 400), (8, 70, 70)])
@@ -25,7 +26,7 @@ def test_larger_pictures_need_fewer(side, given, read):
 def test_the_room_for_activations_by_hand():
     model, x = nn.Sequential(conv(3, 8), conv(8, 16), conv(16, 2)), spool.Spool(True, images(10).split(4))
     # While the second layer runs, its input and its output both wait.
-    assert activations_of(model, x, ["1", "2"]).room == 10 * 64 * (8 + 16) * 4
+    assert activations_of(model, trace(model), x, ["1", "2"]).room == 10 * 64 * (8 + 16) * 4
 
 
 @pytest.mark.parametrize(("cache", "remedy"), [(False, "TMPDIR"), (True, "unset cache")])

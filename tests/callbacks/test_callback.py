@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, load
 from tabconv_pl.callbacks import Retraining, TabConv
-from tabconv_pl.layers import TableLayer
+from tabconv_pl.kinds import TableLayer
 
 pytestmark = pytest.mark.usefixtures("_quick_reports")
 
@@ -79,11 +79,12 @@ def test_a_failing_logger_loses_nothing(tmp_path):
     assert isinstance(module.body.conv1, TableLayer)
 
 
-def test_a_released_checkpoint_of_a_table_model_still_loads():
+@pytest.mark.parametrize("name", ["tables_v2", "tables_v3"])
+def test_a_released_checkpoint_of_a_table_model_still_loads(name):
     fixtures, module = FIXTURES, Theirs()
-    trainer_with(TabConv(network="body")).validate(module, loader(), fixtures / "tables_v2.ckpt", weights_only=True)
+    trainer_with(TabConv(network="body")).validate(module, loader(), fixtures / f"{name}.ckpt", weights_only=True)
     example = load_file(fixtures / "examples.safetensors")
-    torch.testing.assert_close(module.eval()(example["input"]), example["tables_v2"], rtol=0, atol=1e-4)
+    torch.testing.assert_close(module.eval()(example["input"]), example[name], rtol=0, atol=1e-4)
 
 
 def with_checkpoints(callback, folder):

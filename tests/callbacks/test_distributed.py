@@ -15,7 +15,7 @@ from paths import ROOT
 from safetensors.torch import load_file
 
 from tabconv_pl.cli import main
-from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.network.modules import fingerprint, state_tensors
 
 HERE = Path(__file__).parent
 COMMON = ["--config=demo", "--trainer.logger=false", "--data.batch_size=50"]
@@ -27,7 +27,7 @@ class Witness(Callback):
     """Leaves what each rank ends with."""
 
     def teardown(self, trainer, pl_module, stage):
-        Path(f"rank{trainer.global_rank}").write_text(fingerprint(pl_module.network))
+        Path(f"rank{trainer.global_rank}").write_text(fingerprint(state_tensors(pl_module.network)))
 
 
 def on_two_ranks(*args):
@@ -61,7 +61,6 @@ def test_fit_returns_the_table_model_and_each_rank_loads_its_share(tmp_path, mon
     assert read == [[index for index in range(256) if index // 32 % 2 == rank] for rank in (0, 1)]
 
 
-@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     extras = ["--retrain.epochs=1", "--search.min_accuracy_ratio=0.98", "--search.trials=1"]
@@ -71,9 +70,8 @@ def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):
     main(["tabularize", weights, *COMMON, *extras, "--out=retrained"])
     two, one = report_in("fitted"), report_in("retrained")
     assert two["baseline_accuracy"] == one["baseline_accuracy"] > 0.95
-    # The sensitivities differ in their last bit, which can tip k-means and the solver to results that are as good.
-    for key, tolerance in (("r_f", 0.01), ("damage", 0.05)):
-        assert two["search"]["front"][0][key] == pytest.approx(one["search"]["front"][0][key], rel=tolerance)
+    (ours,), (theirs,) = two["search"]["front"], one["search"]["front"]
+    assert [ours[key] for key in ("layers", "r_f", "damage")] == [theirs[key] for key in ("layers", "r_f", "damage")]
     assert two["accuracy"] == pytest.approx(one["accuracy"], abs=0.02)
 
     on_two_ranks("tabularize", weights, "--tabconv.m=0.3", "--tabconv.calibration_images=1000", "--out=two")

@@ -133,7 +133,7 @@ def _harmless_signals():
 
 STAGES = {
     "training": (Classifier, "training_step"),
-    "conversion": (stages, "fit_unmasked"),
+    "conversion": (stages, "make_plan"),
     "retraining": (distiller.Distiller, "training_step"),
 }
 

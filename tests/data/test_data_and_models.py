@@ -13,7 +13,6 @@ from tabconv_pl import TabConvError
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.pretrained import start_from
 from tabconv_pl.models.zoo import build_network
-from tabconv_pl.network.costs import multiply_accumulates
 from tabconv_pl.network.probe import probe
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 
@@ -115,7 +114,7 @@ def test_a_bad_npz_is_named(tmp_path, change, cause):
 def test_the_networks_have_the_papers_size(name, published):
     network = build_network(name, 10).eval()
     found = probe(network, torch.zeros(1, 3, 32, 32))
-    macs = sum(multiply_accumulates(network.get_submodule(layer), found.usage[layer]) for layer in found.layers)
+    macs = sum(found.layer(network, layer).multiply_accumulates for layer in found.layers)
     assert macs / 1e6 == pytest.approx(published, rel=0.02)
 
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
 from tabconv_pl.encoders import GridLookup, NearestPrototype, SparseKMeans
-from tabconv_pl.layers.factors import Factors
+from tabconv_pl.layers.entries import Factors
 
 
 def fitted(rows, k=16, **settings):

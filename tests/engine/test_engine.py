@@ -18,12 +18,12 @@ from whole_networks import WHOLE, net
 
 import tabconv_pl
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
-from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.benchmark import Timing
 from tabconv_pl.cli import main, trainer
 from tabconv_pl.engine import compile_for
-from tabconv_pl.machine import torch_threads
 from tabconv_pl.models.zoo import build_network
+from tabconv_pl.support.batches import run, tensors_in
+from tabconv_pl.support.machine import torch_threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:These parts run in PyTorch", "ignore:LightningCLI's args parameter")
 
@@ -55,8 +55,18 @@ def test_any_batch_size(backend, config):
     assert bool(engine.in_pytorch) == (backend == "torch")
     for x in (images(1), images(6)[::2]):
         assert_same(engine, tables, x)
-    x = images(300, seed=1)  # among so many, float32's rounding tips a value to another prototype than in PyTorch
-    assert ((engine(x) - tables(x)).abs().amax(1) < 1e-4).sum() >= 297
+    if backend != "torch":  # whose float32 sums depend on the batch
+        x = images(300, seed=1)
+        assert torch.equal(engine(x), torch.cat([engine(image) for image in x.split(1)]))
+
+
+@pytest.mark.parametrize("config", [TabConvConfig(int8=True), "fastest"])
+def test_without_float32_products_every_image_gives_pytorchs_bits(backend, config, monkeypatch):
+    """An exact layer's sums round differently in the engine, which now and then tips a value to another prototype."""
+    engine, tables = compiled(Residual(), images(32), config)
+    ours = engine(x := images(300, seed=1))
+    monkeypatch.setenv("TABCONV_BACKEND", "torch")
+    assert torch.equal(ours, tables(x))
 
 
 @pytest.mark.parametrize(("channels", "v"), [(3, 3), (60, 5), (72, 4), (72, 8), (144, 16)])

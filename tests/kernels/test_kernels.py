@@ -12,8 +12,8 @@ from networks import holds_after_a_fork
 import tabconv_pl
 from tabconv_pl.kernels import kernels_for
 from tabconv_pl.kernels.reference import Kernels
-from tabconv_pl.machine import torch_threads
 from tabconv_pl.runtime import available_backends
+from tabconv_pl.support.machine import torch_threads
 
 REFERENCE = Kernels()
 

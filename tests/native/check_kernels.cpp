@@ -7,6 +7,7 @@
 #include <random>
 
 #include "isa/dispatch.h"
+#include "registry.h"
 #include "runtime/program.h"
 #include "runtime/tiling.h"
 
@@ -91,14 +92,19 @@ class Check {
     return span<const To>(*copy);
   }
 
+  template <typename Parameters>
+  void give(Step& step, const Parameters& parameters) {
+    step.parameters = arrays_.emplace_back(std::make_shared<Parameters>(parameters)).get();
+  }
+
   static Operand floats(int buffer, Size pixels, Size channels) { return {buffer, {Kind::kFloats, pixels, channels}}; }
 
-  StepSpec copy_of(const Operand& in) {
+  StepSpec copy_of(const Operand& in, bool planar) {
     StepSpec spec{"copy", {}, {in}, {}};
     vector<int32_t> identity(in.format.pixels);
     for (Size p = 0; p < in.format.pixels; ++p) identity[p] = p;
     spec.step.positions = in.format.pixels, spec.step.taps = 1, spec.step.outputs = in.format.channels;
-    spec.step.sources = kept<int32_t>(identity), spec.step.weights = kept<uint8_t>(vector<float>{1});
+    spec.step.sources = kept<int32_t>(identity), give(spec.step, Copy{planar, 1});
     return spec;
   }
 
@@ -124,57 +130,64 @@ class Check {
     const auto bytes = [&](Size count, Size low, Size high) {
       step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high));
     };
+    const Size bits = dense ? between(7, 8) : 7;
     if (int8) {
       const Operand levels{4, {Kind::kLevels, pixels, dense ? channels : rounded_up(channels, 2)}};
-      auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 40);
+      auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 70);
       for (Size i = 0; i < Size(ranges.size()); ++i) ranges[i] *= i < channels;
-      first.encodings = {{levels, kept<float>(ranges)}};
+      first.encodings = {{levels, kept<float>(ranges), {}, {}, bits}};
     } else if (lookup) first.encodings = {to_codes(4, pixels, channels, 1, k)};
     else first.step.output = floats(4, pixels, channels);
     spec.inputs = {first.encodings.empty() ? first.step.output : first.encodings[0].to};
     step.sources = kept<int32_t>(filled<int32_t>(step.positions * step.taps, dense ? 0 : -1, pixels - 1));
 
-    if (name == "copy") weights(1), step.parameters[0] = between(0, 1);
-    if (name == "blend") weights(step.positions * step.taps);
-    if (name == "depthwise") weights(padded * step.taps);
-    if (name == "multiply") spec.inputs.push_back(spec.inputs[0]);
+    const auto integers = [&](Size count, Size low, Size high) {
+      return kept<int32_t>(filled<int32_t>(count, low, high));
+    };
+    if (name == "copy") give(step, Copy{between(0, 1) == 1, float(between(-3, 3))});
+    if (name == "blend") give(step, Blend{kept<float>(filled<float>(step.positions * step.taps, -3, 3))});
+    if (name == "max_pool") give(step, MaxPool{});
+    if (name == "depthwise") weights(padded * step.taps), give(step, Depthwise{});
+    if (name == "multiply") spec.inputs.push_back(spec.inputs[0]), give(step, Multiply{});
     if (name == "concatenate") {
       const auto cut = static_cast<int32_t>(between(1, channels - 1)), rest = static_cast<int32_t>(channels - cut);
-      spec.inputs.push_back(spec.inputs[0]), step.integers = kept<int32_t>(vector<int32_t>{cut, rest, 0, cut});
+      spec.inputs.push_back(spec.inputs[0]), give(step, Concatenate{kept<int32_t>(vector<int32_t>{cut, rest, 0, cut})});
     }
-    if (name == "dense") {
-      weights(padded * step.taps * run), step.parameters[0] = run;
-      step.integers = kept<int32_t>(filled<int32_t>(between(0, 1) * padded / kPanel, 0, channels - run));
-    }
-    if (name == "pooled_int8") {
-      const Size inner = between(1, 300);
-      step.sources = kept<int32_t>(filled<int32_t>(inner * step.taps, 0, pixels - 1));
-      step.lines = kept<int32_t>(filled<int32_t>(step.positions * between(1, 9), 0, inner - 1));
-    }
+    if (name == "dense")
+      weights(padded * step.taps * run),
+          give(step, Dense{run, integers(between(0, 1) * padded / kPanel, 0, channels - run)});
     if (int8 && dense) {
-      bytes(padded * step.taps * (step.parameters[0] = rounded_up(run, 8)), -64, 64);
-      step.integers = kept<int32_t>(filled<int32_t>(padded, -99, 99));
+      const DenseInt8 op{rounded_up(run, 8), bits == 7 && between(0, 1), integers(padded, -99, 99)};
+      bytes(padded * step.taps * op.run_length, op.narrow ? -64 : -128, op.narrow ? 64 : 127), give(step, op);
       auto* panels = const_cast<uint8_t*>(step.weights.data);  // what lies beyond a run must get no weight
-      for (Size i = 0; i < step.weights.size; ++i) panels[i] *= i / (4 * kPanel) * 4 % step.parameters[0] + i % 4 < run;
+      for (Size i = 0; i < step.weights.size; ++i) panels[i] *= i / (4 * kPanel) * 4 % op.run_length + i % 4 < run;
+      if (name == "dense_int8") return;
+      const Size inner = between(1, 300);
+      step.sources = integers(inner * step.taps, 0, pixels - 1);
+      give(step, PooledInt8{op, integers(step.positions * between(1, 9), 0, inner - 1)});
     }
-    if (name == "lookup_float") weights(step.taps * channels * k * step.outputs), step.parameters[0] = between(0, 1);
+    if (name == "lookup_float")
+      weights(step.taps * channels * k * step.outputs), give(step, LookupFloat{between(0, 1) == 1});
     if (name == "lookup_bytes") {
-      const Size group = step.parameters[0] = smaller(1 << between(0, 3), channels & -channels);
+      const Size group = smaller(1 << between(0, 3), channels & -channels);
       bytes(padded * step.taps * channels * k, 0, 255 / group);
-      step.integers = kept<int32_t>(filled<int32_t>(padded * step.taps, -99, 99));
+      give(step, LookupBytes{group, integers(padded * step.taps, -99, 99)});
     }
     if (name.find("sparse") != name.npos) {
       const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
                  places = line * between(1, 5);
       const Size blocks = between(0, 1) ? padded / kOutputBlock : 1,
                  chunks = blocks_of(lookup ? channels : blocks_of(channels, 2), chunk);
-      std::copy_n(std::data({chunk, span, line, blocks}), 4, step.parameters);
-      step.lines = kept<int32_t>(filled<int32_t>(places, -1, pixels - 1));
-      step.sources = kept<int32_t>(filled<int32_t>(step.positions * step.taps, 0, places - 1));
+      const Listing listing{chunk,
+                            span,
+                            line,
+                            blocks,
+                            integers(places, -1, pixels - 1),
+                            kept<uint8_t>(filled<uint8_t>(lookup ? 0 : rounded_up(channels, 16), 0, 15))};
+      step.sources = integers(step.positions * step.taps, 0, places - 1);
       bytes(padded * chunks * step.taps * span * chunk * (lookup ? k : 2), 0, 255);
-      if (lookup) return;
-      step.order = kept<uint8_t>(filled<uint8_t>(rounded_up(channels, 16), 0, 15));
-      step.integers = kept<int32_t>(filled<int32_t>(padded / kOutputBlock / blocks * chunks * step.taps, 0, 200000));
+      if (lookup) return give(step, LookupSparse{listing});
+      give(step, SparseInt8{listing, integers(padded / kOutputBlock / blocks * chunks * step.taps, 0, 200000)});
     }
   }
 
@@ -189,9 +202,9 @@ class Check {
                           : between(0, 2) ? between(1, 90)
                                           : 3,
                positions = same_pixels ? pixels : between(1, 14);
-    StepSpec first = copy_of(floats(0, pixels, channels)), spec{name}, last = copy_of(floats(5, positions, outputs));
-    first.step.parameters[0] = between(0, 1), last.step.planar_output = between(0, 1),
-    last.step.output = floats(2, positions, outputs);
+    StepSpec first = copy_of(floats(0, pixels, channels), between(0, 1)), spec{name},
+             last = copy_of(floats(5, positions, outputs), false);
+    last.step.planar_output = between(0, 1), last.step.output = floats(2, positions, outputs);
     Step& step = spec.step;
     step.positions = positions, step.taps = between(1, 9), step.outputs = outputs;
     fill(spec, first);

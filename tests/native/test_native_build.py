@@ -100,6 +100,17 @@ def test_each_wrong_call_has_its_status_and_message(sanitized, files):
 
 
 @needs("clang++")
+def test_the_thread_pool_has_no_race_and_thread_sanitizer_would_find_one(tmp_path):
+    sources = [ROOT / "native/runtime" / f"{name}.cpp" for name in ("pool", "system", "workspace")]
+    program = tmp_path / "check_pool"
+    flags = ["-std=c++17", "-fsanitize=thread", "-I", ROOT / "native", "-o", program]
+    output_of("clang++", *flags, ROOT / "tests/native/check_pool.cpp", *sources)
+    command = ["setarch", "--addr-no-randomize", program]  # older sanitizers cannot start under a wider randomisation
+    assert output_of(*command) == "0 failures\n"
+    assert "data race" in subprocess.run([*command, "racing"], capture_output=True, text=True, check=False).stderr
+
+
+@needs("clang++")
 def test_fuzzing_the_loader(sanitized, files, tmp_path):
     length = [f"-max_total_time={FUZZ_SECONDS}"] if FUZZ_SECONDS else ["-seed=1", "-runs=3000"]
     output_of(sanitized / "fuzz_file", *length, "-timeout=120", tmp_path, files["classifier"].parent, cwd=tmp_path)

@@ -2,13 +2,13 @@
 
 import pytest
 import torch
-from networks import Net, Residual, TwoInputs, conv, error, fine, images, norm
+from networks import Net, Residual, TwoInputs, conv, error, fine, images, norm, table_layers
 from torch import nn
 from torch.nn import functional
 
 from tabconv_pl import TabConvConfig, evaluate, load, save, tabularize
-from tabconv_pl.batches import run, tensors_in
-from tabconv_pl.network.blueprint import blueprint_of, table_layers
+from tabconv_pl.network.record import record_of
+from tabconv_pl.support.batches import run, tensors_in
 
 
 class NormAndActivation(nn.BatchNorm2d):
@@ -70,7 +70,7 @@ FOLDS = {
 @pytest.mark.parametrize("case", FOLDS)
 def test_a_batch_norm_folds_only_where_that_is_right(case, tmp_path):
     make, folds = FOLDS[case]
-    assert blueprint_of(converted(make(), tmp_path)).folds == folds
+    assert record_of(converted(make(), tmp_path)).folds == folds
 
 
 EXACT = {
@@ -97,7 +97,7 @@ def test_a_layer_that_stays_exact_says_why(reason, tmp_path):
 
 def test_a_layer_stays_exact_where_tables_cost_more():
     model = nn.Sequential(conv(3), nn.Conv2d(8, 8, 1), conv(), conv())
-    assert blueprint_of(tabularize(model, images(), TabConvConfig(encoder="kmeans"))).notes == {
+    assert record_of(tabularize(model, images(), TabConvConfig(encoder="kmeans"))).notes == {
         "0": "first layer",
         "1": "tables would cost more",
         "3": "last layer",
@@ -114,7 +114,7 @@ def test_grouped_convolutions_convert(groups, layout):
 
 
 def test_a_depthwise_convolution_stays_exact_by_default():
-    notes = blueprint_of(tabularize(nn.Sequential(conv(3), conv(groups=8), conv(), conv()), images())).notes
+    notes = record_of(tabularize(nn.Sequential(conv(3), conv(groups=8), conv(), conv()), images())).notes
     assert notes["1"] == "grouped convolution: tables would cost more"
 
 

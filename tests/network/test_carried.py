@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from lightning import Fabric
-from networks import Net, Residual, conv, error, fine, images, norm
+from networks import Net, Residual, conv, error, fine, images, norm, table_layers
 from safetensors.torch import save_file
 from timm.utils import ModelEmaV3
 from torch import nn
@@ -19,7 +19,7 @@ from torch.optim.swa_utils import AveragedModel
 
 import tabconv_pl
 from tabconv_pl import TabConvError, load, save, tabularize
-from tabconv_pl.network.blueprint import blueprint_of, swap_in, table_layers
+from tabconv_pl.network.record import record_of, swap_in
 from tabconv_pl.storage import checkpoint
 from tabconv_pl.storage.model_file import load_into
 
@@ -175,7 +175,7 @@ def test_a_hook_on_a_block_sees_the_values_that_it_saw():
     model[0].register_forward_hook(seen.hook)
     tables = tabularize(model.eval(), x, fine())
     assert all(type(output) is torch.Tensor for output in seen)
-    assert blueprint_of(tables).folds == {"0.0": "0.1"}
+    assert record_of(tables).folds == {"0.0": "0.1"}
     engine = tabconv_pl.compile(tables, x)
     seen.clear()
     model(x), tables(x), engine(x)
@@ -184,13 +184,13 @@ def test_a_hook_on_a_block_sees_the_values_that_it_saw():
 
 def test_a_fold_is_checked_on_inputs_that_take_another_branch():
     model = Net(lambda n, x: n.a(x) if x.mean() > 0 else n.a[0](x), a=nn.Sequential(conv(), norm())).eval()
-    assert blueprint_of(tabularize(model, images(16, 8) + 1, QUICK)).folds == {}
+    assert record_of(tabularize(model, images(16, 8) + 1, QUICK)).folds == {}
 
 
 def test_a_network_that_draws_random_numbers_converts():
     model = Net(lambda n, x: n.a(x + torch.randn_like(x)), a=nn.Sequential(conv(), norm())).eval()
     tables = tabularize(model, images(16, 8), QUICK)
-    assert (list(table_layers(tables)), blueprint_of(tables).folds) == (["a.0"], {"a.0": "a.1"})
+    assert (list(table_layers(tables)), record_of(tables).folds) == (["a.0"], {"a.0": "a.1"})
 
 
 def test_attributes_stay_within_reach(tmp_path):

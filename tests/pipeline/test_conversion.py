@@ -7,14 +7,13 @@ import sys
 import numpy as np
 import pytest
 import torch
-from networks import Residual, conv, error, fine, images
+from networks import Residual, conv, error, fine, images, table_layers
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
 from tabconv_pl.calibration import activations
 from tabconv_pl.calibration.spool import Spool
-from tabconv_pl.network.blueprint import table_layers
 
 
 @pytest.fixture
@@ -108,7 +107,8 @@ def test_caching_and_inference_mode_change_nothing(model):
 def test_resuming_gives_the_tables_of_restarting(model, monkeypatch):
     spool = Spool(True, [images(4)])
     with torch.no_grad():
-        assert isinstance(activations.activations_of(model, spool, ["conv1", "conv2"]), activations.ResumedActivations)
+        collected = activations.activations_of(model, activations.graph_of(model, images(4)), spool, ["conv1", "conv2"])
+    assert isinstance(collected, activations.ResumedActivations)
     resumed = tabularize(model, images(600))
     monkeypatch.setattr(activations, "trace", lambda network: None)
     assert same_tensors(resumed, tabularize(model, images(600)))
@@ -131,11 +131,6 @@ def test_faiss_stays_quiet(model, capfd):
     assert "WARNING" not in capfd.readouterr().err
 
 
-def test_importing_the_package_loads_neither_lightning_nor_wandb():
-    code = "import sys, tabconv_pl; sys.exit(bool({'lightning', 'wandb'} & sys.modules.keys()))"
-    assert subprocess.run([sys.executable, "-P", "-c", code], check=False).returncode == 0
-
-
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
@@ -150,6 +145,7 @@ def test_importing_the_package_loads_neither_lightning_nor_wandb():
         ({"layout": "pixl"}, "Did you mean 'pixel'"),
         ({"encoder": "no.such.Class"}, "Cannot import"),
         ({"encoder": "pathlib.Path"}, "is no encoder"),
+        ({"target": "avx-512"}, "Unknown target.*Did you mean 'avx512'"),
         ({"refit": "no"}, "true or false"),
         ({"calibration_image": 5}, "Did you mean 'calibration_images'"),
     ],
@@ -196,7 +192,7 @@ def test_bad_models_are_named(model):
         tabularize(model, images())
 
 
-def test_without_the_extension_everything_runs_on_the_slow_path_and_says_so():
+def test_the_python_api_loads_neither_lightning_nor_wandb_and_without_the_extension_says_what_it_lacks():
     code = """
 import sys
 sys.modules["tabconv_pl._native"] = None
@@ -204,7 +200,11 @@ import torch, tabconv_pl
 model, x = torch.nn.Sequential(*(torch.nn.Conv2d(8, 8, 3) for _ in range(3))), torch.randn(9, 8, 9, 9)
 tables = tabconv_pl.tabularize(model, x)
 print(tabconv_pl.backend(), type(tables[1]).__name__, torch.equal(tabconv_pl.compile(tables, x)(x), tables(x)))
+print(tabconv_pl.evaluate(model, tabconv_pl.tabularize(model, x, "fastest"), x).layers[0].form)
+[getattr(tabconv_pl, name) for name in tabconv_pl.__all__]
+print(*{"lightning", "wandb"} & sys.modules.keys())
 """
     result = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, text=True, check=True)
-    assert result.stdout.split() == ["torch", "TableLayer", "True"]
+    assert result.stdout.split() == ["torch", "TableLayer", "True", "int8"]
     assert "slow PyTorch path" in result.stderr
+    assert "operations count in their place" in result.stderr

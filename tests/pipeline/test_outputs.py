@@ -5,14 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from networks import Net, Residual, conv, fine, images, norm
+from networks import Net, Residual, conv, fine, images, norm, table_layers
 from torch import nn
 from torch.utils.data import StackDataset
 
 from tabconv_pl import TabConvError, compile, evaluate, search, tabularize
-from tabconv_pl.batches import batches
-from tabconv_pl.network.blueprint import blueprint_of, table_layers
 from tabconv_pl.network.outputs import similarities
+from tabconv_pl.network.record import record_of
+from tabconv_pl.support.batches import batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:These parts run in PyTorch")
 
@@ -52,7 +52,7 @@ DATA |= {"one list": PICTURES, "a data set": StackDataset(PICTURES, TARGETS)}
 def test_a_detector_converts_and_gets_a_similarity_in_place_of_agreement(form):
     model = Detector().eval()
     tables = tabularize(model, DATA[form], QUICK)
-    assert (list(table_layers(tables)), blueprint_of(tables).folds) == (["body.0", "body.3"], {"body.0": "body.1"})
+    assert (list(table_layers(tables)), record_of(tables).folds) == (["body.0", "body.3"], {"body.0": "body.1"})
     report = evaluate(model, tables, DATA[form])
     assert (report.agreement, report.kl, report.accuracy, report.test_images) == (None, None, None, 12)
     assert 0.98 < report.output_similarity < 1
@@ -85,7 +85,7 @@ def test_outputs_inside_any_object_are_checked_and_compared(pack):
     model, x = Net(forward, a=nn.Sequential(conv(), norm()), b=conv()).eval(), images(16, 8)
     model.function = lambda n, x: forward(n, n.b(x))
     tables = tabularize(model, x, fine())
-    assert blueprint_of(tables).folds == {}
+    assert record_of(tables).folds == {}
     report = evaluate(model, tables, x)
     assert report.agreement > 0.9
     assert 0.99 < report.output_similarity < 1

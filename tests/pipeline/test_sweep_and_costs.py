@@ -6,12 +6,12 @@ import yaml
 from networks import Residual, images
 from paths import ROOT
 
-from tabconv_pl import TabConvError, evaluate, sweep, tabularize
-from tabconv_pl.cli import main
+from tabconv_pl import TabConvError, evaluate, tabularize
+from tabconv_pl.cli import main, sweep
+from tabconv_pl.cli.sweep import Grid, Sweep
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import smallest_m
-from tabconv_pl.sweep import Grid, Sweep
 
 BASE = {"preset": "fast", "calibration_images": 100}
 
@@ -30,8 +30,8 @@ def test_grids():
 def test_points_share_a_conversion_resume_and_equal_single_runs(tmp_path, monkeypatch):
     model, data, test = Residual(), images(164), images(32, seed=1)
     configs, conversions = Grid(k=[4, 16], m=[0.7, 0, 0.3]).configs(BASE), []
-    make = sweep.fit_unmasked
-    monkeypatch.setattr(sweep, "fit_unmasked", lambda *args: conversions.append(args[1].k) or make(*args))
+    make = sweep.make_plan
+    monkeypatch.setattr(sweep, "make_plan", lambda *args: conversions.append(args[1].k) or make(*args))
     interrupted = Sweep(configs, tmp_path, {"weights": "a"}).run(model, data, test)
     assert [next(interrupted)[1].config["m"] for _ in range(4)] == [0.7, 0, 0.3, 0.7]
     again = Sweep(configs, tmp_path, {"weights": "a"})

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate, save, tabularize
-from tabconv_pl.network import costs
+from tabconv_pl.kinds.table import as_the_paper_counts
 from tabconv_pl.report import text
 from tabconv_pl.report.files import write_report
 from tabconv_pl.report.terminal import print_report
@@ -65,8 +65,9 @@ def test_kl_and_the_files_size_are_the_real_ones(pair, tmp_path):
 
 def test_the_papers_example():
     shape = {"positions": 16.5**2, "outputs": 64, "s": 8, "k": 8192}
-    assert round(costs.paper_operations(**shape) / 1e6, 3) == 0.081
-    assert costs.paper_bytes(**shape, entry_bytes=4) / 2**20 == pytest.approx(16.02, abs=0.01)
+    operations, size = as_the_paper_counts(**shape, entry_bytes=4)
+    assert round(operations / 1e6, 3) == 0.081
+    assert size / 2**20 == pytest.approx(16.02, abs=0.01)
 
 
 def test_accuracy_counts_images_not_batches(pair):

@@ -1,5 +1,6 @@
 import csv
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -7,16 +8,14 @@ import torch
 from lightning.pytorch import Callback, seed_everything
 from lightning.pytorch.loggers import CSVLogger
 from lightning_modules import Theirs, loader, trainer_with
-from networks import Residual, fine, images
+from networks import Residual, fine, images, tables_and_student
 from paths import FIXTURES
 
 from tabconv_pl import TabConvError, load
 from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
-from tabconv_pl.pipeline import fit_unmasked
-from tabconv_pl.pipeline.reading import calibrate
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
-from tabconv_pl.retrain.student import distillation_loss, hold_steady, learning_layers, make_student, tables_of
+from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
 
 pytestmark = pytest.mark.usefixtures("_quick_reports")
 
@@ -25,21 +24,16 @@ COARSE = fine(encoder="kmeans", v=4, k=4, refit=False, exact_ends=True, entries=
 
 @pytest.mark.parametrize("encoder", ["sparse", "kmeans", "lsh", "tree"])
 @pytest.mark.parametrize("layout", ["pixel", "im2col"])
-@pytest.mark.parametrize("steady", [False, True])
-def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout, steady):
+def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, layout):
     config, x = fine(v=2, k=8, encoder=encoder, layout=layout), images(16, seed=1)
-    tables, fits = fit_unmasked(calibrate(Residual(), images(64), config), config, keep_fits=True).masked(config)
-    student = make_student(tables, fits)
-    if steady:
-        hold_steady(student)
+    tables, student = tables_and_student(Residual(), images(64), config)
     torch.testing.assert_close(student(x), tables(x), rtol=0, atol=1e-4)
     optimizer = torch.optim.SGD(student.parameters(), 0.1)
     student(x).square().mean().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in student.parameters())
     optimizer.step()
-    if steady:
-        for layer in learning_layers(student):
-            layer.steady.moments.uniform_(0.5, 1.5)
+    for layer in learning_layers(student):
+        layer.steady.moments.uniform_(0.5, 1.5)
     torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
 
 
@@ -135,7 +129,7 @@ def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using `ckpt_path`")
-def test_a_checkpoint_without_steady_outputs_goes_on_without_them(tmp_path, monkeypatch):
+def test_a_checkpoint_without_steady_outputs_gains_them_and_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(retraining, "fingerprint", lambda *_: "old")  # its digits depend on the processor
     checkpoint = tmp_path / "checkpoints/retraining-old.ckpt"
     checkpoint.parent.mkdir()
@@ -144,8 +138,22 @@ def test_a_checkpoint_without_steady_outputs_goes_on_without_them(tmp_path, monk
     _, report = fit(tmp_path, epochs=2, learning_rate=2e-2)
     after = torch.load(checkpoint, weights_only=True)
     assert (before["global_step"], after["global_step"]) == (32, 64)
-    assert before["state_dict"].keys() == after["state_dict"].keys()
+    assert {name.split(".")[-2] for name in after["state_dict"].keys() - before["state_dict"].keys()} == {"steady"}
+    (optimizer,) = after["optimizer_states"]
+    steps = Counter(int(state["step"]) for state in optimizer["state"].values())
+    assert steps == {64: len(before["optimizer_states"][0]["state"]), 32: 3}  # only the new tensors start afresh
     assert report.config["retrained_epochs"] > 0
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that when using `ckpt_path`")
+def test_a_released_checkpoint_with_steady_outputs_goes_on(tmp_path, monkeypatch):
+    monkeypatch.setattr(retraining, "fingerprint", lambda *_: "old")
+    (tmp_path / "checkpoints").mkdir()
+    checkpoint = shutil.copy(FIXTURES / "retraining_v2.ckpt", tmp_path / "checkpoints/retraining-old-steady.ckpt")
+    epochs = []
+    monkeypatch.setattr(distiller.Distiller, "on_train_epoch_start", lambda self: epochs.append(self.current_epoch))
+    fit(tmp_path, epochs=2, learning_rate=2e-2)
+    assert (epochs, torch.load(checkpoint, weights_only=True)["global_step"]) == ([1], 64)
 
 
 def test_retraining_needs_validation_data_and_says_so_before_training():

@@ -22,10 +22,10 @@ from whole_networks import WHOLE, net
 
 import tabconv_pl
 from tabconv_pl import TabConvError, tabularize
-from tabconv_pl.batches import run, tensors_in
 from tabconv_pl.data.preprocessing import CROP_MODES, INTERPOLATIONS, Preprocessing
 from tabconv_pl.engine import compile_for
 from tabconv_pl.runtime import Session, available_backends
+from tabconv_pl.support.batches import run, tensors_in
 
 FIXTURE = FIXTURES / "network_v1.tabconv"
 
@@ -82,7 +82,7 @@ def test_several_inputs(path):
         session(images(2, 8).numpy(), images(3, 8).numpy())
 
 
-def test_a_file_of_version_1_gives_the_same_logits_on_every_back_end(monkeypatch):
+def test_a_file_of_each_version_gives_the_same_logits_on_every_back_end(monkeypatch):
     printed = subprocess.check_output([sys.executable, ROOT / "tests/check_runtime.py"], text=True)
     assert [line.split()[0] for line in printed.splitlines()] == [*available_backends()[:-1]]
     session = Session(FIXTURE)
@@ -309,7 +309,7 @@ def test_a_truncated_changed_or_later_file_is_called_that(path):
         assert "checksum is wrong" in message or place < 24
     for end in range(24, len(data), 37):
         assert "is damaged" in refusal_of(sealed(data[24:end]), path)
-    assert "format version 2, and this runtime reads up to 1. Upgrade" in refusal_of(sealed(data[24:], 2), path)
+    assert "format version 3, and this runtime reads up to 2. Upgrade" in refusal_of(sealed(data[24:], 3), path)
 
 
 @pytest.mark.parametrize(
@@ -336,6 +336,7 @@ def test_impossible_numbers_are_refused_though_the_checksum_fits(operation, name
         (lambda x: x["nodes"][0].update(inputs=[5]), "read before it is made"),
         (lambda x: x["nodes"][0].update(operation="exec"), "no such operation"),
         (lambda x: x["nodes"][0]["attributes"].pop("matrix"), "'matrix' does not fit"),
+        (lambda x: x.update(version=2), "'input_bits' does not fit"),
         (lambda x: x.update(outputs=[999]), "read before it is made"),
         (lambda x: x.update(example=[[3, 20000, 20000]]), "memory_limit"),
     ],

@@ -11,8 +11,9 @@ from paths import FIXTURES
 from safetensors.torch import load_file, save_file
 
 from tabconv_pl import TabConvConfig, TabConvError, load, save, tabularize
-from tabconv_pl.network.blueprint import blueprint_of
-from tabconv_pl.storage import derived, model_file
+from tabconv_pl.kinds import table
+from tabconv_pl.network.record import record_of
+from tabconv_pl.storage import model_file
 from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.storage.weights import read_safetensors
 
@@ -59,7 +60,7 @@ def test_entries_that_were_changed_one_by_one_are_stored_whole(tables, saved):
 
 
 def test_a_table_too_large_for_memory_is_not_rebuilt(saved, monkeypatch):
-    monkeypatch.setattr(derived, "available_memory", lambda: 1000)
+    monkeypatch.setattr(table, "available_memory", lambda: 1000)
     with pytest.raises(TabConvError, match=r"Rebuilding a table.*lower K"):
         load(saved, Residual())
 
@@ -101,9 +102,10 @@ def tensor(name, function):
     [
         (setting("format_version", to=99), "format version 99.*Upgrade"),
         (setting("layers", to=3), "unreadable"),
-        (setting("layers", "conv1", "layout", "s", to=0), "do not fit"),
+        (setting("layers", "conv1", "kind", to="int2"), "kind 'int2'.*Upgrade"),
+        (setting("layers", "conv1", "s", to=0), "do not fit"),
         (setting("layers", "conv1", "coder", to="os.system"), "not built in"),
-        (setting("blueprint", "folds", to={"conv1": "fc"}), "another architecture"),
+        (setting("record", "folds", to={"conv1": "fc"}), "another architecture"),
         (tensor("conv2.table", lambda x: x[:, :, :8]), "do not fit"),
         (tensor("conv1.factors.prototypes", lambda x: x[:, :3]), "do not fit"),
         (tensor("conv1.factors.prototypes", lambda x: x[:, :0]), "do not fit"),
@@ -115,9 +117,9 @@ def tensor(name, function):
         (tensor("conv1.coder.centres", lambda x: x[0]), "do not fit"),
         (tensor("conv1.coder.metric", lambda x: x * torch.nan), "NaN"),
         (lambda tensors, description: tensors.pop("conv1.factors.weights"), "incomplete"),
-        (setting("layers", "conv1", "layout", "order", to=[0] * 8), "do not fit"),
-        (setting("layers", "conv1", "layout", "order", to=[*range(7), 99]), "do not fit"),
-        (setting("blueprint", "removed_relus", to=[3]), "unreadable"),
+        (setting("layers", "conv1", "order", to=[0] * 8), "do not fit"),
+        (setting("layers", "conv1", "order", to=[*range(7), 99]), "do not fit"),
+        (setting("record", "removed_relus", to=[3]), "unreadable"),
         (setting("layers", "conv1", "relu", to=False), "checksum"),
         (tensor("conv2.table", lambda x: x ^ 1), "checksum"),
         (tensor("fc.weight", lambda x: -x), "checksum"),
@@ -148,7 +150,7 @@ def test_a_truncated_file_is_refused(saved, length):
 
 @pytest.mark.parametrize("name", ["this.Zen", "timm/hf-hub:someone/model", "timm/local-dir:."])
 def test_a_file_cannot_name_what_to_import_or_fetch(tables, tmp_path, name):
-    blueprint_of(tables).origin.update(network=name, classes=["a"])
+    record_of(tables).origin.update(network=name, classes=["a"])
     save(tables, tmp_path / "model.safetensors")
     with pytest.raises(TabConvError, match="neither we, torchvision nor timm"):
         load(tmp_path / "model.safetensors")

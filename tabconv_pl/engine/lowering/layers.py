@@ -5,18 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
-from tabconv_pl.kernels import nodes
-from tabconv_pl.layers import Int8Layer, TableLayer, Window, fused
+from tabconv_pl.kernels.graph import shared
+from tabconv_pl.layers import Window
 from tabconv_pl.network.modules import is_plain
 
 
-@rule("TableLayer", "Int8Layer")
+@rule("ConvertedLayer")
 def converted(site: Site, x: Operand) -> int:
     layer = site.call.target
-    require(is_plain(layer, TableLayer, Int8Layer), "a layer with hooks")
-    require(fused.can_fuse(layer), "a table layer whose encoding cannot be fused")
+    require(is_plain(layer, type(layer)), "a layer with hooks")
+    require(not (lack := layer.handler.lack(layer)), lack)
     _require_batch(x, layer.window)
-    return fused.add_nodes(site.graph, layer, x.value, site.compact)
+    return layer.handler.lower(layer, site.graph, x.value, site.compact)
 
 
 @rule("conv1d", "conv2d", "conv3d")
@@ -32,9 +32,9 @@ def convolution(
 ) -> int:
     window = Window.with_padding(weight.shape[2:], stride, dilation, padding)
     _require_batch(x, window)
-    matrices = nodes.shared(weight, (*weight.shape[:2], window.taps))  # their shape gives the groups
-    sums = site.graph.add("convolution", x.value, weight=matrices, **nodes.window(window))
-    return site.graph.affine(sums, bias=nodes.floats(bias))
+    matrices = shared(weight, (*weight.shape[:2], window.taps))  # their shape gives the groups
+    sums = site.graph.add("convolution", x.value, weight=matrices, **window.attributes())
+    return site.graph.affine(sums, bias=bias)
 
 
 @rule("linear")

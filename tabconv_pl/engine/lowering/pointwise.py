@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
-from tabconv_pl.kernels.nodes import floats
-from tabconv_pl.runtime.graph import Activation
+from tabconv_pl.kernels.graph import Activation
 
 CURVES = {
     "sigmoid": Activation.SIGMOID,
@@ -51,7 +50,7 @@ def batch_norm(site: Site, x: Operand, weight: Any, bias: Any, mean: Any, varian
     training, _, epsilon, _ = options
     require(not training, "a batch norm without running statistics")
     scale = (variance + epsilon).rsqrt() * (1 if weight is None else weight)
-    return site.graph.affine(x.value, floats(scale), floats((0 if bias is None else bias) - mean * scale))
+    return site.graph.affine(x.value, scale, (0 if bias is None else bias) - mean * scale)
 
 
 @rule("add", "sub", operands=2)
@@ -61,7 +60,7 @@ def add(site: Site, x: Any, y: Any) -> int:
     x, y = _operand_first(site, x, y)
     if isinstance(y, Operand):
         return site.graph.add("add", x.value, y.value)
-    return site.graph.affine(x.value, bias=floats(y))
+    return site.graph.affine(x.value, bias=y)
 
 
 @rule("mul", operands=2)
@@ -69,7 +68,7 @@ def multiply(site: Site, x: Any, y: Any) -> int:
     x, y = _operand_first(site, x, y)
     if isinstance(y, Operand):
         return site.graph.add("multiply", x.value, y.value)
-    return site.graph.affine(x.value, scale=floats(y))
+    return site.graph.affine(x.value, scale=y)
 
 
 @rule("div")

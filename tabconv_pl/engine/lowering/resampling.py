@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
-from tabconv_pl.kernels import nodes
 from tabconv_pl.layers import Window
 
 AXES = (1, 2, 3)
@@ -88,7 +87,7 @@ def pad(site: Site, x: Operand, amounts: list[int], mode: str = "constant", valu
     amounts = [*amounts, *[0] * 2 * axes]
     padding = tuple((amounts[2 * axis], amounts[2 * axis + 1]) for axis in reversed(range(axes)))
     window = replace(Window.with_padding([1] * axes, 1, 1, 0, mode), padding=padding)
-    return site.graph.add("pad", x.value, **nodes.window(window), value=float(value or 0))
+    return site.graph.add("pad", x.value, **window.attributes(), value=float(value or 0))
 
 
 def _adaptive(site: Site, x: Operand, size: list[int]) -> int:
@@ -99,7 +98,7 @@ def _adaptive(site: Site, x: Operand, size: list[int]) -> int:
 
 def _window(site: Site, x: Operand, kernel: list[int], stride: Any, padding: Any, dilation: Any) -> dict[str, Any]:
     _require_batch(site, x)
-    return nodes.window(Window.with_padding((list(kernel) * 3)[: len(x.size)], stride or kernel, dilation, padding))
+    return Window.with_padding((list(kernel) * 3)[: len(x.size)], stride or kernel, dilation, padding).attributes()
 
 
 def _require_batch(site: Site, x: Operand) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from tabconv_pl.engine.graph import Call, Node, filled, nodes_in
-from tabconv_pl.runtime.graph import MAX_RANK, Graph
+from tabconv_pl.engine.trace import Call, Node, filled, nodes_in
+from tabconv_pl.kernels.graph import MAX_RANK, Graph
 
 NO_BATCH = "a tensor that is no batch of float32"
 

@@ -1,0 +1,28 @@
+// The processors that costs are known for. A conversion plans for one that it names, and the engine for the one that
+// its kernels were built for. graph/costs.h turns them into cycles.
+#pragma once
+
+#include "basics.h"
+
+namespace tabconv {
+
+struct Target {
+  const char* name;
+  int vector_bytes, registers;
+  bool dot_product;  // one instruction adds four products of bytes to each 32-bit lane
+  // Of one core, in the smallest common model. What fits there fits the others.
+  Size l1_bytes = 32 << 10, l2_bytes = 512 << 10;
+  // Cycles to fetch a cache line: from the last cache, from memory as a stream, and from memory at random.
+  double cached_line = 6, streamed_line = 22, missed_line = 50;
+};
+
+inline constexpr Target kGenericTarget{"generic", 16, 16, false};
+inline constexpr Target kNeonTarget{"neon", 16, 32, false};
+inline constexpr Target kAvx2Target{"avx2", 32, 16, false};
+inline constexpr Target kAvx512Target{"avx512", 64, 32, false, 32 << 10, 1 << 20};
+inline constexpr Target kAvx512VnniTarget{"avx512_vnni", 64, 32, true, 32 << 10, 1 << 20};
+
+inline constexpr const Target* kTargets[] = {&kAvx2Target, &kAvx512Target, &kAvx512VnniTarget, &kNeonTarget,
+                                             &kGenericTarget};
+
+}  // namespace tabconv

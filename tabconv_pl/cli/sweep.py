@@ -1,0 +1,138 @@
+"""Convert one network with many settings. Finished points are kept on disk, and points share what they can."""
+
+import json
+import logging
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from itertools import groupby, product
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.benchmark.quick import speed_of
+from tabconv_pl.calibration.calibration import calibrate
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.pipeline.conversion import finish, fit
+from tabconv_pl.plan.masking import masked, score_layers
+from tabconv_pl.plan.planners import make_plan
+from tabconv_pl.report import Report, evaluate
+from tabconv_pl.storage.atomic import write_text
+from tabconv_pl.support.batches import Data
+from tabconv_pl.support.machine import description
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values to try. A setting that is not listed keeps the value given under `tabconv`.
+
+    Attributes:
+        preset: Names of presets.
+        encoder: Names or class paths of encoders.
+        s: Values of S.
+        v: Values of V.
+        k: Values of K.
+        m: Values of M.
+        one_at_a_time: Vary each setting alone, as the paper does, and not every combination.
+    """
+
+    preset: list[str] | None = None
+    encoder: list[str] | None = None
+    s: list[int] | None = None
+    v: list[int] | None = None
+    k: list[int] | None = None
+    m: list[float] | None = None
+    one_at_a_time: bool = False
+
+    def configs(self, base: dict[str, Any]) -> dict[str, TabConvConfig]:
+        """Each distinct point by a name. `base` holds `preset` and the settings that depart from it."""
+        axes = {f.name: values for f in fields(self) if isinstance(values := getattr(self, f.name), list) and values}
+        if not axes:
+            raise TabConvError("There is nothing to sweep. List some values, as in --grid.m '[0, 0.4, 0.8]'.")
+        if self.one_at_a_time:
+            points = [{key: value} for key, values in reversed(axes.items()) for value in values]
+        else:
+            points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+        configs = {}
+        for point in points:
+            replaced = ("s", "v") if point.keys() & {"s", "v"} else ()
+            settings = {key: value for key, value in base.items() if key not in replaced} | point
+            config = TabConvConfig.preset(**settings)
+            configs[_name(settings["preset"], config)] = config
+        return configs
+
+
+class Sweep:
+    """`facts` go into each point's file. A file counts as done only if they and its config are the same."""
+
+    def __init__(self, configs: dict[str, TabConvConfig], folder: Path, facts: dict[str, Any]) -> None:
+        self.configs, self.folder, self.facts = configs, folder, facts
+
+    def run(self, model: nn.Module, calibration: Data, test: Data) -> Iterator[tuple[str, Report]]:
+        """Do the points that are missing. Both kinds of data must bear being read more than once."""
+        pending = self._pending()
+        log.info("%d of %d points are still to do.", len(pending), len(self.configs))
+        shared = [_unmasked(config) for config in pending.values()]
+        ordered = sorted(pending.items(), key=lambda point: shared.index(_unmasked(point[1])))
+        for _, group in groupby(ordered, lambda point: _unmasked(point[1])):
+            yield from self._run_group(dict(group), model, calibration, test)
+
+    def results(self) -> dict[str, dict[str, Any]]:
+        """The content of each finished point's file."""
+        paths = {name: self.folder / f"{name}.json" for name in self.configs}
+        return {name: json.loads(path.read_text("utf-8")) for name, path in paths.items() if path.exists()}
+
+    def _run_group(
+        self, configs: dict[str, TabConvConfig], model: nn.Module, images: Data, test: Data
+    ) -> Iterator[tuple[str, Report]]:
+        start = time.perf_counter()
+        most_masked = max(configs.values(), key=lambda config: config.m)
+        calibration = calibrate(model, images, most_masked)
+        all_tables = fit(calibration, plan := make_plan(calibration, most_masked))
+        scores = score_layers(calibration, all_tables.network) if most_masked.m else None
+        shared_seconds = time.perf_counter() - start
+        for name, config in configs.items():
+            log.info("Point %s", name)
+            start = time.perf_counter()
+            fitted = (
+                fit(calibration, masked(calibration.probed, plan, scores, config), all_tables)
+                if scores and config.m
+                else all_tables
+            )
+            tables = finish(calibration, fitted, config, scores if config.m else None)
+            seconds = round(shared_seconds + time.perf_counter() - start, 1)
+            report = replace(evaluate(model, tables, test), speed=speed_of(model, tables, test))
+            del tables, fitted  # the paper's tables are large, and the next point is about to build its own
+            result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
+            write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
+            yield name, report
+
+    def _pending(self) -> dict[str, TabConvConfig]:
+        results = self.results()
+        for name, result in results.items():
+            # A file from an earlier release lacks the settings that came later.
+            config = {key: value for key, value in self.configs[name].to_dict().items() if key in result["config"]}
+            expected = json.loads(json.dumps(self.facts | {"config": config}))
+            if different := [key for key, value in expected.items() if result.get(key) != value]:
+                raise TabConvError(
+                    f"{self.folder / name}.json was made with another {different[0]}. "
+                    "Choose another --out, or pass --overwrite."
+                )
+        return {name: config for name, config in self.configs.items() if name not in results}
+
+
+def _unmasked(config: TabConvConfig) -> TabConvConfig:
+    """Points that agree in this share their first fit."""
+    return replace(config, m=0, mask_unit="layer", scorer="drop")
+
+
+def _name(preset: str, config: TabConvConfig) -> str:
+    encoder = config.encoder if isinstance(config.encoder, str) else type(config.make_encoder()).__name__
+    split = f"s{config.s}" if config.s else f"v{config.subspace_length}"
+    shape = "chosen" if config.chooses_shapes else f"{split}_k{config.prototypes}"
+    return re.sub(r"[^\w.]+", "-", f"{preset}_{encoder}_{shape}_m{config.m:g}".lower())

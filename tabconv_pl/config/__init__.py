@@ -1,0 +1,269 @@
+"""The settings of a conversion, and the presets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+from tabconv_pl.config import overrides, plugins
+from tabconv_pl.encoders import ENCODERS, Encoder
+from tabconv_pl.errors import TabConvError, choose
+from tabconv_pl.layers.entries import ENTRIES
+from tabconv_pl.layers.layout import LAYOUTS
+from tabconv_pl.runtime.backends import target_named
+from tabconv_pl.scoring import MASK_UNITS, SCORERS, Scorer
+
+MAX_K = 32768  # codes are 16-bit
+DEFAULT_V, DEFAULT_K = 2, 16
+DEFAULT_TARGET = "avx2"
+AUTO = "auto"
+OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "fast": {},
+    "masked": {"m": 0.1},
+    "fastest": {"int8": True, "tune_for_batch": 1},
+    "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
+    "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
+    "paper": {
+        "layout": "im2col",
+        "s": 8,
+        "k": 8192,
+        "m": 0.4,
+        "entries": "float32",
+        "calibration_images": 1000,
+        "encoder": "kmeans",
+        "scorer": "drop",
+        "refit": False,
+        "refit_last_layer": True,
+        "mask_unit": "block",
+        "scoring_images": 0,
+        "weigh_channels": False,
+        "balance_channels": False,
+        "exact_ends": False,
+        "exact_if_cheaper": False,
+    },
+}
+
+
+class _Checked:
+    """What frozen settings need to check and tidy their fields."""
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require_number(self, name: str, kind: type, least: float, most: float = float("inf")) -> None:
+        value = getattr(self, name)
+        is_kind = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        if not (is_kind and least <= value <= most):
+            span = f"of {least} or more" if most == float("inf") else f"from {least} to {most}"
+            symbol = name.upper() if len(name) == 1 else name
+            raise TabConvError(f"{symbol}={value!r} is impossible. Use a {'whole ' * (kind is int)}number {span}.")
+        self._set(name, kind(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TabConvConfig(_Checked):
+    """How to convert a network. The defaults are the `fast` preset.
+
+    Attributes:
+        layout: What is split into subspaces: the channels of one input pixel (pixel) or a whole patch (im2col).
+        s: S, the number of subspaces. Give this or `v`.
+        v: V, the most values in a subspace. By default 2.
+        k: K, the prototypes in each subspace, from 2 to 32768. By default 16. But with none of S, V and K given,
+            the sparse encoder in the pixel layout has V and K chosen for each layer.
+        m: M, the masking rate from 0 to 1: the share of table layers that go back to being exact.
+        mask_unit: What is masked as a whole: a layer, or a residual block.
+        scorer: The rule that ranks them: harm, drop (the paper's), or a class path.
+        encoder: sparse, kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
+        entries: compact (int8, saved as 8-bit prototypes and weights), int8, narrow (coarser int8) or float32.
+        layers: For a layer's name or a pattern: exact, int8, or its own layout, s, v, k, encoder or entries.
+        max_r_f: Choose each layer's V and K, or exact, for the least harm within this share of the operations.
+        max_r_s: The same within this multiple of the bytes. Give either limit or both.
+        refit: Solve for the weights that best map a layer's quantised inputs to the original network's outputs.
+            auto does so for coarse tables, and for fine ones only matches each output's gain and bias.
+        refit_last_layer: Do so for the last layer even without `refit`, as the paper's own code does.
+        weigh_channels: Let the encoder know how much each input value moves the network's prediction.
+        balance_channels: Put channels that matter into subspaces with channels that do not.
+        exact_ends: Leave the first and the last layer exact.
+        exact_if_cheaper: Leave a layer exact if its tables would need more operations.
+        int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
+        tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
+        target: The processor that costs are counted for: avx2, avx512, avx512_vnni, neon or generic. The result runs on all.
+        calibration_images: Fit on at most this many images. By default from 400 large ones to 8,192 small ones.
+        scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
+            images, as the paper does, though large tables know those by heart.
+        cache: Hold the calibration activations in memory, not in temporary files.
+        seed: The same seed gives the same tables.
+    """
+
+    layout: str = "pixel"
+    s: int | None = None
+    v: int | None = None
+    k: int | None = None
+    m: float = 0.0
+    mask_unit: str = "layer"
+    scorer: str | dict[str, Any] | Scorer = "harm"
+    encoder: str | dict[str, Any] | Encoder = "sparse"
+    entries: str = "compact"
+    layers: dict[str, Any] | None = None
+    max_r_f: float | None = None
+    max_r_s: float | None = None
+    refit: bool | str = AUTO
+    refit_last_layer: bool = False
+    weigh_channels: bool = True
+    balance_channels: bool = True
+    exact_ends: bool = True
+    exact_if_cheaper: bool = True
+    calibration_images: int | None = None
+    scoring_images: int = 256
+    cache: bool = False
+    seed: int = 0
+    int8: bool = False
+    tune_for_batch: int | None = None
+    target: str = DEFAULT_TARGET
+
+    def __post_init__(self) -> None:
+        self._set("layout", choose("layout", self.layout, LAYOUTS))
+        self._set("entries", choose("entry type", self.entries, ENTRIES))
+        if target := target_named(self.target):
+            self._set("target", target.name)
+        if self.s is not None and self.v is not None:
+            raise TabConvError(f"S={self.s} and V={self.v} each fix the other. Give only one of them.")
+        for name in ("s", "v", "calibration_images", "tune_for_batch"):
+            if getattr(self, name) is not None:
+                self._require_number(name, int, 1)
+        if self.k is not None:
+            self._require_number("k", int, 2, MAX_K)
+        if not isinstance(self.refit, bool):
+            if str(self.refit).strip().lower() != AUTO:
+                raise TabConvError(f"refit={self.refit!r} is impossible. Use true or false, or auto.")
+            self._set("refit", AUTO)
+        self._require_number("scoring_images", int, 0)
+        self._require_number("m", float, 0, 1)
+        self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
+        self.make_scorer()
+        self._require_number("seed", int, 0)
+        for item in fields(self):
+            if item.type is bool and not isinstance(getattr(self, item.name), bool):
+                raise TabConvError(f"{item.name}={getattr(self, item.name)!r} is impossible. Use true or false.")
+        self.make_encoder().check(self.prototypes)
+        for name in ("max_r_f", "max_r_s"):
+            if getattr(self, name) is not None:
+                self._require_number(name, float, 0.001)
+        if self.tune_for_batch and not self.chooses_shapes:
+            raise TabConvError(
+                "The preset fastest chooses each layer's form, for the pixel layout and the sparse encoder. "
+                "Leave out s, v, k, layout and encoder, or use the preset fast with int8: true."
+            )
+        self._check_layers()
+
+    @classmethod
+    def preset(cls, /, preset: str, **changes: Any) -> "TabConvConfig":
+        """A preset with some of its settings changed."""
+        settings = dict(PRESETS[choose("preset", preset, PRESETS)])
+        changes = {choose("setting", key, [f.name for f in fields(cls)]): value for key, value in changes.items()}
+        if "v" in changes:
+            settings.pop("s", None)
+        if changes.get("max_r_f") or changes.get("max_r_s"):  # the limits then decide which layers stay exact
+            settings.pop("m", None)
+        return cls(**settings | changes)
+
+    def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
+        """The config of a layer's tables, where it has these settings of its own."""
+        shape = {key: value for key, value in settings.items() if key not in (overrides.EXACT, overrides.INT8)}
+        split: Any = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
+        return replace(self, **split | {"layers": None, "tune_for_batch": None, **shape})
+
+    @property
+    def subspace_length(self) -> int:
+        """V, where S does not decide it."""
+        return self.v or DEFAULT_V
+
+    @property
+    def prototypes(self) -> int:
+        """K, where it is not chosen for each layer."""
+        return self.k or DEFAULT_K
+
+    @property
+    def chooses_shapes(self) -> bool:
+        """Whether V and K are left to us, and K can grow at no cost in operations."""
+        return self.layout == "pixel" and not (self.s or self.v or self.k) and self.make_encoder().free_zero
+
+    def settings_by_layer(self, layers: list[str]) -> dict[str, dict[str, Any]]:
+        """Of those layers that `layers` says something of."""
+        return overrides.assigned(self.layers, layers) if self.layers else {}
+
+    def make_scorer(self) -> Scorer:
+        return plugins.instantiate(self.scorer, Scorer, SCORERS, "scorer")  # type: ignore[type-abstract]
+
+    def make_encoder(self) -> Encoder:
+        return plugins.instantiate(self.encoder, Encoder, ENCODERS, "encoder")  # type: ignore[type-abstract]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as plain JSON data."""
+        return {item.name: plugins.describe(getattr(self, item.name)) for item in fields(self)}
+
+    def _check_layers(self) -> None:
+        if self.layers is None:
+            return
+        if not isinstance(self.layers, Mapping):
+            raise TabConvError(f"layers={self.layers!r} is impossible. Map names or patterns to their settings.")
+        self._set("layers", {str(key): value for key, value in self.layers.items()})  # YAML reads 0 as a number
+        for key, value in self.layers.items():
+            try:
+                self.changed(overrides.settings_in(value))
+            except TabConvError as error:
+                raise TabConvError(f"In `layers`, for {key!r}: {error}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search(_Checked):
+    """An accuracy budget, and what to save within it.
+
+    Attributes:
+        min_accuracy_ratio: Search for the cheapest model that keeps this share of the accuracy, such as 0.98.
+        minimise: operations, latency or bytes.
+        max_r_s: The most bytes, as a multiple of the original's. null lifts the cap.
+        trials: The most conversions to try.
+    """
+
+    min_accuracy_ratio: float | None = None
+    minimise: str = "operations"
+    max_r_s: float | None = 1.5
+    trials: int = 5
+
+    def __post_init__(self) -> None:
+        if self.min_accuracy_ratio is not None:
+            self._require_number("min_accuracy_ratio", float, 0.01, 1)
+        if self.max_r_s is not None:
+            self._require_number("max_r_s", float, 0.001)
+        self._set("minimise", choose("objective", self.minimise, OBJECTIVES))
+        self._require_number("trials", int, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Retraining:
+    """Epochs in which the tables and prototypes learn from the original network.
+
+    Attributes:
+        epochs: How many. The result that does best on validation is kept, even if that is the one before any.
+        learning_rate: Adam's peak rate, as a share of each tensor's root mean square. Table layers take five times it.
+        use_labels: Learn from and score by labels too, where the data has them.
+        batches: The most batches in an epoch. By default all.
+    """
+
+    epochs: int = 0
+    learning_rate: float = 1e-3
+    use_labels: bool = True
+    batches: int | None = field(default=None, repr=False)  # checkpoints are named after the repr
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.epochs, int) or self.epochs < 0 or not self.learning_rate > 0:
+            raise TabConvError(f"{self} is impossible. Use 0 or more epochs and a positive learning rate.")
+        if self.batches is not None and (not isinstance(self.batches, int) or self.batches < 1):
+            raise TabConvError(f"batches={self.batches!r} is impossible. Use a whole number of 1 or more.")
+
+
+def as_config(config: "str | TabConvConfig") -> TabConvConfig:
+    return config if isinstance(config, TabConvConfig) else TabConvConfig.preset(config)

@@ -1,0 +1,1 @@
+"""The tools that a kind of layer fits itself with."""

@@ -1,0 +1,127 @@
+"""Round a layer to int8: each input channel's scale and zero point, each output's step, and the pairs of channels."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tabconv_pl.encoders.grid import Grid, clip_outliers
+from tabconv_pl.layers import Window
+
+TOP_WEIGHT, LARGEST_WORD = 127, 32767
+PAIRED_WITHIN = 16  # channels
+QUICK_SHARE = 0.9  # of the segments; their sums are to fit in 16 bits at one go
+WEIGHT_NOISE = 2  # counts so many times more than that of inputs: it is the same at every pixel, so pooling keeps it
+CARRIED = 0.5  # of a weight's error, into the next tap, which sees much the same input
+ENERGY_ROWS = 2048
+
+
+class Segment(NamedTuple):
+    """The products that the zero-skipping kernel sums at one go: so many channels under `span` of the `taps`."""
+
+    taps: list[int]  # those that see the image
+    span: int
+    channels: int
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """How much of the format's eight bits a layer uses. By default all; some kernels are quicker with less."""
+
+    input_bits: int = 8
+    top_signed_weight: int = TOP_WEIGHT  # where inputs can be negative
+    segment: Segment | None = None  # where they cannot, steps are coarsened until most of its sums fit in 16 bits
+
+
+class Rounding:
+    """For weights [taps, C_in, C_out], a sample of the inputs [N, C_in], and what an error in each costs [C_in].
+
+    A scale is the levels for one unit of an input, and a step is the value of one unit of an output's weights.
+    """
+
+    def __init__(self, matrix: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges) -> None:
+        values = clip_outliers(rows.T[:, None].contiguous())  # [C_in, 1, N]
+        grid, self.rows = Grid.over(values, ranges.input_bits), values[:, 0].T[:: max(len(rows) // ENERGY_ROWS, 1)]
+        signed, self.matrix, self.metric, self.bits = bool(grid.zeros.any()), matrix, metric, ranges.input_bits
+        self.top_weight, self.segment = (ranges.top_signed_weight, None) if signed else (TOP_WEIGHT, ranges.segment)
+        self.alive, self.finest = values[:, 0].any(1), grid.scales[:, 0]
+        self.lowest = grid.zeros[:, 0] / self.finest
+        # Each half of the sample shows how far the values may go beyond what the other half has: [2, C_in], sorted.
+        halves = values[:, 0].abs().tensor_split(2, 1) if len(rows) > 1 else (values[:, 0].abs(),) * 2
+        self.peaks, self.count = torch.stack([half.amax(1) for half in halves]).sort(0).values, len(rows)
+        self.active = (rows != 0).float().mean(0)
+        self.variance, self.power = self.rows.var(0, correction=0), self.rows.square().mean(0)
+        taps, span, _ = ranges.segment or (list(range(len(matrix))), 1, 0)
+        self.largest = matrix.abs().amax(0)  # [C_in, C_out]
+        self.squares = matrix[taps].square().unflatten(0, (-1, span)).sum(1)  # [taps / span, C_in, C_out]
+        self.signal = (self.variance @ self.squares.sum(0)).sum().clamp(min=1e-30) / len(taps)
+
+    def best_scales(self) -> tuple[Tensor, Tensor]:
+        """The scales and the zero points, each [C_in]. Finer levels make larger sums, and so coarser weights."""
+        sizes = (2 ** (power / 3) for power in range(3, 3 * self.bits - 2))
+        scales = min(map(self._scales, sizes), key=self._noise)
+        return scales, (self.lowest * scales).round().to(torch.uint8)
+
+    def weights(self, window: Window, scales: Tensor) -> tuple[Tensor, Tensor]:
+        """int8 [taps, C_in, C_out], and the steps [C_out]."""
+        steps = self._steps(scales)
+        weights, error = self.matrix / scales[:, None] / steps.where(steps > 0, 1), torch.zeros_like(self.matrix[0])
+        for tap in _serpentine(window):
+            wanted = weights[tap] + CARRIED * error
+            weights[tap] = wanted.round().clamp(-self.top_weight, self.top_weight)
+            error = wanted - weights[tap]
+        return weights.to(torch.int8), steps
+
+    def _scales(self, levels: float) -> Tensor:
+        """[C_in], for inputs with a root mean square of so many levels. All cost the same, unless a range forbids it."""
+        size = (self.metric @ self.power / self.active.sum().clamp(min=1e-30)).sqrt().clamp(min=1e-30)
+        scales = (self.metric.sqrt() * levels / size).minimum(self.finest)
+        # A channel that is dead in the sample may not be so elsewhere, so its weights get the others' size.
+        largest = self.largest.amax(1)
+        of_dead = largest / (largest / scales)[self.alive].median()
+        return scales.where(self.alive, of_dead.where(of_dead.isfinite() & (of_dead > 0), 1))
+
+    def _steps(self, scales: Tensor) -> Tensor:
+        """[C_out]. native/ops/sparse_int8.h has the bound on a segment's sum."""
+        steps = (self.largest / scales[:, None]).amax(0) / self.top_weight
+        if not (segment := self.segment):
+            return steps
+        energies = segment.span * _sums_of(segment.channels, (self.rows * scales).square()).quantile(QUICK_SHARE, 0)
+        lengths = _sums_of(segment.channels, (self.squares / scales[:, None].square()).mT)
+        return steps.maximum((lengths * energies).amax((0, 2)).sqrt() / LARGEST_WORD)
+
+    def _noise(self, scales: Tensor) -> float:
+        """Of rounding and clipping the inputs and of rounding the weights, as a share of the signal."""
+        top = self.peaks[0].maximum((2**self.bits - 1) / scales)
+        errors = self.active / scales.square() + 12 * ((self.peaks[1] - top).clamp(min=0).square() * 2 / self.count)
+        of_inputs = self.metric @ errors / (self.metric @ self.variance).clamp(min=1e-30)
+        of_weights = self._steps(scales).square().sum() * (self.variance @ scales.square()) / self.signal
+        return float(of_inputs + WEIGHT_NOISE * of_weights) / 12
+
+
+def paired(is_zero: Tensor) -> Tensor:
+    """From bool [N, C_in], an order [C_in]: in each group, again and again the two most often zero together."""
+    order: list[int] = []
+    for group in is_zero.float().split(PAIRED_WITHIN, 1):
+        first, count, left = len(order), group.shape[1], list(range(group.shape[1]))
+        for place in (group.T @ group).flatten().argsort(descending=True, stable=True).tolist():
+            a, b = divmod(place, count)
+            if a != b and a in left and b in left:
+                order += [first + a, first + b]
+                left = [channel for channel in left if channel not in (a, b)]
+        order += [first + channel for channel in left]
+    return torch.tensor(order, dtype=torch.int32, device=is_zero.device)
+
+
+def _sums_of(count: int, values: Tensor) -> Tensor:
+    """[..., C_in] to [..., C_in / count]."""
+    return pad(values, (0, -values.shape[-1] % count)).unflatten(-1, (-1, count)).sum(-1)
+
+
+def _serpentine(window: Window) -> list[int]:
+    """The taps in an order in which each is next to the one before."""
+    rows = torch.arange(window.taps).view(-1, (1, *window.kernel)[-1])
+    rows[1::2] = rows[1::2].flip(1)
+    return rows.flatten().tolist()

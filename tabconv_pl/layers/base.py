@@ -1,0 +1,135 @@
+"""What every converted layer does around its arithmetic: it behaves like the dense layer, in one native call."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from math import prod
+from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.kernels import backend_for
+from tabconv_pl.kernels.graph import Graph, Port, executable, stamp
+from tabconv_pl.layers.window import Window
+
+SHAPES_KEPT = 16
+
+
+class ConvertedLayer(nn.Module, ABC):
+    """Tensors and a forward pass. In eval mode on the CPU that is native, and otherwise `in_pytorch`.
+
+    The tensors move between devices, but `half()` and its like pass them by. Outputs follow the input's type.
+    """
+
+    handler: ClassVar[Any]  # the kind that makes, stores and lowers it; see `tabconv_pl.kinds`
+    fuses_relu: ClassVar[bool] = False  # whether setting `relu` makes it apply one
+    relu = False
+
+    def __init__(self, window: Window, channels: int, outputs: int, **tensors: Tensor | None) -> None:
+        super().__init__()
+        self.window, self.channels, self.outputs = window, channels, outputs
+        for name, tensor in tensors.items():
+            self.register_buffer(name, None if tensor is None else tensor.contiguous())
+
+    @abstractmethod
+    def in_pytorch(self, x: Tensor) -> Tensor:
+        """The definition, for inputs and outputs as the dense layer has them."""
+
+    def dense_weight(self) -> Tensor:
+        """[C_out, C_in, *kernel] of the nearest dense layer. While tables are retrained, gradients pass through it."""
+        raise NotImplementedError
+
+    def terms_added(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """If it skips zeros: [N, rows, terms], not 0 where one is added, and the rows [positions, taps] that are read."""
+        return None
+
+    @property
+    def extra_bytes(self) -> int:
+        """What it holds besides its tensors."""
+        return 0
+
+    def size_of(self, x: Tensor) -> tuple[int, ...]:
+        """The spatial size of an input."""
+        if (axis := self.window.channel_axis(x)) < 0 or x.shape[axis] != self.channels:
+            raise TabConvError(f"A converted layer with {self.channels} input channels got the shape {list(x.shape)}.")
+        return self.window.size_of(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():  # it cannot follow a tensor into native code
+            return torch.compiler.disable(ConvertedLayer.forward)(self, x)
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
+            raise TabConvError(
+                f"A converted layer got {kind}. Pass a float tensor, scaled as for the original network."
+            )
+        backend = backend_for(x.device, self.training)
+        call = None if backend == "torch" else self._native_call(x, backend)
+        out = call.run(x) if call else self.in_pytorch(x.detach())
+        if is_finite(x):
+            return out
+        # Quantising turns NaN into an ordinary number, so an image (or vector) with one gets NaN for all its outputs.
+        axes = tuple(range(self.window.channel_axis(x), x.ndim))
+        return out.masked_fill_(~x.isfinite().all(axes, keepdim=True), torch.nan)
+
+    def _native_call(self, x: Tensor, backend: str) -> "_NativeCall | None":
+        """At batch 1, Python would otherwise take most of the time."""
+        modules = filter(None, (self, *self._modules.values()))
+        now = stamp(*(tensor for module in modules for tensor in module._buffers.values() if tensor is not None))
+        calls, key = _calls.setdefault(self, {}), (x.shape, x.stride(), x.dtype, backend, self.relu)
+        if (known := calls.get(key)) is None or known[0] != now:
+            if len(calls) >= SHAPES_KEPT:
+                calls.clear()
+            known = calls[key] = now, _NativeCall.of(self, x, backend)
+        return known[1]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def moved(x: Tensor) -> Tensor:
+            result = fn(x)
+            return result if result.dtype == x.dtype else x.to(result.device)
+
+        return super()._apply(moved, recurse)
+
+
+class _NativeCall(NamedTuple):
+    program: Any
+    images: int
+    shape: tuple[int, ...]  # of the output
+    strides: tuple[int, ...]
+
+    @classmethod
+    def of(cls, layer: ConvertedLayer, x: Tensor, backend: str) -> "_NativeCall | None":
+        """None if no program takes this layer or this input."""
+        window, size, axis = layer.window, layer.size_of(x), layer.window.channel_axis(x)
+        dense = x.is_contiguous() or x.movedim(axis, -1).is_contiguous()
+        if layer.handler.lack(layer) or not (dense and x.dtype == torch.float32 and x.numel()):
+            return None
+        graph, images, output_size = Graph(1), prod(x.shape[:axis]), window.output_size(size)
+        if min(output_size, default=1) < 1:
+            raise TabConvError(f"An input of size {size} is smaller than the kernel {window.kernel}. Use a larger one.")
+        out = window.image(torch.empty(images, prod(output_size), layer.outputs, device="meta"), x)
+        whole, given = (
+            graph.ending_in([layer.handler.lower(layer, graph, 0)]),
+            Port(x.shape[axis:], not x.is_contiguous()),
+        )
+        return cls(
+            executable(whole, [given], [not out.is_contiguous()], backend), images, tuple(out.shape), out.stride()
+        )
+
+    def run(self, x: Tensor) -> Tensor:
+        out = torch.empty_strided(self.shape, self.strides, dtype=torch.float32, device="cpu")
+        self.program.run(
+            [(x.detach() if x.requires_grad else x).numpy(), out.numpy()], self.images, torch.get_num_threads()
+        )
+        return out
+
+
+_calls: WeakKeyDictionary[ConvertedLayer, dict[Any, tuple[object, _NativeCall | None]]] = WeakKeyDictionary()
+
+
+def is_finite(x: Tensor) -> bool:
+    if x.is_cpu and x.dtype == torch.float32 and x.layout == torch.strided:  # quicker, and it starts no threads
+        return bool(np.isfinite((x.detach() if x.requires_grad else x).numpy()).all())
+    return not x.is_floating_point() or x.layout != torch.strided or bool(x.isfinite().all())

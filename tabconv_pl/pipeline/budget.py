@@ -1,0 +1,202 @@
+"""Find the cheapest table model that keeps a share of the accuracy.
+
+Each layer's candidates have a predicted harm. For any limit on its sum, an integer program gives the cheapest plan.
+The search fits and validates a few of those, moving the limit toward the edge of the budget.
+"""
+
+import json
+import logging
+import warnings
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from tabconv_pl.calibration.calibration import Calibration, calibrate
+from tabconv_pl.config import OBJECTIVES, Search, TabConvConfig, as_config
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.modules import fingerprint, no_grad_or_autocast, state_tensors
+from tabconv_pl.network.record import record_of
+from tabconv_pl.pipeline.conversion import Fitted, finish, fit
+from tabconv_pl.pipeline.validation import Validation
+from tabconv_pl.plan.candidates import Candidates, Choice
+from tabconv_pl.plan.planners import every_candidate, plan_from_settings, require_pixel_layout
+from tabconv_pl.storage.atomic import write_text
+from tabconv_pl.storage.migrations import as_first_released
+from tabconv_pl.support import ranks
+from tabconv_pl.support.batches import Data
+
+log = logging.getLogger(__name__)
+
+# The share lost is about scale × harm^power, for accuracy and for agreement. It only guides the next try.
+LOSS_LAWS = {True: (0.33, 0.8), False: (0.28, 0.5)}
+AIM = 0.92  # of the allowed loss
+LONGEST_STEP = 5
+WORTH_A_TRIAL = 0.02  # of the cost
+
+
+def search(
+    model: nn.Module,
+    data: Data,
+    validation: Data,
+    min_accuracy_ratio: float = 0.98,
+    *,
+    minimise: str = Search.minimise,
+    max_r_s: float | None = Search.max_r_s,
+    trials: int = Search.trials,
+    config: str | TabConvConfig = "fast",
+) -> nn.Module:
+    """Return the cheapest table model found that keeps `min_accuracy_ratio` of the accuracy of `model`.
+
+    If none does, it warns and returns the nearest. `evaluate(...).search` has every trial, and
+    `evaluate(...).config["layers"]` the per-layer settings that rebuild the result.
+
+    Args:
+        model: Any network. It is left untouched.
+        data: Calibration inputs, as for `tabularize`.
+        validation: Other images. Without labels the budget is agreement with the original's predictions.
+        min_accuracy_ratio: The budget. It must hold on the validation images with 95% confidence.
+        minimise: operations, latency or bytes.
+        max_r_s: The most bytes, as a multiple of the original's. None lifts the cap.
+        trials: The most conversions to try.
+        config: The other settings. Its `layers` are not searched.
+    """
+    settings = Search(min_accuracy_ratio=min_accuracy_ratio, minimise=minimise, max_r_s=max_r_s, trials=trials)
+    if settings.min_accuracy_ratio is None:
+        raise TabConvError("search needs a budget. Pass min_accuracy_ratio, such as 0.98.")
+    config = as_config(config)
+    return search_calibrated(calibrate(model, data, config), validation, config, settings).tables
+
+
+@dataclass(frozen=True)
+class Trial(Choice):
+    ratio: float
+    lower_bound: float
+
+    @classmethod
+    def from_dict(cls, damage: float, **others: Any) -> "Trial":
+        return cls(harm=damage, **others)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Reports call the predicted harm `damage`."""
+        return {"damage" if key == "harm" else key: value for key, value in asdict(self).items()}
+
+
+class Found(NamedTuple):
+    tables: nn.Module
+    fitted: Fitted
+    trials: list[Trial]
+
+
+@no_grad_or_autocast()
+def search_calibrated(
+    calibration: Calibration,
+    data: Data,
+    config: TabConvConfig,
+    settings: Search,
+    folder: Path | None = None,
+    for_retraining: bool = False,
+) -> Found:
+    """With a `folder`, finished trials are kept there, and the same search continues from them."""
+    require_searchable(config)
+    limits = {"r_f": config.max_r_f, "r_s": min(filter(None, (config.max_r_s, settings.max_r_s)), default=None)}
+    validation = Validation(calibration, data, config.cache)
+    facts = (as_first_released(config.to_dict()), settings, validation.digest, calibration.images.digest)
+    journal = folder and folder / f"search-{fingerprint(state_tensors(calibration.probed.original), *facts)}.json"
+    saved = json.loads(journal.read_text("utf-8")) if journal and journal.exists() else []
+    config = replace(config, max_r_f=None, max_r_s=None)
+    candidates = every_candidate(
+        calibration, config, plan_from_settings(calibration.probed, config), settings.minimise == "latency"
+    )
+    trials = _Trials(settings, validation.labelled, [Trial.from_dict(**trial) for trial in ranks.agreed(saved)])
+    fitted = None  # of the best trial
+    while choice := trials.next(candidates, limits):
+        tried = fit(calibration, candidates.plan_of(choice), fitted, for_retraining)
+        trials.add(Trial(**vars(choice), **vars(validation.score(tried.network))))
+        fitted = tried if trials.best is trials.done[-1] else fitted
+        del tried
+        if journal and ranks.owns(0):
+            write_text(journal, json.dumps([trial.to_dict() for trial in trials.done]))
+    best, fitted = trials.best, fitted or fit(calibration, candidates.plan_of(trials.best), None, for_retraining)
+    tables = finish(calibration, fitted, replace(config, layers=best.layers))
+    record_of(tables).search = trials.record(validation.images)
+    if not trials.meets(best) and ranks.owns(0):
+        warnings.warn(
+            f"No table model met the budget of {trials.budget:g}. The nearest keeps {best.ratio:.4f}, or "
+            f"{best.lower_bound:.4f} with the margin for {validation.images:,} validation images. Lower the "
+            "budget, or allow more validation images, trials or bytes.",
+            stacklevel=4,
+        )
+    return Found(tables, fitted, trials.done)
+
+
+def require_searchable(config: TabConvConfig) -> None:
+    require_pixel_layout(config)
+    if config.m:
+        raise TabConvError(f"The search decides which layers stay exact, so it cannot mask M={config.m:g}. Use M=0.")
+
+
+class _Trials:
+    """Those that are done, and what to try next."""
+
+    def __init__(self, settings: Search, labelled: bool, done: list[Trial]) -> None:
+        self.settings, self.labelled, self.done = settings, labelled, done
+        self.budget, self.objective = settings.min_accuracy_ratio or 1, OBJECTIVES[settings.minimise]
+
+    @property
+    def best(self) -> Trial:
+        meeting = [trial for trial in self.done if self.meets(trial)]
+        return min(meeting, key=self._cost) if meeting else max(self.done, key=lambda trial: trial.lower_bound)
+
+    def meets(self, trial: Trial) -> bool:
+        return trial.lower_bound >= self.budget
+
+    def add(self, trial: Trial) -> None:
+        self.done.append(trial)
+        figures = trial.r_f, trial.r_s, trial.ratio, trial.lower_bound, "meets" if self.meets(trial) else "misses"
+        log.info(
+            "Trial %d: r_f %.3f, r_s %.3f, keeps %.4f (%.4f with the margin), which %s the budget.",
+            len(self.done),
+            *figures,
+        )
+
+    def next(self, candidates: Candidates, limits: dict[str, float | None]) -> Choice | None:
+        """None once another trial has nothing to add."""
+        if len(self.done) >= self.settings.trials:
+            return None
+        choice = candidates.best(self.objective, harm=self._harm_limit(), **limits) or candidates.least_harmful(
+            **limits
+        )
+        if any(trial.layers == choice.layers for trial in self.done):
+            return None
+        costs = [self._cost(trial) for trial in self.done if self.meets(trial)]
+        return None if costs and self._cost(choice) > (1 - WORTH_A_TRIAL) * min(costs) else choice
+
+    def record(self, images: int) -> dict[str, Any]:
+        front = [
+            x.to_dict() | {"met": self.meets(x), "chosen": x is self.best} for x in sorted(self.done, key=self._cost)
+        ]
+        measure = "accuracy" if self.labelled else "agreement"
+        return asdict(self.settings) | {
+            "met": self.meets(self.best),
+            "measure": measure,
+            "validation_images": images,
+            "front": front,
+        }
+
+    def _harm_limit(self) -> float:
+        (scale, power), aim = LOSS_LAWS[self.labelled], AIM * max(1 - self.budget, 1e-3)
+        if not self.done:
+            return (aim / scale) ** (1 / power)
+        last = self.done[-1]
+        step = (aim / max(1 - last.lower_bound, 1e-4)) ** (1 / power)
+        limit = max(last.harm, 1e-9) * min(max(step, 1 / LONGEST_STEP), LONGEST_STEP)
+        low = max((trial.harm for trial in self.done if self.meets(trial)), default=0)
+        high = min((trial.harm for trial in self.done if not self.meets(trial) and trial.harm > low), default=0)
+        if low and high:  # stay well between the nearest trials on either side
+            return min(max(limit, low**0.75 * high**0.25), low**0.25 * high**0.75)
+        return limit
+
+    def _cost(self, choice: Choice) -> float:
+        return getattr(choice, self.objective)

@@ -1,0 +1,114 @@
+"""One conversion: calibrate, plan, fit, finish. Each step hands the next a value, and none calls back."""
+
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+from torch import nn
+
+from tabconv_pl.calibration.calibration import EXAMPLE_IMAGES, Calibration, ProbedNetwork, calibrate, probe_and_fold
+from tabconv_pl.calibration.spool import require_room
+from tabconv_pl.config import TabConvConfig, as_config
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.fit.layer_data import LayerData
+from tabconv_pl.kinds import Converted, Plan
+from tabconv_pl.network.copies import copy_network
+from tabconv_pl.network.fold import fuse_relus
+from tabconv_pl.network.modules import device_of, no_grad_or_autocast, replace
+from tabconv_pl.network.record import ConversionRecord
+from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.plan.masking import LayerScores, masked, score_layers
+from tabconv_pl.plan.planners import make_plan, plan_from_settings
+from tabconv_pl.support.batches import Data, batches
+from tabconv_pl.support.machine import available_memory
+from tabconv_pl.support.progress import track
+
+
+def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast") -> nn.Module:
+    """Return a copy of `model`, in eval mode, whose convolutions and linear layers are table lookups.
+
+    Args:
+        model: Any network. It is left untouched.
+        data: Calibration inputs: a tensor, a Dataset, or an iterable of batches, each `x` or `(x, y)`.
+            Labels are not used.
+        config: A preset's name, or the settings.
+    """
+    config = as_config(config)
+    calibration = calibrate(model, data, config)
+    plan = make_plan(calibration, config)
+    fitted, scores = fit(calibration, plan), None
+    if config.m:  # masking measures that result, changes the plan, and fits again
+        scores = score_layers(calibration, fitted.network)
+        fitted = fit(calibration, masked(calibration.probed, plan, scores, config), earlier=fitted)
+    return finish(calibration, fitted, config, scores)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    plan: Plan
+    network: nn.Module  # the original with the plan's layers. It may share them with another `Fitted`
+    unrounded: dict[str, Any]  # what retraining starts from
+
+
+@no_grad_or_autocast()
+def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for_retraining: bool = False) -> Fitted:
+    """Layer after layer, each on the inputs that those before it now give.
+
+    So a change of plan touches the layers from there on, and those before it are taken from the `earlier` result.
+    """
+    _require_memory(calibration.probed, plan)
+    network, unrounded = copy_network(calibration.probed.original), {}
+    pending = {name: kind for name, kind in plan.items() if isinstance(kind, Converted)}
+    inputs, targets = calibration.activations(network, list(pending)), None
+    if any(kind.needs_targets for kind in pending.values()):
+        targets = calibration.activations(calibration.probed.original, list(pending))
+    require_room(inputs.room + (targets.room if targets else 0), calibration.images.fitting.in_memory)
+    if earlier:
+        untouched = list(takewhile(lambda name: plan[name] == earlier.plan[name], plan))
+        unrounded = {name: x for name, x in earlier.unrounded.items() if name in untouched}
+        for name in untouched:
+            if pending.pop(name, None):
+                replace(network, name, earlier.network.get_submodule(name))
+    for name in track(list(pending), "Fitting tables"):
+        kind, given = pending[name], inputs.inputs(name)
+        layer, start = kind.fit(
+            LayerData(name, calibration, given, targets.outputs(name) if targets and kind.needs_targets else None)
+        )
+        replace(network, name, layer)
+        if for_retraining and start:
+            unrounded[name] = start
+    return Fitted(plan, network, unrounded)
+
+
+@no_grad_or_autocast()
+def finish(
+    calibration: Calibration, fitted: Fitted, config: TabConvConfig, scores: LayerScores | None = None
+) -> nn.Module:
+    """The table model: a copy whose ReLUs are fused, and that carries the record of its conversion."""
+    probed, tables = calibration.probed, copy_network(fitted.network)
+    notes = {name: str(kind.reason) for name, kind in fitted.plan.items() if kind.reason}
+    record = ConversionRecord(config.to_dict(), probed.folds, fuse_relus(tables, probed.found, probed.example), notes)
+    if scores:
+        record.unmasked_s_c, record.unmasked_harms = scores.similarities, scores.harms
+    record.attach_to(tables)
+    return tables
+
+
+@no_grad_or_autocast()
+def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> ProbedNetwork:
+    """Raise now, from one batch, what a conversion would raise before its first fit."""
+    probed = probe_and_fold(model, next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)))
+    for config in configs:
+        _require_memory(probed, plan_from_settings(probed, config))
+    return probed
+
+
+def _require_memory(probed: ProbedNetwork, plan: Plan) -> None:
+    costs = [kind.cost(probed.layer(name)) for name, kind in plan.items() if isinstance(kind, Converted)]
+    size, available = sum(cost.bytes for cost in costs), available_memory()
+    # The kernels and the file each take a copy.
+    if (needed := 2 * size + max((cost.scratch_bytes for cost in costs), default=0)) > available:
+        raise TabConvError(
+            f"The tables would take {size / 1e9:,.1f} GB, and {needed / 1e9:,.1f} GB while they are built, but "
+            f"{available / 1e9:,.1f} GB of memory is free. Lower K or S, raise V, or use int8 entries."
+        )

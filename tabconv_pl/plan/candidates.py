@@ -1,0 +1,208 @@
+"""The kinds that each layer could take, with their costs and predicted harm, and the best choice among them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from tabconv_pl.calibration.calibration import Calibration
+from tabconv_pl.calibration.sensitivity import InputGradient, input_gradients
+from tabconv_pl.calibration.statistics import seed_for
+from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config.overrides import EXACT, INT8
+from tabconv_pl.errors import TabConvError
+from tabconv_pl.kinds import Exact, Kind, Plan, Reason, Table
+from tabconv_pl.kinds.base import costs_on
+from tabconv_pl.layers.layout import BLOCK
+from tabconv_pl.network.modules import stored_bytes
+from tabconv_pl.plan.harm_model import HarmModel
+from tabconv_pl.runtime.backends import target_named
+from tabconv_pl.support import ranks
+from tabconv_pl.support.progress import track
+
+log = logging.getLogger(__name__)
+
+SAMPLE_ROWS = 6144  # half to fit on, half to measure on
+DENSITY_MARGIN = 1.02  # other images have other zeros, and `max_r_f` is to hold on them too
+LARGEST_R_S = 8  # of one table
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What is predicted of a layer or of a network. The three costs are shares of the original network's."""
+
+    harm: float  # the KL divergence that it adds
+    r_f: float
+    r_s: float
+    latency: float
+
+
+@dataclass(frozen=True)
+class Candidate(Figures):
+    kind: Kind
+    settings: Any  # what stands for it in `TabConvConfig.layers`
+
+
+@dataclass(frozen=True)
+class Choice(Figures):
+    layers: dict[str, Any]  # the settings of each layer's candidate
+
+
+@dataclass(frozen=True)
+class Candidates:
+    plan: Plan  # it holds for the layers that have no candidates
+    of: dict[str, list[Candidate]]
+    fixed: dict[str, float]  # the figures that no choice changes
+
+    def plan_of(self, choice: Choice) -> Plan:
+        chosen = {name: next(x for x in own if x.settings == choice.layers[name]) for name, own in self.of.items()}
+        return self.plan | {name: x.kind for name, x in chosen.items()}
+
+    def least_harmful(self, **limits: float | None) -> Choice:
+        if choice := self.best("harm", **limits):
+            return choice
+        least = {key: self.best(key) for key, limit in limits.items() if limit is not None}
+        if not all(least.values()) or not least:
+            raise TabConvError("No layer of this network would be cheaper as a table. Leave it as it is.")
+        raise TabConvError(
+            f"No choice of V and K meets {' and '.join(f'max_{key}={limits[key]:g}' for key in least)}: this network "
+            f"needs {' and '.join(f'{key} ≥ {getattr(x, key):.3f}' for key, x in least.items())} at the least. "
+            "Raise the limit."
+        )
+
+    def best(self, minimise: str, **limits: float | None) -> Choice | None:
+        """A knapsack with several limits, as an integer program. None if no choice that converts a layer is within them."""
+        from scipy.optimize import LinearConstraint, milp  # takes a second to import
+
+        if not (flat := [(name, x) for name, own in self.of.items() for x in own]):
+            return None
+        values = {key: np.array([getattr(x, key) for _, x in flat]) for key in self.fixed}
+        constraints = [
+            LinearConstraint(np.array([[owner == name for owner, _ in flat] for name in self.of], float), 1, 1),
+            LinearConstraint(np.array([not isinstance(x.kind, Exact) for _, x in flat], float), lb=1),
+        ]
+        # Each limit is scaled to 1, and lowered by more than the solver's tolerance.
+        given = ((key, limit) for key, limit in limits.items() if limit)
+        constraints += [LinearConstraint(values[key] / x, ub=1 - 1e-5 - self.fixed[key] / x) for key, x in given]
+        cost, choice = values[minimise] * 100 / max(values[minimise].mean(), 1e-30), None
+        solution = milp(cost, constraints=constraints, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 2e-3}).x
+        if solution is not None:
+            figures = {key: fixed + float(values[key][solution > 0.5].sum()) for key, fixed in self.fixed.items()}
+            choice = Choice(
+                **figures, layers={name: x.settings for (name, x), y in zip(flat, solution, strict=True) if y > 0.5}
+            )
+        return ranks.agreed(choice)  # each rank has predicted the harm on a batch of its own
+
+
+class OpenLayer:
+    """A layer whose kind is still to be chosen, with a sample [N, C_in] of its inputs. Latencies are in cycles."""
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        config: TabConvConfig,
+        name: str,
+        rows: Tensor,
+        gradient: InputGradient | None,
+        timed: bool,
+    ) -> None:
+        self.calibration, self.config, self.name, self.rows, self.gradient = calibration, config, name, rows, gradient
+        self.probed, self.timed, self.density = calibration.probed.layer(name), timed, cache(self._density)
+        self._all_operations = _dense_operations(calibration)
+
+    def candidate(self, kind: Kind, settings: Any, harm: float = 0.0, density: float = 1.0) -> Candidate:
+        operations, size, _ = kind.cost(self.probed, min(DENSITY_MARGIN * density, 1))
+        latency = self._cycles(kind, density) if self.timed else 0.0
+        return Candidate(
+            harm, operations / self._all_operations, size / self.calibration.probed.bytes, latency, kind, settings
+        )
+
+    def exact(self, reason: Reason | None = None) -> Candidate:
+        return self.candidate(Exact(reason), Exact.name)
+
+    def table(self, settings: dict[str, Any]) -> Candidate:
+        kind = self._table(settings)
+        return self.candidate(kind, settings, *self._harm_model.predict(settings["v"], kind.k, kind.entries))
+
+    def unmeasured(self, settings: dict[str, Any], density: float = 1.0) -> Candidate:
+        return self.candidate(self._table(settings), settings, density=density)
+
+    def possible(self, shapes: list[tuple[int, int]]) -> list[dict[str, Any]]:
+        """Those V and K that the engine can fuse, that the sample can fit, and that save something."""
+        exact, width, fine, found = self.exact(), self.rows.shape[1], self.config.make_encoder().free_zero, []
+        for v, k in dict.fromkeys(shapes):
+            if width % v == 0 and (BLOCK % v == 0 or width == v) and 4 * k <= len(self.rows):
+                table = self.unmeasured({"v": v, "k": k})
+                if (table.r_f < exact.r_f or table.r_s < exact.r_s) and not (fine and table.r_s > LARGEST_R_S):
+                    found.append(table.settings)
+        return found
+
+    def _table(self, settings: dict[str, Any]) -> Table:
+        return Table.of(self.probed, self.config.changed(settings), self.name == self.calibration.probed.running[-1])
+
+    def _density(self, v: int) -> float:
+        """The share of the groups of `v` neighbouring channels that are not all zero."""
+        return float(
+            self.rows[:, : self.rows.shape[1] // v * v].unflatten(1, (-1, v)).any(2).float().mean().nan_to_num(1)
+        )
+
+    def _cycles(self, kind: Kind, density: float) -> float:
+        if not self._on_target:
+            return kind.cost(self.probed, density).operations
+        costs, calls, signed = self._on_target
+        return calls * kind.cycles(costs, self.probed, density, signed)
+
+    @cached_property
+    def _on_target(self) -> tuple[Any, float, bool] | None:
+        layer, target = self.probed, target_named(self.config.target)
+        calls = layer.usage.input_values / prod(layer.input_shape) / layer.images  # a linear layer may see many vectors
+        return target and (
+            costs_on(target, layer, calls * (self.config.tune_for_batch or 1)),
+            calls,
+            bool(self.rows.min() < 0),
+        )
+
+    @cached_property
+    def _harm_model(self) -> HarmModel:
+        clues = self.rows, self.calibration.sensitivities.get(self.name), self.gradient
+        return HarmModel(self.probed.module, *clues, self.config, seed_for(self.config.seed, self.name))
+
+
+def gather(
+    calibration: Calibration,
+    config: TabConvConfig,
+    plan: Plan,
+    names: list[str],
+    offer: Callable[[OpenLayer], list[Candidate]],
+    timed: bool = False,
+) -> Candidates:
+    """What `offer` gives for these layers. One that `config.layers` has settings for keeps its kind."""
+    probed, pinned, of, exact_cycles = calibration.probed, config.settings_by_layer(list(plan)), {}, 0.0
+    if timed and not target_named(config.target):
+        log.warning("Without the native module no processor's cycles are known, so operations count in their place.")
+    rows, _ = calibration.input_samples(names, SAMPLE_ROWS), calibration.sensitivities  # all ranks measure them at once
+    gradients = input_gradients(probed.original, names, calibration.images.fitting[0], config.seed)
+    for name in track(names, "Trying V and K"):
+        layer, kind = OpenLayer(calibration, config, name, rows.pop(name), gradients.pop(name, None), timed), plan[name]
+        settings = {key: x for key, x in pinned.get(name, {}).items() if key not in (EXACT, INT8)}
+        of[name] = (
+            [layer.candidate(kind, settings if isinstance(kind, Table) else kind.name)]
+            if name in pinned
+            else offer(layer)
+        )
+        exact_cycles += layer.exact().latency
+    of = {name: [replace(x, latency=x.latency / (exact_cycles or 1)) for x in own] for name, own in of.items()}
+    others = {name: plan[name].cost(probed.layer(name)) for name in probed.running if name not in of}
+    size = stored_bytes(probed.original) + sum(cost.bytes for cost in others.values())
+    size -= sum(stored_bytes(probed.layer(name).module) for name in probed.running)
+    r_f = sum(cost.operations for cost in others.values()) / _dense_operations(calibration)
+    return Candidates(plan, of, {"harm": 0.0, "latency": 0.0, "r_f": r_f, "r_s": size / probed.bytes})
+
+
+def _dense_operations(calibration: Calibration) -> int:
+    return sum(Exact().cost(calibration.probed.layer(name)).operations for name in calibration.probed.running)

@@ -1,0 +1,233 @@
+"""Int8 layers: their arithmetic on every back end, their rounding, and the preset `fastest`."""
+
+from dataclasses import replace
+
+import onnxruntime
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from layer_cases import convolutions
+from lightning_modules import Theirs, loader, trainer_with
+from networks import Residual, conv, error, images, int8_layers, tables_and_student
+from safetensors.torch import load_file
+from torch import nn
+
+import tabconv_pl
+from tabconv_pl import TabConvConfig, TabConvError, evaluate, export_onnx, load, save, tabularize
+from tabconv_pl.calibration.calibration import calibrate
+from tabconv_pl.callbacks import Retraining, TabConv
+from tabconv_pl.engine import compile_for
+from tabconv_pl.kinds import Int8Layer
+from tabconv_pl.kinds.int8 import MOST_INPUTS
+from tabconv_pl.layers import Window
+from tabconv_pl.plan.planners import make_plan
+from tabconv_pl.retrain.student import FrozenLayer, learning_layers, tables_of
+from tabconv_pl.runtime import Session, available_backends
+from tabconv_pl.support.machine import torch_threads
+
+ALL_INT8 = TabConvConfig(layers={"*": "int8"})
+# The input's bits, its zero point and its largest level, and the largest weight: one of each for every kernel.
+RANGES = st.sampled_from(
+    [(7, 0, 3, 128), (7, 0, 127, 128), (7, 40, 127, 64), (7, 40, 127, 128), (8, 0, 255, 128), (8, 200, 255, 128)]
+)
+
+
+def layer_of(matrix, window=Window(), zero=0, order=None, bits=7, density=0):  # noqa: B008
+    _, channels, outputs = matrix.shape
+    inputs = {"input_scales": torch.ones(channels), "zeros": torch.full((channels,), zero, dtype=torch.uint8)}
+    inputs["order"] = (torch.arange(channels) if order is None else order).int()
+    after = {"scale": torch.ones(outputs), "bias": torch.zeros(outputs)}
+    return Int8Layer(window, bits, density, matrix=matrix.to(torch.int8), **inputs, **after).eval()
+
+
+def test_by_hand(backend):
+    matrix = torch.tensor([[[1, -2], [3, 4], [5, 0]]])
+    x = torch.tensor([[0.4, 1.5, 300], [-7, 0, 2.49]])
+    assert layer_of(matrix)(x).tolist() == [[2 * 3 + 127 * 5, 2 * 4], [2 * 5, 0]]
+    assert layer_of(matrix, zero=5)(x).tolist() == [[2 * 3 + 122 * 5, 2 * 4], [-5 + 10, 10]]
+    assert layer_of(matrix, zero=5, bits=8)(x).tolist() == [[2 * 3 + 250 * 5, 2 * 4], [-5 + 10, 10]]
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@given(convolutions(), st.integers(1, 200), st.integers(1, 200), RANGES)
+def test_whole_numbers_give_a_dense_layers_sums_exactly(backend, case, channels, outputs, ranges):
+    (shape, size), (bits, zero, largest, top) = case, ranges
+    geometry = (shape.kernel_size, shape.stride, shape.padding, shape.dilation, 1, False, shape.padding_mode)
+    dense = type(shape)(channels, outputs, *geometry).double()
+    dense.weight.data.random_(-top, top)
+    order = torch.cat([part[torch.randperm(len(part))] for part in torch.arange(channels).split(16)])
+    layer = layer_of(dense.weight.detach().flatten(2).permute(2, 1, 0), Window.of(dense), zero, order, bits)
+    x = (torch.randint(largest + 1, (3, channels, *size)) - zero) * (torch.rand(3, channels, *size) < 0.6)
+    assert torch.equal(layer(x.float()), dense(x.double()).float())
+
+
+@pytest.mark.parametrize("weight", [127, -128, 64, -64])
+@pytest.mark.parametrize(("bits", "zero"), [(7, 0), (7, 1), (8, 0), (8, 255)])
+def test_the_largest_sums_neither_overflow_nor_saturate(backend, weight, bits, zero):
+    layer = layer_of(torch.full((1, 4096, 130), weight), zero=zero, bits=bits)
+    for value, level in ((1e9, 2**bits - 1), (-1e9, 0)):
+        assert layer(torch.full((9, 4096), value)).unique().tolist() == [4096 * weight * (level - zero)]
+
+
+@pytest.mark.parametrize(
+    ("bits", "zero", "kernel"), [(7, 0, "sparse_int8"), (7, 3, "dense_int8"), (8, 0, "dense_int8")]
+)
+def test_only_narrow_levels_without_a_sign_skip_their_zeros(bits, zero, kernel):
+    layer = layer_of(torch.ones(9, 64, 64), Window.of(conv(64, 64)), zero, bits=bits, density=0.1)
+    assert compile_for(tabconv_pl.backend(), layer, x := images(1, 64)).profile(x)[-1].operation == kernel
+
+
+@pytest.mark.parametrize(("sign", "last_step"), [(1, "pooled_int8"), (-1, "max_pool")])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_stem_is_fused_with_its_pool_if_that_changes_nothing(sign, last_step, threads):
+    stem = layer_of(torch.randint(-64, 65, (49, 3, 70)), Window.of(nn.Conv2d(3, 70, 7, 2, 3)), zero=60)
+    stem.scale[5] = sign
+    model, x = nn.Sequential(stem, nn.ReLU(), nn.MaxPool2d(3, 2, 1)), 30 * torch.randn(5, 3, 90, 130)
+    with torch_threads(threads):
+        engine = compile_for(tabconv_pl.backend(), model, x)
+        assert torch.equal(engine(x), model[1:](stem.in_pytorch(x)))
+    assert engine.profile(x)[-1].operation == last_step
+
+
+@pytest.mark.parametrize(("bits", "most"), MOST_INPUTS.items())
+def test_the_widest_layer_that_a_plan_allows_fits_in_32_bits_and_a_wider_one_is_refused(bits, most):
+    widest = layer_of(torch.full((1, most, 1), -128), bits=bits)
+    assert widest(torch.full((1, most), 1e9)).item() == -128 * (2**bits - 1) * most
+    with pytest.raises(ValueError, match="overflow 32 bits"):
+        layer_of(torch.ones(1, most + 2048, 1), bits=bits)(torch.ones(1, most + 2048))
+
+
+@pytest.mark.parametrize("prepare", [torch.relu, torch.clone], ids=["after a ReLU", "signed"])
+def test_the_target_decides_the_ranges_and_the_result_runs_on_every_back_end(prepare, monkeypatch, tmp_path):
+    model, x = nn.Sequential(nn.Conv1d(64, 64, 5)), prepare(torch.randn(64, 64, 40))
+    narrow, full = (tabularize(model, x, replace(ALL_INT8, target=target)) for target in ("avx2", "avx512_vnni"))
+    assert (narrow[0].input_bits, full[0].input_bits, int(full[0].matrix.abs().max())) == (7, 8, 127)
+    assert prepare is torch.relu or narrow[0].matrix.abs().max() == 64
+    assert error(full(x), model(x)) < 0.7 * error(narrow(x), model(x))
+    save(full, tmp_path / "full.safetensors")
+    tabconv_pl.compile(load(tmp_path / "full.safetensors", model), x).save(tmp_path / "full.tabconv")
+    for name in available_backends()[:-1]:
+        monkeypatch.setenv("TABCONV_BACKEND", name)
+        assert torch.equal(torch.from_numpy(Session(tmp_path / "full.tabconv")(x.numpy())), full[0].in_pytorch(x))
+
+
+def test_a_plan_does_not_depend_on_the_processor_that_makes_it(monkeypatch):
+    calibration, plans = calibrate(Residual(), images(64), config := TabConvConfig.preset("fastest")), []
+    for name in available_backends():
+        monkeypatch.setenv("TABCONV_BACKEND", name)
+        plans.append(make_plan(calibration, config))
+    assert plans[1:] == plans[:-1]
+    assert plans[0] != make_plan(calibration, replace(config, target="avx512_vnni"))
+
+
+def test_a_layer_that_has_no_int8_form_stays_exact_and_says_so():
+    model, x = nn.Sequential(conv(groups=2), nn.Flatten(), nn.Linear(8 * 130 * 130, 2)), images(2, 8, 130)
+    report = evaluate(model, tabularize(model, x, ALL_INT8), x)
+    assert [(layer.form, layer.note) for layer in report.layers] == [("exact", "too wide or grouped for int8")] * 2
+
+
+@pytest.mark.parametrize("prepare", [torch.relu, torch.clone], ids=["after a ReLU", "signed"])
+def test_rounding_stays_close_to_the_dense_layer(prepare):
+    model = nn.Sequential(conv(64, 64))
+    model[0].weight.data[0] = 0  # a dead output
+    sizes = torch.logspace(-2, 2, 64)[:, None, None] * (torch.arange(64) > 0)[:, None, None]  # and a dead input
+    model[0].weight.data /= sizes.clamp(min=0.01)
+    x, unseen = (prepare(images(64, 64, seed=seed)) * sizes for seed in (0, 1))
+    assert error(tabularize(model, x, ALL_INT8)(unseen), model(unseen)) < 0.04
+
+
+def test_channels_that_are_zero_together_are_paired():
+    model, x = nn.Linear(16, 8), (torch.rand(4096, 16) + 1) * (torch.rand(4096, 8) < 0.5).repeat(1, 2)
+    (layer,) = evaluate(model, tabularize(model, x, ALL_INT8), x).layers
+    assert layer.density == pytest.approx(0.5, abs=0.02)  # neighbours would give 0.75
+    assert layer.operations == pytest.approx(4 * 16 + 8 * (16 + 1), rel=0.03)
+
+
+def test_fastest_keeps_close_and_says_how_little_is_in_tables():
+    model, x = Residual().eval(), images(seed=1)
+    tables = tabularize(model, images(), "fastest")
+    report = evaluate(model, tables, x)
+    assert error(tables(x), model(x)) < 0.1
+    assert (report.table_share, {layer.form for layer in report.layers}) == (0, {"int8"})
+
+
+def test_fastest_takes_a_table_where_it_is_quicker_and_harmless():
+    class Faint(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.ends = nn.ModuleList([nn.Conv2d(3, 64, 1), nn.Conv2d(64, 4, 1)])
+            self.loud, self.faint = conv(64, 64), conv(64, 64)
+
+        def forward(self, x):
+            x = self.ends[0](x)
+            return self.ends[1](self.loud(x) + self.faint(x) / 1e4).amax((2, 3)) * 30
+
+    model, x = Faint(), images(16, side=32)
+    report = evaluate(model, tabularize(model, x, "fastest"), x)
+    assert [layer.form for layer in report.layers] == ["int8", "int8", "table", "int8"]
+    assert report.table_share == pytest.approx(0.5, abs=0.01)
+
+
+def test_the_ends_and_masked_layers_can_be_int8_and_exact_stays_exact():
+    config = TabConvConfig(int8=True, k=16, m=1, exact_if_cheaper=False, layers={"conv1": "exact"})
+    tables = tabularize(Residual(), images(), config)
+    assert list(int8_layers(tables)) == ["stem.0", "conv2", "down.0", "fc"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [({"tune_for_batch": 1, "k": 16}, "Leave out s, v, k"), ({"layers": {"a": {"exact": True, "int8": True}}}, "both")],
+)
+def test_contradictory_settings_are_named(settings, cause):
+    with pytest.raises(TabConvError, match=cause):
+        TabConvConfig(**settings)
+
+
+def test_int8_layers_are_saved_loaded_and_exported(tmp_path):
+    tables, x = tabularize(Residual(), images(), TabConvConfig(int8=True, layers={"conv2": "int8"})), images(9, seed=1)
+    save(tables, tmp_path / "model.safetensors")
+    assert load_file(tmp_path / "model.safetensors")["conv2.matrix"].dtype == torch.int8
+    assert torch.equal(load(tmp_path / "model.safetensors", Residual())(x), tables(x))
+    export_onnx(tables, x, tmp_path / "model.onnx")
+    (exported,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"x": x.numpy()})
+    assert error(torch.from_numpy(exported), tables(x)) < 0.01
+
+
+@pytest.mark.parametrize(("name", "value"), [("zeros", 128), ("order", 17)])
+def test_tensors_that_the_kernels_cannot_take_are_refused(name, value):
+    tensors = dict(layer_of(torch.ones(1, 20, 2), zero=3).named_buffers())
+    tensors[name].view(-1)[0] = value
+    with pytest.raises(ValueError, match="do not fit"):
+        Int8Layer(Window(), 7, 0, **tensors)
+
+
+def test_gradients_pass_through_as_through_the_dense_layer():
+    model, x = nn.Sequential(conv()), images(64, 8).requires_grad_()
+    layer = FrozenLayer(tabularize(model, x.detach(), ALL_INT8)[0])
+    ours, theirs = (torch.autograd.grad(each(x).square().sum(), x)[0] for each in (layer, model))
+    assert error(ours, theirs) < 0.05
+
+
+def test_tables_between_int8_layers_can_learn():
+    config, x = TabConvConfig(v=8, k=2, int8=True), images(16, seed=1)
+    tables, student = tables_and_student(Residual(), images(), config)
+    student(x).square().mean().backward()
+    assert [bool(layer.weight.grad.any()) for layer in learning_layers(student)] == [True] * 3
+    assert list(int8_layers(tables_of(student))) == ["stem.0", "fc"]
+    torch.testing.assert_close(tables_of(student)(x), tables(x), rtol=0, atol=1e-4)
+
+
+def test_tables_between_int8_layers_retrain():
+    module = Theirs()
+    callback = TabConv(TabConvConfig(v=8, k=2, int8=True), "body", retraining=Retraining(epochs=2, learning_rate=2e-2))
+    trainer_with(callback).fit(module, loader(1024), loader(256, seed=1))
+    print(callback.report.stages)
+    assert callback.report.config["retrained_epochs"] > 0
+    assert list(int8_layers(module.body)) == ["stem.0", "fc"]
+
+
+def test_retraining_without_a_table_is_left_out_with_a_warning(caplog):
+    config = TabConvConfig(layers={"*": "int8"})
+    trainer_with(TabConv(config, retraining=Retraining(epochs=1))).fit(Theirs(), loader(64), loader(64, seed=1))
+    assert "Retraining is left out" in caplog.text
