@@ -7,7 +7,7 @@ DATA ?= data
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 NATIVE_SOURCES := $(filter %.h %.c %.cpp,$(wildcard native/* native/*/* tests/native/* examples/*))
 
-.PHONY: install demo test test-all lint reproduce cells
+.PHONY: install demo test lint reproduce cells
 
 install: $(VENV)/.demo
 
@@ -15,9 +15,6 @@ demo: $(VENV)/.demo
 	$(BIN)/python train.py fit --config demo.yaml --out runs/demo --overwrite
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not slow"
-
-test-all: $(VENV)/.dev
 	$(PYTEST)
 
 # mypy does not follow the wheel's mapping of callbacks/ into the package, so that is checked beside it.

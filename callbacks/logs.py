@@ -1,13 +1,12 @@
 """Log what happens after training to the trainer's loggers."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import Logger, WandbLogger
+from lightning.pytorch.loggers import WandbLogger
 
 from tabconv_pl import Report
 from tabconv_pl.config import DEFAULT_K, DEFAULT_V
@@ -25,35 +24,25 @@ class RunLog:
 
     def write(self, scalars: dict[str, float], step: int | None = None) -> None:
         """At a step of its own, or so many steps into a stage that keeps count itself."""
-        for logger in self.loggers:
-            with _guarding(logger):
-                logger.log_metrics(scalars, step=self.step + (step or 0))
-                logger.save()
+        _on_each(self.loggers, lambda logger: logger.log_metrics(scalars, step=self.step + (step or 0)))
+        _on_each(self.loggers, lambda logger: logger.save())
         self.step += step is None
 
     def settings(self, settings: dict[str, Any]) -> None:
-        for logger in self.loggers:
-            with _guarding(logger):
-                logger.log_hyperparams(settings)
+        _on_each(self.loggers, lambda logger: logger.log_hyperparams(settings))
 
     def result(self, report: Report, folder: Path | None) -> None:
         self.write(report.scalars())
-        for logger in self._wandb:
-            with _guarding(logger):
-                wandb_run.log_report(logger.experiment, report, folder)
+        _on_each(self._wandb, lambda logger: wandb_run.log_report(logger.experiment, report, folder))
 
     def point(self, name: str, report: Report) -> None:
         """One point of a sweep: a step for every logger, and in W&B also a run of its own."""
-        axes = {key: value for key, value in axes_of(report.config).items() if isinstance(value, int | float)}
-        self.write(report.scalars() | axes)
-        for logger in self._wandb:
-            with _guarding(logger):
-                wandb_run.log_point(logger.experiment, name, axes_of(report.config), report, logger.save_dir)
+        axes = axes_of(report.config)
+        self.write(report.scalars() | {key: value for key, value in axes.items() if isinstance(value, int | float)})
+        _on_each(self._wandb, lambda x: wandb_run.log_point(x.experiment, name, axes, report, x.save_dir))
 
     def close(self) -> None:
-        for logger in self.loggers:
-            with _guarding(logger):
-                logger.finalize("success")
+        _on_each(self.loggers, lambda logger: logger.finalize("success"))
 
     @property
     def _wandb(self) -> list[WandbLogger]:
@@ -67,9 +56,9 @@ def axes_of(config: dict[str, Any]) -> dict[str, Any]:
     return {"S": config["s"], "V": length, "K": k, "M": config["m"], "encoder": str(config["encoder"])}
 
 
-@contextmanager
-def _guarding(logger: Logger) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # whatever a logger does, the conversion is worth more
-        log.warning("%s could not log: %s", type(logger).__name__, error)
+def _on_each(loggers: Iterable[Any], action: Callable[[Any], object]) -> None:
+    for logger in loggers:
+        try:
+            action(logger)
+        except Exception as error:  # whatever a logger does, the conversion is worth more
+            log.warning("%s could not log: %s", type(logger).__name__, error)

@@ -36,10 +36,9 @@ class Retrainer:
     outer: Trainer
     run_log: RunLog
     checkpoints: Path | None
+    teacher: nn.Module
 
-    def run(
-        self, tables: nn.Module, unrounded: dict[str, Any], teacher: nn.Module, training: Batches, validation: Batches
-    ) -> nn.Module:
+    def run(self, tables: nn.Module, unrounded: dict[str, Any], training: Batches, validation: Batches) -> nn.Module:
         """The table model that did best on the validation data, which may be the one that was given."""
         training = training.shard()
         student, batches = make_student(tables, unrounded), self._batches_in_epoch(training.length)
@@ -52,7 +51,7 @@ class Retrainer:
         resume = checkpoint if ranks.agreed(checkpoint is not None and checkpoint.exists()) else None
         if checkpoint and not resume and any(checkpoint.parent.glob("retraining-*.ckpt")):
             log.info("The checkpoints in %s are of other tables, so retraining starts afresh.", checkpoint.parent)
-        module = Distiller(student, teacher, self.settings, batches and batches * self.settings.epochs)
+        module = Distiller(student, self.teacher, self.settings, batches and batches * self.settings.epochs)
         module.train()  # Lightning leaves the modes as they are, and the steady outputs start in eval mode
         trainer = self._trainer(checkpoint, batches)
         training.epoch = lambda: trainer.current_epoch

@@ -89,11 +89,8 @@ class Stages:
             return tables
         assert self.validation is not None
         with self._timed("Retraining"):
-            retrainer, teacher = (
-                Retrainer(settings, self.trainer, self.run_log, self.checkpoints),
-                calibration.probed.original,
-            )
-            tables = retrainer.run(tables, fitted.unrounded, teacher, self.loaders.training(), self.validation)
+            retrainer = Retrainer(settings, self.trainer, self.run_log, self.checkpoints, calibration.probed.original)
+            tables = retrainer.run(tables, fitted.unrounded, self.loaders.training(), self.validation)
         kept = record_of(tables).config["retrained_epochs"]
         self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
         return tables

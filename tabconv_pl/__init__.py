@@ -6,20 +6,6 @@ from typing import TYPE_CHECKING
 
 from tabconv_pl.errors import TabConvError
 
-__all__ = [
-    "Report",
-    "TabConvConfig",
-    "TabConvError",
-    "backend",
-    "compile",
-    "evaluate",
-    "export_onnx",
-    "load",
-    "save",
-    "search",
-    "tabularize",
-]
-
 # Each is imported on first use, because most bring PyTorch with them. None may share its name with a submodule.
 _HOMES = {
     "Report": "report",
@@ -33,6 +19,7 @@ _HOMES = {
     "search": "pipeline.budget",
     "tabularize": "pipeline.conversion",
 }
+__all__ = ["TabConvError", *_HOMES]
 
 if TYPE_CHECKING:
     from tabconv_pl.config import TabConvConfig

@@ -27,7 +27,6 @@ def test_the_default_preset_at_another_batch_size(tmp_path):
     assert_exports(tabularize(Residual(), images()), images(33, seed=1), tmp_path / "net.onnx")
 
 
-@pytest.mark.slow
 def test_every_encoder_and_layout_and_odd_shapes(tmp_path):
     model = nn.Sequential(
         conv(3, 7, stride=2, padding_mode="reflect"),

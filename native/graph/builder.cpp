@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "ops/copy.h"
+
 namespace tabconv {
 namespace {
 

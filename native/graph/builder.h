@@ -5,11 +5,11 @@
 
 #include "graph/geometry.h"
 #include "graph/packer.h"
-#include "ops/copy.h"
 #include "runtime/program.h"
 
 namespace tabconv {
 
+struct Copy;
 struct Draft;
 
 // A buffer that holds [pixels, channels] for each image.

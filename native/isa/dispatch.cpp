@@ -1,6 +1,6 @@
 #include "isa/dispatch.h"
 
-#include <stdexcept>
+#include "errors.h"
 
 namespace tabconv {
 
@@ -23,9 +23,13 @@ const std::vector<const Kernels*>& supported_kernels() {
 }
 
 const Kernels& kernels_named(const std::string& name) {
-  for (const Kernels* kernels : supported_kernels())
-    if (name == kernels->name) return *kernels;
-  throw std::invalid_argument("this processor cannot run the " + name + " kernels");
+  std::string names;
+  for (const Kernels* kernels : supported_kernels()) {
+    if (name.empty() || name == kernels->name) return *kernels;
+    names += std::string(names.empty() ? "" : ", ") + kernels->name;
+  }
+  throw Error(Fault::kArgument,
+              "A session cannot run on the back end '" + name + "' here. Choose from: " + names + ".");
 }
 
 }  // namespace tabconv

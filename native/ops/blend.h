@@ -1,7 +1,7 @@
 // A weighted sum of some pixels: average pooling and interpolation.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -10,14 +10,8 @@ struct Blend {
   Span<const float> shares;  // [positions, taps]
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct BlendKernel : Blend {
   Work check(const Step& step) const {
@@ -36,15 +30,7 @@ struct BlendKernel : Blend {
 
 TABCONV_REGISTER_KERNEL(Blend);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/rules.h"
-
-namespace tabconv {
-namespace {
 
 // A weighted sum of the sources, as cheaply as they allow.
 Tensor resampled(const Site& site, const Tensor& x, Sweep sweep, float padding = 0) {
@@ -60,7 +46,6 @@ Tensor resampled(const Site& site, const Tensor& x, Sweep sweep, float padding =
   return {unchanged ? x.value : site.builder.copy(x.value, std::move(sources), padding), shape};
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

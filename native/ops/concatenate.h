@@ -1,7 +1,7 @@
 // Join the channels of several inputs, or take some of them.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -10,14 +10,8 @@ struct Concatenate {
   Span<const int32_t> ranges;  // [inputs, 2]: the first channel to take from each, and how many
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct ConcatenateKernel : Concatenate {
   Work check(const Step& step) const {
@@ -53,15 +47,7 @@ struct ConcatenateKernel : Concatenate {
 
 TABCONV_REGISTER_KERNEL(Concatenate);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/rules.h"
-
-namespace tabconv {
-namespace {
 
 Tensor concatenate(const Site& site, const Tensor& x) {
   const auto given = site.attributes.optional<int32_t>("ranges", {Size(site.inputs.size()), 2});
@@ -81,7 +67,6 @@ Tensor concatenate(const Site& site, const Tensor& x) {
 
 TABCONV_REGISTER(Rule, "concatenate", concatenate, 1, SIZE_MAX);
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

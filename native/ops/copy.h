@@ -1,7 +1,7 @@
 // Pick a pixel for each position: padding, cropping, enlarging, or just the epilogue.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -11,14 +11,8 @@ struct Copy {
   float padding;  // the value of a source of -1
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct CopyKernel : Copy {
   static constexpr int kMaxColours = 4;
@@ -88,7 +82,6 @@ struct CopyKernel : Copy {
 
 TABCONV_REGISTER_KERNEL(Copy);
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

@@ -1,7 +1,8 @@
 // A float32 convolution or linear layer, with or without groups.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
+#include "ops/depthwise.h"
 
 namespace tabconv {
 
@@ -12,14 +13,8 @@ struct Dense {
   Span<const int32_t> first_channels;  // of each panel's run; empty without groups
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct DenseKernel : Dense {
   Work check(const Step& step) const {
@@ -76,16 +71,7 @@ struct DenseKernel : Dense {
 
 TABCONV_REGISTER_KERNEL(Dense);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/weighted.h"
-#include "ops/depthwise.h"
-
-namespace tabconv {
-namespace {
 
 // Each panel of a float convolution's outputs reads `run` channels from its first. That covers its groups.
 struct Panels {
@@ -144,7 +130,6 @@ Tensor convolution(const Site& site, const Tensor& x) {
 
 TABCONV_REGISTER(Rule, "convolution", convolution);
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

@@ -1,7 +1,7 @@
 // An int8 convolution or linear layer that multiplies every level. It takes the whole range of the format.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -13,14 +13,8 @@ struct DenseInt8 {
   Span<const int32_t> starts;  // of each output's sum, which undo the zero points
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct DenseInt8Kernel : DenseInt8 {
   Work check(const Step& step) const {
@@ -83,15 +77,7 @@ struct DenseInt8Kernel : DenseInt8 {
 
 TABCONV_REGISTER_KERNEL(DenseInt8);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 Packing int8_weights(View<int8_t> matrix, View<uint8_t> zeros, const Runs& runs) {
   const Size channels = matrix.side(1), outputs = matrix.side(2), padded = rounded_up(outputs, kOutputBlock),
@@ -125,7 +111,6 @@ Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const I
   return summed(draft, sweep, x.shape[0]);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

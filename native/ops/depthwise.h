@@ -1,7 +1,7 @@
 // A float32 convolution of each channel on its own.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -10,14 +10,8 @@ struct Depthwise {
   static constexpr const char* kName = "depthwise";
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct DepthwiseKernel : Depthwise {
   Work check(const Step& step) const {
@@ -36,15 +30,7 @@ struct DepthwiseKernel : Depthwise {
 
 TABCONV_REGISTER_KERNEL(Depthwise);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 // From [C_out, 1, taps].
 Packing depthwise_weights(View<float> weight) {
@@ -64,7 +50,6 @@ Tensor depthwise(Builder& builder, const Tensor& x, const Sweep& sweep, View<flo
   return summed(draft, sweep, 1);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

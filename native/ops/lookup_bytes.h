@@ -6,7 +6,7 @@
 // less 256 times the second, modulo 2^16. Word i of a row holds output i in its low byte and 32 + i in its high.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -17,14 +17,8 @@ struct LookupBytes {
   Span<const int32_t> floors;  // [outputs / block, taps, block]: what was subtracted from each tap's entries
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 constexpr int kRowWords = kOutputBlock / 2;
 constexpr int kRowVectors = kOutputBlock / kVectorBytes;
@@ -199,16 +193,7 @@ struct LookupBytesKernel : LookupBytes {
 
 TABCONV_REGISTER_KERNEL(LookupBytes);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/table.h"
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 // One block's rows for one tap: takes each subspace's smallest entries out, and returns the most subspaces whose
 // rows can then be added as bytes.
@@ -269,7 +254,6 @@ Tensor lookup_bytes(Builder& builder, const Tensor& x, const Sweep& sweep, const
   return summed(draft, sweep, table.s);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

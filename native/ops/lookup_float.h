@@ -1,7 +1,7 @@
 // Look up a row of a float32 table for every code, and add them.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -11,14 +11,8 @@ struct LookupFloat {
   bool free_zero;  // code 0 adds no row
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct LookupFloatKernel : LookupFloat {
   Work check(const Step& step) const {
@@ -48,15 +42,7 @@ struct LookupFloatKernel : LookupFloat {
 
 TABCONV_REGISTER_KERNEL(LookupFloat);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 Tensor lookup_float(const Site& site, const Tensor& x, const Sweep& sweep, bool free_zero) {
   const auto table = site.attributes.get<float>("float_table", {sweep.sources.taps, x.shape[0], x.value->k, kAny});
@@ -65,7 +51,6 @@ Tensor lookup_float(const Site& site, const Tensor& x, const Sweep& sweep, bool 
   return summed(draft, sweep, x.shape[0]);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

@@ -1,7 +1,7 @@
 // Look up a row of an int8 table for every code that is not zero, and add them.
 #pragma once
 
-#include "kernels/listing.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -12,14 +12,8 @@ struct LookupSparse : Listing {
   static constexpr const char* kName = "lookup_sparse";
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/list_sums.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct LookupSparseKernel : LookupSparse {
   Work check(const Step& step) const { return check_listed(step, *this, Kind::kCodes, 512, kLongTile); }
@@ -51,16 +45,7 @@ struct LookupSparseKernel : LookupSparse {
 
 TABCONV_REGISTER_KERNEL(LookupSparse);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/table.h"
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 Packing sparse_table(const Table& table, const Slicing& slicing) {
   Packing packing = table.packing("lookup_sparse", {slicing.span, slicing.chunk}, slicing.taps, slicing.bytes());
@@ -90,7 +75,6 @@ Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, cons
   return summed(draft, sweep, table.s);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

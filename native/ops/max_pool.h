@@ -1,7 +1,8 @@
 // The largest of some pixels.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
+#include "ops/pooled_int8.h"
 
 namespace tabconv {
 
@@ -9,14 +10,8 @@ struct MaxPool {
   static constexpr const char* kName = "max_pool";
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct MaxPoolKernel : MaxPool {
   Work check(const Step& step) const { return check_channelwise(step, 0); }
@@ -32,15 +27,7 @@ struct MaxPoolKernel : MaxPool {
 
 TABCONV_REGISTER_KERNEL(MaxPool);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "ops/pooled_int8.h"
-
-namespace tabconv {
-namespace {
 
 Tensor largest_of(const Site& site, const Tensor& x, Sweep sweep) {
   if (Value* pooled = pooled_in_place(site.builder, x, sweep.sources)) return {pooled, sweep.shape};
@@ -54,7 +41,6 @@ Tensor adaptive_max_pool(const Site& site, const Tensor& x) { return largest_of(
 TABCONV_REGISTER(Rule, "max_pool", max_pool);
 TABCONV_REGISTER(Rule, "adaptive_max_pool", adaptive_max_pool);
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

@@ -1,7 +1,8 @@
 // Multiply two inputs. The second may be a gate, with one pixel for the whole image.
 #pragma once
 
-#include "runtime/step.h"
+#include "operation.h"
+#include "ops/expand.h"
 
 namespace tabconv {
 
@@ -9,14 +10,8 @@ struct Multiply {
   static constexpr const char* kName = "multiply";
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/tile.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct MultiplyKernel : Multiply {
   Work check(const Step& step) const {
@@ -47,15 +42,7 @@ struct MultiplyKernel : Multiply {
 
 TABCONV_REGISTER_KERNEL(Multiply);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "ops/expand.h"
-
-namespace tabconv {
-namespace {
 
 Tensor multiply(const Site& site, const Tensor&) {
   const auto [x, y] = larger_first(site);
@@ -65,7 +52,6 @@ Tensor multiply(const Site& site, const Tensor&) {
 
 TABCONV_REGISTER(Rule, "multiply", multiply, 2, 2);
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

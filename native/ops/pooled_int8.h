@@ -2,6 +2,7 @@
 // the cache, and only those that win go through the epilogue, which must therefore not fall anywhere.
 #pragma once
 
+#include "operation.h"
 #include "ops/dense_int8.h"
 
 namespace tabconv {
@@ -11,12 +12,8 @@ struct PooledInt8 : DenseInt8 {
   Span<const int32_t> windows;  // [positions, window]: the convolution's positions that each one pools, or -1
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct PooledInt8Kernel : PooledInt8 {
   static Step convolution(Step step) { return step.positions = step.sources.size / step.taps, step; }
@@ -89,13 +86,7 @@ struct PooledInt8Kernel : PooledInt8 {
 
 TABCONV_REGISTER_KERNEL(PooledInt8);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-namespace tabconv {
-namespace {
 
 // The step that writes `x` takes the pool in, if it can. Null otherwise.
 Value* pooled_in_place(Builder& builder, const Tensor& x, Sources& sources) {
@@ -109,7 +100,6 @@ Value* pooled_in_place(Builder& builder, const Tensor& x, Sources& sources) {
   return draft->output;
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

@@ -1,7 +1,7 @@
 // An int8 convolution or linear layer that skips the pairs of levels that are zero. Levels must have 7 bits.
 #pragma once
 
-#include "kernels/listing.h"
+#include "operation.h"
 
 namespace tabconv {
 
@@ -15,14 +15,8 @@ struct SparseInt8 : Listing {
   Span<const int32_t> energy_limits;  // for each slice, the most with which every sum fits
 };
 
-}  // namespace tabconv
-
-#ifdef TABCONV_KERNELS
-
-#include "kernels/list_sums.h"
-
-namespace tabconv {
 namespace {
+#ifdef TABCONV_KERNELS
 
 struct SparseInt8Kernel : SparseInt8 {
   Work check(const Step& step) const {
@@ -72,15 +66,7 @@ struct SparseInt8Kernel : SparseInt8 {
 
 TABCONV_REGISTER_KERNEL(SparseInt8);
 
-}  // namespace
-}  // namespace tabconv
-
 #else
-
-#include "graph/weighted.h"
-
-namespace tabconv {
-namespace {
 
 constexpr Size kLargestWord = 32767, kPairedWithin = 16;
 
@@ -128,7 +114,6 @@ Tensor sparse_int8(const Site& site, const Tensor& x, const Sweep& sweep, const 
   return summed(draft, sweep, channels);
 }
 
+#endif
 }  // namespace
 }  // namespace tabconv
-
-#endif

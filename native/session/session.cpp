@@ -21,13 +21,7 @@ Machine machine_for(const Options& options) {
   require_argument(options.threads >= 0 && options.threads <= kMaxThreads,
                    "The number of threads must be from 1 to 1024.");
   const int threads = options.threads ? int(options.threads) : usable_cores();
-  std::string names;
-  for (const Kernels* kernels : supported_kernels()) {
-    if (options.backend.empty() || options.backend == kernels->name) return {*kernels, threads};
-    names += std::string(names.empty() ? "" : ", ") + kernels->name;
-  }
-  throw Error(Fault::kArgument,
-              "A session cannot run on the back end '" + options.backend + "' here. Choose from: " + names + ".");
+  return {kernels_named(options.backend), threads};
 }
 
 bool is_finite(const float* values, Size count) {

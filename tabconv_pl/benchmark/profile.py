@@ -39,9 +39,7 @@ def peak_giga_lookups_per_second(backend: str) -> float | None:
 
     images, taps, s, k, outputs = 4096, 8, 32, 16, 64
     table = torch.randint(256 // BYTE_SUM_GROUPS["narrow"], (taps, s, k, outputs), dtype=torch.int8)
-    program = NativeKernels(backend).lookup_program(
-        1, torch.zeros(1, taps), table, torch.ones(outputs), None, relu=False
-    )
+    program = NativeKernels(backend).lookup_program(1, torch.zeros(1, taps), table, torch.ones(outputs), None, False)
     arrays = [torch.randint(k, (images, s), dtype=torch.int16).numpy(), np.empty((images, outputs), np.float32)]
     times = []
     for _ in range(100):

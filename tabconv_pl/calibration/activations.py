@@ -1,9 +1,13 @@
-"""Collect one layer's activations over all calibration images, layer after layer."""
+"""Collect one layer's activations over all calibration images, layer after layer.
+
+Ask for layers in the order they run. A layer may be replaced after its inputs have been read. A spool has one tensor
+for each batch, or None where the batch did not reach the layer. `room` is the most bytes that are held at once.
+"""
 
 import inspect
 import logging
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor, fx, nn
 
@@ -16,26 +20,13 @@ from tabconv_pl.support.batches import arguments, run, tensors_in
 log = logging.getLogger(__name__)
 
 
-class Activations(Protocol):
-    """Ask for layers in the order they run. A layer may be replaced after its inputs have been read.
-
-    A spool has one tensor for each batch, or None where the batch did not reach the layer.
-    """
-
-    room: float  # the most bytes that its spools will hold at once
-
-    def inputs(self, layer: str) -> Spool: ...
-
-    def outputs(self, layer: str) -> Spool: ...
-
-
 def graph_of(network: nn.Module, example: Any) -> fx.Graph | None:
     """None unless the network can be traced, and the trace gives its real output."""
     graph, images = trace(network), Spool(True, [example])
     return graph if graph and ResumedActivations(network, graph, images).reproduces(run(network, example), []) else None
 
 
-def activations_of(network: nn.Module, graph: fx.Graph | None, images: Spool, layers: list[str]) -> Activations:
+def activations_of(network: nn.Module, graph: fx.Graph | None, images: Spool, layers: list[str]) -> "Activations":
     """Collected in the fastest way that gives this network's real output."""
     first = Spool(True, [images[0]])
     batch_count = images.bytes / first.bytes
@@ -148,3 +139,6 @@ class RestartedActivations:
         except _Reached as reached:
             return reached.tensor
         return None
+
+
+Activations = ResumedActivations | RestartedActivations

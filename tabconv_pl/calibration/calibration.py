@@ -1,8 +1,6 @@
 """`calibrate`, and what it gives. Any number of plans can share that."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
@@ -20,7 +18,7 @@ from tabconv_pl.layers import Window
 from tabconv_pl.network.checks import Obstacle, obstacles_in, require_faithful_copy
 from tabconv_pl.network.copies import working_copy
 from tabconv_pl.network.fold import fold_batch_norms
-from tabconv_pl.network.modules import device_of, no_grad_or_autocast, stored_bytes
+from tabconv_pl.network.modules import device_of, hooked, no_grad_or_autocast, stored_bytes
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.network.wrappers import unwrapped
@@ -88,7 +86,7 @@ class Calibration:
     @cached_property
     def output_moments(self) -> dict[str, Moments]:
         moments = {name: Moments(self.probed.layer(name).module) for name in self.probed.convertible}
-        with self._watching(moments, lambda name, layer, args, kwargs, output: moments[name].add(output)):
+        with hooked(self.probed.original, moments, after=lambda name, output: moments[name].add(output)):
             for inputs in track(self.images.for_matching(self.images.fitting), "Measuring outputs"):
                 run(self.probed.original, inputs)
         return moments
@@ -101,22 +99,15 @@ class Calibration:
             channels = self.probed.layer(name).input_shape[0]
             samples[name] = RowSample(rows + batch_count, channels, device, seed_for(self.seed, name))
 
-        def take(number: int, name: str, layer: Any, args: Any, kwargs: Any, output: Tensor) -> None:
-            require_finite(x := [*args, *kwargs.values()][0], name)
-            samples[name].add(Window.of(layer).pixels(x).flatten(0, 1), rows / batch_count, number)
+        def take(number: int, name: str, x: Tensor) -> None:
+            require_finite(x, name)
+            pixels = Window.of(self.probed.layer(name).module).pixels(x)
+            samples[name].add(pixels.flatten(0, 1), rows / batch_count, number)
 
         for number, inputs in self.images.first_batches():
-            with self._watching(names, partial(take, number)):
+            with hooked(self.probed.original, names, partial(take, number)):
                 run(self.probed.original, inputs)
         return {name: sample.rows() for name, sample in samples.items()}
-
-    @contextmanager
-    def _watching(self, names: Iterable[str], hook: Callable[..., None]) -> Iterator[None]:
-        with ExitStack() as hooks:
-            for name in names:
-                layer = self.probed.layer(name).module
-                hooks.enter_context(layer.register_forward_hook(partial(hook, name), with_kwargs=True))
-            yield
 
 
 @no_grad_or_autocast()
@@ -126,7 +117,7 @@ def calibrate(model: nn.Module, data: Data, config: TabConvConfig) -> Calibratio
     stream = batches(data, device_of(unwrapped(model)), (config.calibration_images or MOST_IMAGES) + set_aside)
     probed = probe_and_fold(model, first := next(stream))
     wanted = config.calibration_images or min(max(ENOUGH_PIXELS // pixels_of(first.inputs), FEWEST_IMAGES), MOST_IMAGES)
-    images = read_images(_first_images(chain([first], stream), wanted + set_aside), wanted, config.cache)
+    images = read_images(chain([first], stream), wanted, set_aside, config.cache)
     return Calibration(probed, graph_of(probed.original, probed.example), images, config.seed)
 
 
@@ -150,10 +141,3 @@ def _require_finite_output(network: nn.Module, found: Probe) -> None:
     if broken := [name for name, tensor in network.state_dict().items() if not all_finite(tensor)]:
         raise TabConvError(f"{broken[0]} holds NaN or infinity, and so do the activations. Use sound weights.")
     raise TabConvError("The model's activations hold NaN or infinity. Check the weights and the scale of the inputs.")
-
-
-def _first_images(stream: Iterator[Batch], count: int) -> Iterator[Batch]:
-    for batch in stream:
-        yield batch.part(0, count)
-        if (count := count - batch.size) <= 0:
-            return

@@ -69,15 +69,16 @@ class CalibrationImages:
         return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
 
 
-def read_images(stream: Iterator[Batch], wanted: int, in_memory: bool) -> CalibrationImages:
-    """Those beyond the wanted images are set aside."""
+def read_images(stream: Iterator[Batch], wanted: int, more: int, in_memory: bool) -> CalibrationImages:
+    """The `wanted` images to fit on, and so many `more` to set aside."""
     fitting, set_aside = Spool(in_memory), Spool(in_memory)
     sizes: list[int] = []
     magnitudes: list[float] = []
     seen: set[bytes] = set()
     for number, batch in enumerate(track(stream, "Reading batches")):
         missing = wanted - sum(sizes)
-        fitted, scored = batch.part(0, missing), batch.part(missing, None)
+        fitted, scored = batch.part(0, missing), batch.part(missing, missing + more)
+        more -= scored.size
         if fitted.size:
             sizes.append(fitted.size)
             magnitudes += _magnitudes(fitted.inputs).tolist()
@@ -85,6 +86,8 @@ def read_images(stream: Iterator[Batch], wanted: int, in_memory: bool) -> Calibr
         for spool, part in ((fitting, fitted), (set_aside, scored)):
             if part.size and ranks.owns(number):
                 spool.append(part.inputs)
+        if sum(sizes) == wanted and not more:
+            break
     if len(seen) == 1:
         log.warning("All calibration images are the same. Tables are learnt from them: pass hundreds of real ones.")
     if len(sizes) < ranks.count():

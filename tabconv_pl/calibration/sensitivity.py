@@ -1,15 +1,13 @@
 """How much an error in each input channel of each layer moves the network's prediction."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.layers import Layout
-from tabconv_pl.network.modules import device_of
+from tabconv_pl.layers import Window
+from tabconv_pl.network.modules import device_of, hooked
 from tabconv_pl.network.outputs import class_scores, logits_in
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.support import ranks
@@ -49,24 +47,19 @@ def input_gradients(network: nn.Module, names: list[str], inputs: Any, seed: int
     """Along a random direction of the logits whose covariance is their Fisher matrix."""
     seen: dict[str, Tensor] = {}
 
-    def watch(name: str, module: nn.Module, args: tuple[Tensor]) -> Tensor:
-        seen[name] = args[0].clone().requires_grad_()  # the gradient of a copy comes through this layer alone
+    def watch(name: str, x: Tensor) -> Tensor:
+        seen[name] = x.clone().requires_grad_()  # the gradient of a copy comes through this layer alone
         return seen[name]
 
     try:
-        with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
-            for name in names:
-                hooks.enter_context(network.get_submodule(name).register_forward_pre_hook(partial(watch, name)))
+        with hooked(network, names, watch), torch.enable_grad(), TinyMapsAsProducts():
             outputs, directions = _directions(run(network, inputs), inputs, seed)
             gradients = torch.autograd.grad(outputs, list(seen.values()), directions, allow_unused=True)
     except (RuntimeError, ValueError):  # the network is not differentiable
         return {}
-    layers: dict[str, Any] = {name: network.get_submodule(name) for name in seen}
-    return {
-        name: InputGradient(*map(Layout.of(layers[name], "pixel").rows, (seen[name].detach(), gradient)))
-        for name, gradient in zip(seen, gradients, strict=True)
-        if gradient is not None
-    }
+    reached = {name: (seen[name].detach(), x) for name, x in zip(seen, gradients, strict=True) if x is not None}
+    windows = {name: Window.of(network.get_submodule(name)) for name in reached}  # type: ignore[arg-type]
+    return {name: InputGradient(*map(windows[name].pixels, pair)) for name, pair in reached.items()}
 
 
 def _directions(output: Any, inputs: Any, seed: int) -> tuple[list[Tensor], list[Tensor]]:

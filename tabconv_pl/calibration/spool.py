@@ -30,11 +30,8 @@ class _Stored:
 def require_room(size: float, in_memory: bool) -> None:
     free = available_memory() if in_memory else shutil.disk_usage(tempfile.gettempdir()).free
     if size > free:
-        place, remedy = (
-            ("memory", "Lower calibration_images, or unset cache.")
-            if in_memory
-            else (tempfile.gettempdir(), DISK_REMEDY)
-        )
+        place = "memory" if in_memory else tempfile.gettempdir()
+        remedy = "Lower calibration_images, or unset cache." if in_memory else DISK_REMEDY
         raise TabConvError(
             f"Calibration needs {size / 1e9:,.1f} GB, but {place} has {free / 1e9:,.1f} GB free. {remedy}"
         )

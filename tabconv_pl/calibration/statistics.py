@@ -1,4 +1,4 @@
-"""What is kept of a layer's activations: a sample of rows, or moments. Neither depends on how ranks share the batches."""
+"""What is kept of a layer's activations, however the ranks share the batches: a sample of rows, or moments."""
 
 import zlib
 from math import ceil
@@ -37,10 +37,8 @@ class RowSample:
 
     def __init__(self, capacity: int, width: int, device: torch.device, seed: int) -> None:
         # Allocated once: small tensors kept from each batch would pin the heap around them, and memory would grow.
-        self._rows, self._numbers = (
-            torch.empty(capacity, width, device=device),
-            torch.empty(capacity, dtype=torch.int64),
-        )
+        self._rows = torch.empty(capacity, width, device=device)
+        self._numbers = torch.empty(capacity, dtype=torch.int64)
         self._count, self._seed = 0, seed
 
     def add(self, rows: Tensor, wanted: float, batch_number: int) -> None:

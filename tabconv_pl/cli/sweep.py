@@ -99,15 +99,12 @@ class Sweep:
         for name, config in configs.items():
             log.info("Point %s", name)
             start = time.perf_counter()
-            fitted = (
-                fit(calibration, masked(calibration.probed, plan, scores, config), all_tables)
-                if scores and config.m
-                else all_tables
-            )
-            tables = finish(calibration, fitted, config, scores if config.m else None)
+            own_scores = scores if config.m else None
+            own_plan = masked(calibration.probed, plan, own_scores, config) if own_scores else plan
+            tables = finish(calibration, fit(calibration, own_plan, all_tables), config, own_scores)
             seconds = round(shared_seconds + time.perf_counter() - start, 1)
             report = replace(evaluate(model, tables, test), speed=speed_of(model, tables, test))
-            del tables, fitted  # the paper's tables are large, and the next point is about to build its own
+            del tables  # the paper's tables are large, and the next point is about to build its own
             result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
             write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
             yield name, report

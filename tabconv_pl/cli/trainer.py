@@ -19,7 +19,7 @@ from tabconv_pl.cli.sweep import Grid, Sweep
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile_for
 from tabconv_pl.models.classifier import Classifier
-from tabconv_pl.network.modules import fingerprint
+from tabconv_pl.network.modules import fingerprint, state_tensors
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PAGE_FILE
 from tabconv_pl.report.pages import sweep_page
@@ -64,7 +64,7 @@ class TabConvTrainer(Trainer):
         facts = {
             "network": model.hparams["network"]["class_path"],
             "data": datamodule.title,
-            "weights": fingerprint(network),
+            "weights": fingerprint(state_tensors(network)),
             "test_images": len(test.dataset),  # type: ignore[arg-type]
         }
         sweep = Sweep(grid.configs(base), folder.points, facts)

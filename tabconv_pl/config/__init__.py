@@ -89,7 +89,7 @@ class TabConvConfig(_Checked):
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
         int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
         tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
-        target: The processor that costs are counted for: avx2, avx512, avx512_vnni, neon or generic. The result runs on all.
+        target: The processor to plan for: avx2, avx512, avx512_vnni, neon or generic. The result runs on all.
         calibration_images: Fit on at most this many images. By default from 400 large ones to 8,192 small ones.
         scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
             images, as the paper does, though large tables know those by heart.
@@ -153,7 +153,7 @@ class TabConvConfig(_Checked):
                 self._require_number(name, float, 0.001)
         if self.tune_for_batch and not self.chooses_shapes:
             raise TabConvError(
-                "The preset fastest chooses each layer's form, for the pixel layout and the sparse encoder. "
+                "The preset fastest chooses each layer's kind, for the pixel layout and the sparse encoder. "
                 "Leave out s, v, k, layout and encoder, or use the preset fast with int8: true."
             )
         self._check_layers()
@@ -170,10 +170,9 @@ class TabConvConfig(_Checked):
         return cls(**settings | changes)
 
     def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
-        """The config of a layer's tables, where it has these settings of its own."""
-        shape = {key: value for key, value in settings.items() if key not in (overrides.EXACT, overrides.INT8)}
+        """The config of a layer that has these settings of its own."""
         split: Any = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
-        return replace(self, **split | {"layers": None, "tune_for_batch": None, **shape})
+        return replace(self, **split | {"layers": None, "tune_for_batch": None, **settings})
 
     @property
     def subspace_length(self) -> int:
@@ -212,7 +211,7 @@ class TabConvConfig(_Checked):
         self._set("layers", {str(key): value for key, value in self.layers.items()})  # YAML reads 0 as a number
         for key, value in self.layers.items():
             try:
-                self.changed(overrides.settings_in(value))
+                self.changed(overrides.of_tables(overrides.settings_in(value)))
             except TabConvError as error:
                 raise TabConvError(f"In `layers`, for {key!r}: {error}") from None
 

@@ -28,6 +28,10 @@ def settings_in(value: object) -> dict[str, Any]:
     return settings
 
 
+def of_tables(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in (EXACT, INT8)}
+
+
 def assigned(overrides: Mapping[str, object], layers: list[str]) -> dict[str, dict[str, Any]]:
     """Each layer's settings: those under its own name, else those of the longest pattern that matches it.
 

@@ -33,6 +33,8 @@ from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.support.batches import arguments, as_inputs, tensors_in
 from tabconv_pl.support.machine import torch_threads
 
+Args, Kwargs = tuple[Any, ...], dict[str, Any]
+
 WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
 SCHEDULES_KEPT = 128
 CHANGES = (0.5, -2.0)  # factors for the inputs that a trace is checked on
@@ -151,7 +153,7 @@ class Engine(nn.Module):
             vars(part)["forward"] = engine = Engine(copy_network(part), self.backend, given)
             self.in_pytorch |= {f"{name}.{inner}": lack for inner, lack in engine.in_pytorch.items()}
 
-    def _schedule_for(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Schedule | None:
+    def _schedule_for(self, args: Args, kwargs: Kwargs) -> Schedule | None:
         if self._refusal:
             return None
         schedules = self._schedules
@@ -170,7 +172,7 @@ class Engine(nn.Module):
 
     @no_grad_or_autocast()
     def _add_schedule(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool = False
+        self, args: Args, kwargs: Kwargs, checked: bool = False
     ) -> tuple[Schedule | None, dict[str, str]]:
         self._require_tensors(args, kwargs)
         keys, schedule = _keys(args, kwargs), None
@@ -182,23 +184,15 @@ class Engine(nn.Module):
             lacks = {WHOLE_NETWORK: str(problem)}
         if keys:
             key = keys[0] if schedule and schedule.any_batch else keys[-1]
-            self._schedules = dict(list(self._schedules.items())[1 - SCHEDULES_KEPT :]) | {
-                key: schedule
-            }  # others may be reading it
+            latest = dict(list(self._schedules.items())[1 - SCHEDULES_KEPT :])  # a copy: others may be reading it
+            self._schedules = latest | {key: schedule}
         return schedule, lacks
 
     def _verify(self, session: Session, example: Arguments, classes: Sequence[str] | None) -> None:
-        expected, actual = (
-            tensors_in(self(*example[0], **example[1])),
-            session(*(x.numpy() for x in tensors_in(example))),
-        )
-        outputs = (
-            list(actual.values()) if isinstance(actual, dict) else actual if isinstance(actual, tuple) else [actual]
-        )
+        expected = tensors_in(self(*example[0], **example[1]))
+        outputs = tree_leaves(session(*(x.numpy() for x in tensors_in(example))))
         if not all(np.array_equal(a, b.numpy(), equal_nan=True) for a, b in zip(outputs, expected, strict=True)):
-            raise TabConvError(
-                "The file would not give the engine's outputs. If the model was changed, compile it again."
-            )
+            raise TabConvError("The file would not give the engine's outputs. If the model has changed, compile again.")
         if classes and len(classes) not in (counts := [x.shape[1] for x in expected]):
             raise TabConvError(f"There are {len(classes)} classes for {counts[0]} outputs. Give one name for each.")
 
@@ -206,7 +200,7 @@ class Engine(nn.Module):
         """PyTorch's threads hang in a forked child."""
         return nullcontext() if os.getpid() == self._process else torch_threads(1)
 
-    def _require_tensors(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def _require_tensors(self, args: Args, kwargs: Kwargs) -> None:
         """A converted first layer would take bytes for floats, without a word."""
         given, example = (tree_leaves(x)[:1] for x in ((args, kwargs), self._example))
         if given and isinstance(given[0], np.ndarray):
@@ -218,9 +212,7 @@ class Engine(nn.Module):
                 "the original network, and pass it as float32."
             )
 
-    def _scheduled(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any], checked: bool, keys: tuple[Any, ...]
-    ) -> Schedule:
+    def _scheduled(self, args: Args, kwargs: Kwargs, checked: bool, keys: tuple[Any, ...]) -> Schedule:
         if self._refusal or not keys:
             raise CaptureError(self._refusal or "it cannot trace arguments other than tensors, numbers and text")
         with explaining_failure((args, kwargs)):
@@ -268,11 +260,11 @@ def _changed(change: float, x: Tensor) -> Tensor:
     return x.clone().copy_(change * (x.roll(1) + noise))
 
 
-def _is_one_batch(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+def _is_one_batch(args: Args, kwargs: Kwargs) -> bool:
     return len(args) == 1 and not kwargs and isinstance(args[0], Tensor)
 
 
-def _keys(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+def _keys(args: Args, kwargs: Kwargs) -> tuple[Any, ...]:
     """What a schedule for these arguments is kept under: first if it holds for any batch size, last if it does not."""
     if _is_one_batch(args, kwargs):
         (x,), shape = args, args[0].shape

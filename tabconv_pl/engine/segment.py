@@ -70,9 +70,8 @@ def _port(node: Node) -> Port:
 
 def _layout(node: Node) -> tuple[tuple[int, ...], tuple[int, ...]]:
     axes = tuple(range(len(node.shape)))
-    return (
-        ((*node.shape[2:], node.shape[1]), (0, axes[-1], *axes[1:-1])) if node.channels_last else (node.shape[1:], axes)
-    )
+    last = (*node.shape[2:], node.shape[1]), (0, axes[-1], *axes[1:-1])
+    return last if node.channels_last else (node.shape[1:], axes)
 
 
 def _array(x: Tensor, channels_last: bool) -> np.ndarray:

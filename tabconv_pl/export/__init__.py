@@ -33,7 +33,7 @@ def export_onnx(tables: nn.Module, example_input: Any, path: str | PathLike[str]
 
     Lookups become Gather and ReduceSum. That is for portability: `compile` is many times faster.
     """
-    record_of(tables)
+    record_of(tables)  # which refuses any other network
     _require_one_file(stored_bytes(tables))
     network = copy_network(unwrapped(tables), share_tensors=False).cpu().eval()
     for name, layer in converted_layers(network).items():

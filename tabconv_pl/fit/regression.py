@@ -61,9 +61,8 @@ class Regression:
             x = rows.index_select(1, sources[positions][:, taps].flatten()).view(len(y), len(taps), rows.shape[2])
             for index, tap in enumerate(taps.tolist()):
                 column = x[:, index].T
-                self.xx[tap].index_add_(
-                    1, taps[index:], (column @ x[:, index:].flatten(1)).unflatten(1, (-1, len(column)))
-                )
+                products = (column @ x[:, index:].flatten(1)).unflatten(1, (-1, len(column)))
+                self.xx[tap].index_add_(1, taps[index:], products)
                 self.xy[tap].addmm_(column, y)
             self.x.index_add_(0, taps, x.sum(0))
             self.y += y.sum(0)

@@ -75,7 +75,7 @@ class Rounding:
         return weights.to(torch.int8), steps
 
     def _scales(self, levels: float) -> Tensor:
-        """[C_in], for inputs with a root mean square of so many levels. All cost the same, unless a range forbids it."""
+        """[C_in], for inputs with a root mean square of so many levels. All cost the same, where ranges allow."""
         size = (self.metric @ self.power / self.active.sum().clamp(min=1e-30)).sqrt().clamp(min=1e-30)
         scales = (self.metric.sqrt() * levels / size).minimum(self.finest)
         # A channel that is dead in the sample may not be so elsewhere, so its weights get the others' size.

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from math import prod
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
@@ -114,12 +115,8 @@ class Converted(Kind):
         """From a file, in which nothing is trusted. Raises a ValueError if the tensors do not fit each other."""
 
     @staticmethod
-    def derivable(layer: Any) -> set[str]:
-        """The tensors that a model file leaves out, where `derived` gives them back to the bit."""
-        return set()
-
-    @staticmethod
     def derived(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The layer's `derivable` tensors that are missing. A file leaves out those that come back to the bit."""
         return {}
 
     @staticmethod
@@ -136,7 +133,8 @@ class Converted(Kind):
 Plan = dict[str, Kind]  # for each convolution and linear layer, in the order they run
 
 
-def costs_on(target: Any, layer: ProbedLayer, batch: float = 1) -> Any:
-    """The `TargetLayer` of native/python/targets.cpp. Its cycles are for one image, or one vector of a linear layer."""
+def costs_on(target: Any, layer: ProbedLayer, batch: int = 1) -> Any:
+    """The `LayerCosts` of native/graph/costs.h."""
     window = arrays(Window.of(layer.module).attributes())
-    return native().TargetLayer(target, window, layer.input_shape, layer.outputs, batch)
+    calls = layer.usage.input_values / prod(layer.input_shape) / layer.images  # a linear layer may see many vectors
+    return native().LayerCosts(target, window, layer.input_shape, layer.outputs, calls, batch)

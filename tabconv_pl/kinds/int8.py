@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -58,12 +58,8 @@ class Int8Layer(ConvertedLayer):
         levels = levels_of(x.float(), self.input_scales.view(spread), zeros, self.input_bits) - zeros
         # In float64 the sums are exact, but ONNX Runtime has no such convolution.
         widened = Tensor.float if torch.compiler.is_compiling() else as_float64
-        out = (
-            self.window.convolve(widened(levels), widened(self.window.as_weight(self.matrix)), None)
-            .float()
-            .to(x.device)
-        )
-        out = (out * self.scale.view(spread) + self.bias.view(spread)).to(x.dtype)
+        sums = self.window.convolve(widened(levels), widened(self.window.as_weight(self.matrix)), None)
+        out = (sums.float().to(x.device) * self.scale.view(spread) + self.bias.view(spread)).to(x.dtype)
         return out.contiguous() if x.is_contiguous() else out
 
     def dense_weight(self) -> Tensor:
@@ -103,16 +99,14 @@ class Int8(Converted):
     match_outputs: bool = True
 
     @classmethod
-    def of(
-        cls, layer: ProbedLayer, config: TabConvConfig, reason: Reason | None, narrow: bool | None = None
-    ) -> "Int8 | None":
-        """None if the layer cannot be int8. By default its ranges are narrow only where the target has no dot product."""
+    def of(cls, layer: ProbedLayer, config: TabConvConfig, reason: Reason, narrow: bool | None = None) -> Self | None:
+        """None if the layer cannot be int8. By default its ranges are narrow where the target has no dot product."""
         inputs, target = layer.module.weight[0].numel(), target_named(config.target)
         if layer.groups > 1 or inputs > MOST_INPUTS[7]:
             return None
         ranges = Ranges(8 if inputs <= MOST_INPUTS[8] else 7)
         if target and (not target.dot_product if narrow is None else narrow):
-            ranges = Ranges(7, NARROW_WEIGHT, Segment(*costs_on(target, layer).segment()))
+            ranges = Ranges(7, NARROW_WEIGHT, Segment(*costs_on(target, layer).segment))
         return cls(reason=reason, ranges=ranges, weigh_channels=config.weigh_channels, match_outputs=bool(config.refit))
 
     def cost(self, layer: ProbedLayer, density: float = 1.0) -> Cost:
@@ -132,9 +126,8 @@ class Int8(Converted):
     def fit(self, data: LayerData) -> tuple[Int8Layer, None]:
         layout, bits = Layout.of(data.layer.module, "pixel"), self.ranges.input_bits
         (matrix, bias), rows = data.weights(layout), data.sample(layout, SAMPLE_ROWS)
-        rounding = Rounding(
-            matrix, rows, data.metric(layout, rows.var(0, correction=0), self.weigh_channels), self.ranges
-        )
+        metric = data.metric(layout, rows.var(0, correction=0), self.weigh_channels)
+        rounding = Rounding(matrix, rows, metric, self.ranges)
         scales, zeros = rounding.best_scales()
         (weights, steps), levels = rounding.weights(layout.window, scales), levels_of(rows, scales, zeros, bits)
         tensors = {"matrix": weights, "input_scales": scales, "zeros": zeros, "order": paired(levels == 0)}

@@ -26,6 +26,8 @@ from tabconv_pl.network.modules import under
 from tabconv_pl.network.probe import ProbedLayer
 from tabconv_pl.support.machine import available_memory
 
+ROWS_PER_PROTOTYPE, FREE_ZERO_ROWS = 256, 16384  # to learn from; in late layers nine values in ten are zero
+MOST_ROWS, MOST_VALUES = 32768, 1 << 25  # whichever allows more
 COARSE_V, COARSE_BITS = 4, 1.5  # with so long a subspace, or so few bits for a value, a table needs the regression
 
 
@@ -57,6 +59,7 @@ class TableLayer(ConvertedLayer):
     ) -> None:
         super().__init__(layout.window, layout.channels, table.shape[-1], table=table, scale=scale, bias=bias)
         self.layout, self.coder, self.relu, self.factors = layout, coder, relu, factors
+        self.derivable = ("table", *(f"coder.{key}" for key in coder.derived))
 
     @classmethod
     def tabulate(cls, layout: Layout, codebook: Codebook, matrix: Tensor, bias: Tensor, entries: str) -> "TableLayer":
@@ -81,7 +84,7 @@ class TableLayer(ConvertedLayer):
 
     @property
     def free_zero(self) -> bool:
-        return has_free_zero(self.table)
+        return cached(has_free_zero, self.table)
 
     @property
     def extra_bytes(self) -> int:
@@ -99,7 +102,7 @@ class TableLayer(ConvertedLayer):
         return self.window.image(out, x).to(x.dtype)
 
     def terms_added(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        return (self.codes_of(x), self.layout.sources(self.size_of(x))) if cached(has_free_zero, self.table) else None
+        return (self.codes_of(x), self.layout.sources(self.size_of(x))) if self.free_zero else None
 
     def extra_repr(self) -> str:
         layout = self.layout
@@ -165,9 +168,8 @@ class Table(Converted):
     def cycles(self, costs: Any, layer: ProbedLayer, density: float, signed: bool) -> float:
         v, free_zero = self.layout.v, self.encoder.free_zero
         group = 0 if self.entries == "float32" else gcd(BYTE_SUM_GROUPS.get(self.entries, 1), self.layout.s)
-        return costs.table(
-            v, self.k, density, free_zero, self.encoder.operations(self.k, v) <= lookup_operations(v), group
-        )
+        by_grid = self.encoder.operations(self.k, v) <= lookup_operations(v)
+        return costs.table(v, self.k, density, free_zero, by_grid, group)
 
     @staticmethod
     def measured(layer: ProbedLayer, density: float) -> dict[str, Any]:
@@ -175,12 +177,8 @@ class Table(Converted):
         steps = (table.coder.operations(), (table.scale is not None) + (table.bias is not None))
         mean, worst = (_operations(layer, layout, *steps, share) // layer.images for share in (density, 1))
         shape = {"layout": layout.name, "s": layout.s, "v": layout.v, "k": table.k, "entries": table.entries}
-        return shape | {
-            "coder": type(table.coder).__name__,
-            "density": density,
-            "operations": mean,
-            "worst_operations": worst,
-        }
+        counts = {"density": density, "operations": mean, "worst_operations": worst}
+        return shape | counts | {"coder": type(table.coder).__name__}
 
     @staticmethod
     def paper_cost(layer: ProbedLayer, k: int | None) -> tuple[float, float]:
@@ -189,7 +187,9 @@ class Table(Converted):
         return as_the_paper_counts(positions, table.outputs, s, k or table.k, table.table.element_size())
 
     def fit(self, data: LayerData) -> tuple[TableLayer, Unrounded]:
-        layout, rows = self.layout, data.sample(self.layout, self.encoder_rows)
+        wanted = max(ROWS_PER_PROTOTYPE * self.k, FREE_ZERO_ROWS * self.encoder.free_zero)
+        most = max(MOST_ROWS, MOST_VALUES // self.layout.width, 2 * self.k)
+        layout, rows = self.layout, data.sample(self.layout, min(wanted, most))
         variance = rows.var(0, correction=0)
         metric = data.metric(layout, variance, self.weigh_channels)
         layout = layout.balanced(metric * variance) if self.balance_channels else layout
@@ -206,43 +206,21 @@ class Table(Converted):
         unrounded = Unrounded(codebook, matrix, bias, self.entries)
         return TableLayer.tabulate(layout, *unrounded), unrounded
 
-    @property
-    def encoder_rows(self) -> int:
-        """256 for each prototype, and more where most are zeros; but within a limit on memory."""
-        wanted = max(256 * self.k, 16384 * self.encoder.free_zero)
-        return min(wanted, max(32768, (1 << 25) // self.layout.width, 2 * self.k))
-
     @staticmethod
     def describe(layer: TableLayer) -> dict[str, Any]:
-        shape = {
-            "layout": layer.layout.name,
-            "channels": layer.channels,
-            "s": layer.layout.s,
-            "order": layer.layout.order,
-        }
+        layout = layer.layout
+        shape = {"layout": layout.name, "channels": layout.channels, "s": layout.s, "order": layout.order}
         return shape | {"coder": type(layer.coder).__name__, "relu": layer.relu}
 
     @staticmethod
     def restore(window: Window, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> TableLayer:
         name, channels, s, order = (description[key] for key in ("layout", "channels", "s", "order"))
-        layout, coder = (
-            Layout(name, window, channels, s, order and tuple(order)),
-            _coder(description)(**under("coder", tensors)),
-        )
-        stored = (
-            tensors["table"],
-            tensors.get("scale"),
-            tensors.get("bias"),
-            bool(description["relu"]),
-            _factors(tensors),
-        )
+        layout = Layout(name, window, channels, s, order and tuple(order))
+        coder, relu = _coder(description)(**under("coder", tensors)), bool(description["relu"])
+        stored = tensors["table"], tensors.get("scale"), tensors.get("bias"), relu, _factors(tensors)
         if not _is_sound(layer := TableLayer(layout, coder, *stored)):
             raise ValueError("its tensors do not fit each other")
         return layer
-
-    @staticmethod
-    def derivable(layer: TableLayer) -> set[str]:
-        return {"table", *(f"coder.{key}" for key in layer.coder.derived)}
 
     @staticmethod
     def derived(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -317,7 +295,8 @@ def _is_sound(layer: TableLayer) -> bool:
         layout.name in LAYOUTS
         and isinstance(layout.s, int)
         and 1 <= layout.s <= layout.width
-        and (layout.order is None or _is_permutation(layout.order, layout.width))
+        and (layout.order is None or sorted(x for x in layout.order if type(x) is int) == [*range(layout.width)])
+        and len(layout.order or ()) in (0, layout.width)
         and table.ndim == 4
         and table.shape[:2] == (layout.taps, layout.s)
         and 1 <= layer.k <= MAX_K
@@ -327,8 +306,3 @@ def _is_sound(layer: TableLayer) -> bool:
         and layer.coder.fits(layout.s, layer.k, layout.v)
         and (layer.factors is None or layer.factors.table_shape == table.shape)
     )
-
-
-def _is_permutation(order: Any, length: int) -> bool:
-    whole_numbers = isinstance(order, tuple) and all(type(index) is int for index in order)
-    return whole_numbers and sorted(order) == list(range(length))

@@ -27,6 +27,7 @@ class ConvertedLayer(nn.Module, ABC):
     handler: ClassVar[Any]  # the kind that makes, stores and lowers it; see `tabconv_pl.kinds`
     fuses_relu: ClassVar[bool] = False  # whether setting `relu` makes it apply one
     relu = False
+    derivable: tuple[str, ...] = ()  # the tensors that its handler can compute from the others
 
     def __init__(self, window: Window, channels: int, outputs: int, **tensors: Tensor | None) -> None:
         super().__init__()
@@ -43,7 +44,7 @@ class ConvertedLayer(nn.Module, ABC):
         raise NotImplementedError
 
     def terms_added(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        """If it skips zeros: [N, rows, terms], not 0 where one is added, and the rows [positions, taps] that are read."""
+        """If it skips zeros: [N, rows, terms], not 0 where one is added, and the rows read, [positions, taps]."""
         return None
 
     @property
@@ -62,9 +63,7 @@ class ConvertedLayer(nn.Module, ABC):
             return torch.compiler.disable(ConvertedLayer.forward)(self, x)
         if not isinstance(x, Tensor) or not x.is_floating_point():
             kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
-            raise TabConvError(
-                f"A converted layer got {kind}. Pass a float tensor, scaled as for the original network."
-            )
+            raise TabConvError(f"A converted layer got {kind}. Pass a float tensor, scaled as for the original.")
         backend = backend_for(x.device, self.training)
         call = None if backend == "torch" else self._native_call(x, backend)
         out = call.run(x) if call else self.in_pytorch(x.detach())
@@ -110,19 +109,14 @@ class _NativeCall(NamedTuple):
         if min(output_size, default=1) < 1:
             raise TabConvError(f"An input of size {size} is smaller than the kernel {window.kernel}. Use a larger one.")
         out = window.image(torch.empty(images, prod(output_size), layer.outputs, device="meta"), x)
-        whole, given = (
-            graph.ending_in([layer.handler.lower(layer, graph, 0)]),
-            Port(x.shape[axis:], not x.is_contiguous()),
-        )
-        return cls(
-            executable(whole, [given], [not out.is_contiguous()], backend), images, tuple(out.shape), out.stride()
-        )
+        whole = graph.ending_in([layer.handler.lower(layer, graph, 0)])
+        program = executable(whole, [Port(x.shape[axis:], not x.is_contiguous())], [not out.is_contiguous()], backend)
+        return cls(program, images, tuple(out.shape), out.stride())
 
     def run(self, x: Tensor) -> Tensor:
         out = torch.empty_strided(self.shape, self.strides, dtype=torch.float32, device="cpu")
-        self.program.run(
-            [(x.detach() if x.requires_grad else x).numpy(), out.numpy()], self.images, torch.get_num_threads()
-        )
+        arrays = [(x.detach() if x.requires_grad else x).numpy(), out.numpy()]
+        self.program.run(arrays, self.images, torch.get_num_threads())
         return out
 
 

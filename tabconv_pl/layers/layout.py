@@ -109,9 +109,8 @@ class Layout:
 
 def _columns(rows: Tensor, indices: Tensor) -> Tensor:
     """On a matrix, `index_select` and its gradient are many times faster than on more axes."""
-    return (
-        rows.reshape(-1, rows.shape[-1]).index_select(1, indices.to(rows.device)).view(*rows.shape[:-1], len(indices))
-    )
+    columns = rows.reshape(-1, rows.shape[-1]).index_select(1, indices.to(rows.device))
+    return columns.view(*rows.shape[:-1], len(indices))
 
 
 @lru_cache(maxsize=512)

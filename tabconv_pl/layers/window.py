@@ -14,13 +14,7 @@ from tabconv_pl.errors import TabConvError
 
 DenseLayer = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.Linear
 
-PADDING_MODES = {
-    "zeros": 0,
-    "constant": 0,
-    "reflect": 1,
-    "replicate": 2,
-    "circular": 3,
-}  # as docs/format.md numbers them
+PADDING_MODES = {"zeros": 0, "constant": 0, "reflect": 1, "replicate": 2, "circular": 3}  # as in docs/format.md
 
 
 @dataclass(frozen=True)

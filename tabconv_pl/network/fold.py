@@ -2,6 +2,8 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torch import nn
@@ -61,6 +63,17 @@ def fuse_relus(network: nn.Module, found: Probe, example: Any) -> list[str]:
     log.warning("The ReLUs stay separate: the output changes when they are fused.")
     switch(False)
     return []
+
+
+@contextmanager
+def without_fused_relus(network: nn.Module) -> Iterator[list[str]]:
+    """For a while the layers apply none. It gives the names of those that did."""
+    fused = {name: layer for name, layer in converted_layers(network).items() if layer.relu}
+    with ExitStack() as restore:
+        for layer in fused.values():
+            layer.relu = False
+            restore.callback(setattr, layer, "relu", True)
+        yield list(fused)
 
 
 def _can_fold(network: nn.Module, found: Probe, name: str, norm_name: str) -> bool:

@@ -1,14 +1,20 @@
 """Find and replace a network's parts."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from tabconv_pl.layers import ConvertedLayer, DenseLayer
+from tabconv_pl.support.batches import tensors_in
+
+Hook = Callable[[str, Any], Any] | None
 
 
 def state_tensors(network: nn.Module) -> Iterator[Tensor]:
@@ -67,6 +73,24 @@ def is_plain(module: nn.Module, *kinds: type[nn.Module]) -> bool:
         and all(getattr(type(module), name, None) is getattr(kind, name, None) for name in ("forward", "_conv_forward"))
         for kind in kinds
     )
+
+
+@contextmanager
+def hooked(network: nn.Module, names: Iterable[str], before: Hook = None, after: Hook = None) -> Iterator[None]:
+    """For a while, `before` gets each module's name and input, and `after` its output. Either may replace it."""
+
+    def enter(hook: Any, name: str, module: nn.Module, *arguments: Any) -> Any:
+        new = hook(name, x := tensors_in(arguments)[0])
+        return None if new is None else tree_map_only(Tensor, lambda y: new if y is x else y, arguments)
+
+    with ExitStack() as hooks:
+        for name in names:
+            module = network.get_submodule(name)
+            if before:
+                hooks.enter_context(module.register_forward_pre_hook(partial(enter, before, name), with_kwargs=True))
+            if after:
+                hooks.enter_context(module.register_forward_hook(partial(lambda name, _, x, y: after(name, y), name)))
+        yield
 
 
 @contextmanager

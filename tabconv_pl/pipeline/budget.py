@@ -9,7 +9,7 @@ import logging
 import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import nn
 
@@ -66,7 +66,7 @@ def search(
     if settings.min_accuracy_ratio is None:
         raise TabConvError("search needs a budget. Pass min_accuracy_ratio, such as 0.98.")
     config = as_config(config)
-    return search_calibrated(calibrate(model, data, config), validation, config, settings).tables
+    return search_calibrated(calibrate(model, data, config), validation, config, settings)[0]
 
 
 @dataclass(frozen=True)
@@ -74,19 +74,9 @@ class Trial(Choice):
     ratio: float
     lower_bound: float
 
-    @classmethod
-    def from_dict(cls, damage: float, **others: Any) -> "Trial":
-        return cls(harm=damage, **others)
-
     def to_dict(self) -> dict[str, Any]:
         """Reports call the predicted harm `damage`."""
         return {"damage" if key == "harm" else key: value for key, value in asdict(self).items()}
-
-
-class Found(NamedTuple):
-    tables: nn.Module
-    fitted: Fitted
-    trials: list[Trial]
 
 
 @no_grad_or_autocast()
@@ -96,8 +86,8 @@ def search_calibrated(
     config: TabConvConfig,
     settings: Search,
     folder: Path | None = None,
-    for_retraining: bool = False,
-) -> Found:
+    retrains: bool = False,
+) -> tuple[nn.Module, Fitted, list[Trial]]:
     """With a `folder`, finished trials are kept there, and the same search continues from them."""
     require_searchable(config)
     limits = {"r_f": config.max_r_f, "r_s": min(filter(None, (config.max_r_s, settings.max_r_s)), default=None)}
@@ -106,19 +96,18 @@ def search_calibrated(
     journal = folder and folder / f"search-{fingerprint(state_tensors(calibration.probed.original), *facts)}.json"
     saved = json.loads(journal.read_text("utf-8")) if journal and journal.exists() else []
     config = replace(config, max_r_f=None, max_r_s=None)
-    candidates = every_candidate(
-        calibration, config, plan_from_settings(calibration.probed, config), settings.minimise == "latency"
-    )
-    trials = _Trials(settings, validation.labelled, [Trial.from_dict(**trial) for trial in ranks.agreed(saved)])
+    plan = plan_from_settings(calibration.probed, config)
+    candidates = every_candidate(calibration, config, plan, timed=settings.minimise == "latency")
+    trials = _Trials(settings, validation.labelled, [Trial(x.pop("damage"), **x) for x in ranks.agreed(saved)])
     fitted = None  # of the best trial
     while choice := trials.next(candidates, limits):
-        tried = fit(calibration, candidates.plan_of(choice), fitted, for_retraining)
-        trials.add(Trial(**vars(choice), **vars(validation.score(tried.network))))
+        tried = fit(calibration, candidates.plan_of(choice), fitted, retrains)
+        trials.add(Trial(**vars(choice), **validation.score(tried.network)._asdict()))
         fitted = tried if trials.best is trials.done[-1] else fitted
         del tried
         if journal and ranks.owns(0):
             write_text(journal, json.dumps([trial.to_dict() for trial in trials.done]))
-    best, fitted = trials.best, fitted or fit(calibration, candidates.plan_of(trials.best), None, for_retraining)
+    best, fitted = trials.best, fitted or fit(calibration, candidates.plan_of(trials.best), None, retrains)
     tables = finish(calibration, fitted, replace(config, layers=best.layers))
     record_of(tables).search = trials.record(validation.images)
     if not trials.meets(best) and ranks.owns(0):
@@ -128,7 +117,7 @@ def search_calibrated(
             "budget, or allow more validation images, trials or bytes.",
             stacklevel=4,
         )
-    return Found(tables, fitted, trials.done)
+    return tables, fitted, trials.done
 
 
 def require_searchable(config: TabConvConfig) -> None:
@@ -154,36 +143,27 @@ class _Trials:
 
     def add(self, trial: Trial) -> None:
         self.done.append(trial)
-        figures = trial.r_f, trial.r_s, trial.ratio, trial.lower_bound, "meets" if self.meets(trial) else "misses"
-        log.info(
-            "Trial %d: r_f %.3f, r_s %.3f, keeps %.4f (%.4f with the margin), which %s the budget.",
-            len(self.done),
-            *figures,
-        )
+        words = "Trial %d: r_f %.3f, r_s %.3f, keeps %.4f (%.4f with the margin), which %s the budget."
+        verdict = "meets" if self.meets(trial) else "misses"
+        log.info(words, len(self.done), trial.r_f, trial.r_s, trial.ratio, trial.lower_bound, verdict)
 
     def next(self, candidates: Candidates, limits: dict[str, float | None]) -> Choice | None:
         """None once another trial has nothing to add."""
         if len(self.done) >= self.settings.trials:
             return None
-        choice = candidates.best(self.objective, harm=self._harm_limit(), **limits) or candidates.least_harmful(
-            **limits
-        )
+        cheapest = candidates.best(self.objective, harm=self._harm_limit(), **limits)
+        choice = cheapest or candidates.least_harmful(**limits)
         if any(trial.layers == choice.layers for trial in self.done):
             return None
         costs = [self._cost(trial) for trial in self.done if self.meets(trial)]
         return None if costs and self._cost(choice) > (1 - WORTH_A_TRIAL) * min(costs) else choice
 
     def record(self, images: int) -> dict[str, Any]:
-        front = [
-            x.to_dict() | {"met": self.meets(x), "chosen": x is self.best} for x in sorted(self.done, key=self._cost)
-        ]
+        ranked = sorted(self.done, key=self._cost)
+        front = [trial.to_dict() | {"met": self.meets(trial), "chosen": trial is self.best} for trial in ranked]
         measure = "accuracy" if self.labelled else "agreement"
-        return asdict(self.settings) | {
-            "met": self.meets(self.best),
-            "measure": measure,
-            "validation_images": images,
-            "front": front,
-        }
+        facts = {"met": self.meets(self.best), "measure": measure, "validation_images": images, "front": front}
+        return asdict(self.settings) | facts
 
     def _harm_limit(self) -> float:
         (scale, power), aim = LOSS_LAWS[self.labelled], AIM * max(1 - self.budget, 1e-3)

@@ -70,10 +70,8 @@ def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for
             if pending.pop(name, None):
                 replace(network, name, earlier.network.get_submodule(name))
     for name in track(list(pending), "Fitting tables"):
-        kind, given = pending[name], inputs.inputs(name)
-        layer, start = kind.fit(
-            LayerData(name, calibration, given, targets.outputs(name) if targets and kind.needs_targets else None)
-        )
+        wanted = targets.outputs(name) if targets and pending[name].needs_targets else None
+        layer, start = pending[name].fit(LayerData(name, calibration, inputs.inputs(name), wanted))
         replace(network, name, layer)
         if for_retraining and start:
             unrounded[name] = start

@@ -1,8 +1,8 @@
 """How much of the original's accuracy a table model keeps, and how sure of that the images let us be."""
 
 import hashlib
-from dataclasses import dataclass
 from math import sqrt
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -23,8 +23,7 @@ NO_CLASSES = (
 )
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     ratio: float  # of the original's accuracy; without labels, the agreement with it
     lower_bound: float
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from math import prod
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.calibration.sensitivity import InputGradient, input_gradients
 from tabconv_pl.calibration.statistics import seed_for
 from tabconv_pl.config import TabConvConfig
-from tabconv_pl.config.overrides import EXACT, INT8
+from tabconv_pl.config.overrides import of_tables
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kinds import Exact, Kind, Plan, Reason, Table
 from tabconv_pl.kinds.base import costs_on
@@ -76,7 +76,7 @@ class Candidates:
         )
 
     def best(self, minimise: str, **limits: float | None) -> Choice | None:
-        """A knapsack with several limits, as an integer program. None if no choice that converts a layer is within them."""
+        """A knapsack with several limits, as an integer program. At least one layer must be converted."""
         from scipy.optimize import LinearConstraint, milp  # takes a second to import
 
         if not (flat := [(name, x) for name, own in self.of.items() for x in own]):
@@ -89,38 +89,37 @@ class Candidates:
         # Each limit is scaled to 1, and lowered by more than the solver's tolerance.
         given = ((key, limit) for key, limit in limits.items() if limit)
         constraints += [LinearConstraint(values[key] / x, ub=1 - 1e-5 - self.fixed[key] / x) for key, x in given]
-        cost, choice = values[minimise] * 100 / max(values[minimise].mean(), 1e-30), None
+        cost = values[minimise] * 100 / max(values[minimise].mean(), 1e-30)
         solution = milp(cost, constraints=constraints, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 2e-3}).x
-        if solution is not None:
-            figures = {key: fixed + float(values[key][solution > 0.5].sum()) for key, fixed in self.fixed.items()}
-            choice = Choice(
-                **figures, layers={name: x.settings for (name, x), y in zip(flat, solution, strict=True) if y > 0.5}
-            )
-        return ranks.agreed(choice)  # each rank has predicted the harm on a batch of its own
+        if solution is None:
+            return ranks.agreed(None)
+        figures = {key: fixed + float(values[key][solution > 0.5].sum()) for key, fixed in self.fixed.items()}
+        layers = {name: x.settings for name, x in compress(flat, solution > 0.5)}
+        return ranks.agreed(Choice(**figures, layers=layers))  # each rank has predicted the harm on a batch of its own
 
 
+@dataclass
 class OpenLayer:
-    """A layer whose kind is still to be chosen, with a sample [N, C_in] of its inputs. Latencies are in cycles."""
+    """A layer whose kind is still to be chosen. Its candidates' latencies are in cycles."""
 
-    def __init__(
-        self,
-        calibration: Calibration,
-        config: TabConvConfig,
-        name: str,
-        rows: Tensor,
-        gradient: InputGradient | None,
-        timed: bool,
-    ) -> None:
-        self.calibration, self.config, self.name, self.rows, self.gradient = calibration, config, name, rows, gradient
-        self.probed, self.timed, self.density = calibration.probed.layer(name), timed, cache(self._density)
-        self._all_operations = _dense_operations(calibration)
+    calibration: Calibration
+    config: TabConvConfig
+    name: str
+    rows: Tensor  # [N, C_in], a sample of its inputs
+    sensitivity: Tensor | None
+    gradient: InputGradient | None
+    timed: bool
+
+    def __post_init__(self) -> None:
+        self.probed, self.density = self.calibration.probed.layer(self.name), cache(self._density)
+        self._whole = _dense_operations(self.calibration), self.calibration.probed.bytes
+        target, self._signed = self.timed and target_named(self.config.target), bool(self.rows.min() < 0)
+        self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or 1)
 
     def candidate(self, kind: Kind, settings: Any, harm: float = 0.0, density: float = 1.0) -> Candidate:
         operations, size, _ = kind.cost(self.probed, min(DENSITY_MARGIN * density, 1))
-        latency = self._cycles(kind, density) if self.timed else 0.0
-        return Candidate(
-            harm, operations / self._all_operations, size / self.calibration.probed.bytes, latency, kind, settings
-        )
+        cycles = kind.cycles(self._costs, self.probed, density, self._signed) if self._costs else operations
+        return Candidate(harm, operations / self._whole[0], size / self._whole[1], cycles * self.timed, kind, settings)
 
     def exact(self, reason: Reason | None = None) -> Candidate:
         return self.candidate(Exact(reason), Exact.name)
@@ -147,54 +146,32 @@ class OpenLayer:
 
     def _density(self, v: int) -> float:
         """The share of the groups of `v` neighbouring channels that are not all zero."""
-        return float(
-            self.rows[:, : self.rows.shape[1] // v * v].unflatten(1, (-1, v)).any(2).float().mean().nan_to_num(1)
-        )
-
-    def _cycles(self, kind: Kind, density: float) -> float:
-        if not self._on_target:
-            return kind.cost(self.probed, density).operations
-        costs, calls, signed = self._on_target
-        return calls * kind.cycles(costs, self.probed, density, signed)
-
-    @cached_property
-    def _on_target(self) -> tuple[Any, float, bool] | None:
-        layer, target = self.probed, target_named(self.config.target)
-        calls = layer.usage.input_values / prod(layer.input_shape) / layer.images  # a linear layer may see many vectors
-        return target and (
-            costs_on(target, layer, calls * (self.config.tune_for_batch or 1)),
-            calls,
-            bool(self.rows.min() < 0),
-        )
+        groups = self.rows[:, : self.rows.shape[1] // v * v].unflatten(1, (-1, v))
+        return float(groups.any(2).float().mean().nan_to_num(1))
 
     @cached_property
     def _harm_model(self) -> HarmModel:
-        clues = self.rows, self.calibration.sensitivities.get(self.name), self.gradient
+        clues = self.rows, self.sensitivity, self.gradient
         return HarmModel(self.probed.module, *clues, self.config, seed_for(self.config.seed, self.name))
 
 
+Offer = Callable[[OpenLayer], list[Candidate]]
+
+
 def gather(
-    calibration: Calibration,
-    config: TabConvConfig,
-    plan: Plan,
-    names: list[str],
-    offer: Callable[[OpenLayer], list[Candidate]],
-    timed: bool = False,
+    calibration: Calibration, config: TabConvConfig, plan: Plan, names: list[str], offer: Offer, timed: bool = False
 ) -> Candidates:
     """What `offer` gives for these layers. One that `config.layers` has settings for keeps its kind."""
     probed, pinned, of, exact_cycles = calibration.probed, config.settings_by_layer(list(plan)), {}, 0.0
     if timed and not target_named(config.target):
         log.warning("Without the native module no processor's cycles are known, so operations count in their place.")
-    rows, _ = calibration.input_samples(names, SAMPLE_ROWS), calibration.sensitivities  # all ranks measure them at once
+    rows, sensitivities = calibration.input_samples(names, SAMPLE_ROWS), calibration.sensitivities
     gradients = input_gradients(probed.original, names, calibration.images.fitting[0], config.seed)
     for name in track(names, "Trying V and K"):
-        layer, kind = OpenLayer(calibration, config, name, rows.pop(name), gradients.pop(name, None), timed), plan[name]
-        settings = {key: x for key, x in pinned.get(name, {}).items() if key not in (EXACT, INT8)}
-        of[name] = (
-            [layer.candidate(kind, settings if isinstance(kind, Table) else kind.name)]
-            if name in pinned
-            else offer(layer)
-        )
+        measured = rows.pop(name), sensitivities.get(name), gradients.pop(name, None)
+        layer, kind = OpenLayer(calibration, config, name, *measured, timed), plan[name]
+        settings = of_tables(pinned.get(name, {})) if isinstance(kind, Table) else kind.name
+        of[name] = [layer.candidate(kind, settings)] if name in pinned else offer(layer)
         exact_cycles += layer.exact().latency
     of = {name: [replace(x, latency=x.latency / (exact_cycles or 1)) for x in own] for name, own in of.items()}
     others = {name: plan[name].cost(probed.layer(name)) for name in probed.running if name not in of}

@@ -44,6 +44,7 @@ class HarmModel:
         self._fitted, self._measured = cache(self._fit), cache(self._measure)
         matrix, variance = Layout.of(layer, "pixel").matrix(layer.weight.detach()), rows.var(0, correction=0)
         metric = matrix.square().sum((0, 2)) if sensitivity is None else sensitivity
+        # The harm of losing the layer's whole input.
         self.if_lost = UNMEASURED_HARM if sensitivity is None else float(metric @ variance)
         blocks = torch.stack([block.sum() for block in (metric * variance).split(BLOCK)])
         start = BLOCK * int(blocks.argmax())
@@ -68,7 +69,7 @@ class HarmModel:
         return Prediction(self.if_lost * (missed + rounding), min(density, 1.0))
 
     def _measure(self, v: int, k: int, entries: str) -> Tensor:
-        """What encoding and what rounding the entries lose, as shares of what losing the whole input would, and the density."""
+        """What encoding and what rounding the entries lose, as shares of `if_lost`, and the density."""
         layout, codebook, missed = self._fitted(v, k)
         figures = [missed, self._rounding(layout, codebook, entries), self._density(codebook, v)]
         return torch.tensor(figures, dtype=torch.float64)

@@ -35,9 +35,8 @@ def score_layers(calibration: Calibration, tables: nn.Module) -> LayerScores:
     for inputs in track(calibration.images.scoring_batches(), "Scoring layers"):
         comparison.update(Batch(inputs, None))
         harms.update(Batch(inputs, None))
-    return LayerScores(
-        {name: x for name, x in comparison.similarities().items() if x is not None}, harms.values(), blocks
-    )
+    similarities = {name: value for name, value in comparison.similarities().items() if value is not None}
+    return LayerScores(similarities, harms.values(), blocks)
 
 
 def masked(probed: ProbedNetwork, plan: Plan, scores: LayerScores, config: TabConvConfig) -> Plan:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from tabconv_pl.calibration.calibration import Calibration, ProbedNetwork
 from tabconv_pl.config import DEFAULT_K, DEFAULT_V, TabConvConfig
-from tabconv_pl.config.overrides import EXACT, INT8
+from tabconv_pl.config.overrides import EXACT, INT8, of_tables
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kinds import Exact, Int8, Kind, Plan, Reason, Table
+from tabconv_pl.layers import Layout
 from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import no_grad_or_autocast
 from tabconv_pl.plan.candidates import Candidate, Candidates, OpenLayer, gather
@@ -51,19 +52,14 @@ def make_plan(calibration: Calibration, config: TabConvConfig) -> Plan:
 def plan_from_settings(probed: ProbedNetwork, config: TabConvConfig) -> Plan:
     """It needs no images, so it can refuse impossible settings before hours of training."""
     own = config.settings_by_layer(probed.found.layers)
+    shapes = dict.fromkeys(probed.convertible, config) | {name: config.changed(of_tables(x)) for name, x in own.items()}
     plan: Plan = {name: Exact(probed.obstacles.get(name)) for name in probed.found.layers}
-    plan |= {name: _as_set(probed, name, config, own.get(name, {})) for name in probed.convertible}
-    reasons = {kind.reason for kind in plan.values()}
-    nothing_fits = all(isinstance(x, Exact) for x in plan.values()) and not reasons & {
-        Reason.COSTS_MORE,
-        Reason.GROUPED,
-    }
-    if nothing_fits and Reason.TOO_NARROW in reasons:
-        narrow = {name: config.changed(own.get(name, {})) for name, x in plan.items() if x.reason is Reason.TOO_NARROW}
-        widest, symbol, least = max(
-            (Table.of(probed.layer(name), x, False).layout.width, "S" if x.s else "V", x.s or x.v)
-            for name, x in narrow.items()
-        )
+    plan |= {name: _as_set(probed, name, shapes[name], own.get(name, {})) for name in probed.convertible}
+    wide = [x for x in plan.values() if not isinstance(x, Exact) or x.reason in (Reason.COSTS_MORE, Reason.GROUPED)]
+    if not wide and (narrow := [name for name, x in plan.items() if x.reason is Reason.TOO_NARROW]):
+        widths = {name: Layout.of(probed.layer(name).module, shapes[name].layout).width for name in narrow}
+        widest, shape = max(widths.values()), shapes[max(widths, key=widths.__getitem__)]
+        symbol, least = ("S", shape.s) if shape.s else ("V", shape.v)
         raise TabConvError(
             f"{symbol}={least} is impossible: in the {config.layout} layout no layer has more than {widest} values "
             f"to split. Use {symbol}={widest} or less."
@@ -79,11 +75,8 @@ def every_candidate(calibration: Calibration, config: TabConvConfig, plan: Plan,
         free_zero = config.make_encoder().free_zero
         # Byte sums make some entries quicker than others, but not in a table whose zeros are skipped.
         widths = dict.fromkeys([config.entries, *(BYTE_SUM_GROUPS if timed and not free_zero else ())])
-        shapes = layer.possible(SHAPES + FINE_SHAPES * free_zero)
-        return [
-            layer.exact(Reason.WITHIN_LIMITS),
-            *(layer.table(shape | {"entries": x}) for shape in shapes for x in widths),
-        ]
+        tables = [shape | {"entries": x} for shape in layer.possible(SHAPES + FINE_SHAPES * free_zero) for x in widths]
+        return [layer.exact(Reason.WITHIN_LIMITS), *map(layer.table, tables)]
 
     return gather(calibration, config, plan, calibration.probed.convertible, exact_or_any_table, timed)
 
@@ -95,19 +88,17 @@ def require_pixel_layout(config: TabConvConfig) -> None:
 
 def _as_set(probed: ProbedNetwork, name: str, config: TabConvConfig, own: dict[str, object]) -> Kind:
     """A layer that `layers` names outright has `exact: false` among its `own` settings, which overrules the config."""
-    layer, shape, running = probed.layer(name), config.changed(own), probed.running
-    table = Table.of(layer, shape, name == running[-1])
+    layer, running, named = probed.layer(name), probed.running, EXACT in own
+    table = Table.of(layer, config, name == running[-1])
     if own.get(EXACT):
         return Exact(Reason.SETTING)
     if own.get(INT8):
         return Int8.of(layer, config, Reason.SETTING) or Exact(Reason.NO_INT8)
-    if EXACT not in own and config.exact_ends and name in (running[0], running[-1]):
+    if not named and config.exact_ends and name in (running[0], running[-1]):
         reason = Reason.FIRST if name == running[0] else Reason.LAST
-    elif table.layout.width < (shape.s or shape.v or 1):
+    elif table.layout.width < (config.s or config.v or 1):
         reason = Reason.TOO_NARROW
-    elif (
-        EXACT not in own and config.exact_if_cheaper and table.cost(layer).operations >= Exact().cost(layer).operations
-    ):
+    elif not named and config.exact_if_cheaper and table.cost(layer).operations >= Exact().cost(layer).operations:
         reason = Reason.GROUPED if layer.groups > 1 else Reason.COSTS_MORE
     else:
         return table
@@ -117,11 +108,8 @@ def _as_set(probed: ProbedNetwork, name: str, config: TabConvConfig, own: dict[s
 def _fine_tables(layer: OpenLayer) -> list[Candidate]:
     """The plain table is always there, and comes first. Unless it can be measured, it counts as the worst."""
     tables = [layer.table(shape) for shape in layer.possible(FINE_SHAPES)]
-    worst = max((x.harm for x in tables), default=0)
-    return [
-        next((x for x in tables if x.settings == PLAIN), None) or replace(layer.unmeasured(PLAIN), harm=worst),
-        *tables,
-    ]
+    worst = replace(layer.unmeasured(PLAIN), harm=max((x.harm for x in tables), default=0))
+    return [next((x for x in tables if x.settings == PLAIN), worst), *tables]
 
 
 def _within_default_limits(candidates: Candidates) -> Plan:

@@ -18,7 +18,7 @@ from tabconv_pl.report.text import short
 TABLES, EXACT, GREY = "#1f6feb", "#c2570c", "#c9ced6"
 WIDTH, HEIGHT, ROW_HEIGHT = 4.0, 3.0, 0.17
 LONGEST_LABEL, WORST_SHOWN = 26, 12
-FORMS = {"table": ("o", TABLES), "int8": ("D", "#2f855a"), "exact": ("s", EXACT)}
+KINDS = {"table": ("o", TABLES), "int8": ("D", "#2f855a"), "exact": ("s", EXACT)}
 STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,  # names are the user's text
@@ -61,10 +61,10 @@ def similarity(axes: Axes, layers: Sequence[LayerReport]) -> None:
     before = [(layer.s_c_unmasked, row) for row, layer in enumerate(layers) if layer.s_c_unmasked is not None]
     if before:
         axes.plot(*zip(*before, strict=True), "--", color="#6b7280", linewidth=1, label="before masking")
-    points = [(layer.s_c, row, layer.form) for row, layer in enumerate(layers) if layer.s_c is not None]
+    points = [(layer.s_c, row, layer.kind) for row, layer in enumerate(layers) if layer.s_c is not None]
     axes.plot([x for x, _, _ in points], [y for _, y, _ in points], color=GREY, zorder=2)
-    for label, (marker, colour) in FORMS.items():
-        if own := [(x, y) for x, y, form in points if form == label]:
+    for label, (marker, colour) in KINDS.items():
+        if own := [(x, y) for x, y, kind in points if kind == label]:
             axes.plot(*zip(*own, strict=True), marker, color=colour, markersize=4.5, label=label)
     axes.set_xlabel("S_C")
     axes.locator_params("x", nbins=4)
@@ -72,13 +72,13 @@ def similarity(axes: Axes, layers: Sequence[LayerReport]) -> None:
 
 @_chart
 def harm(axes: Axes, report: Report) -> None:
-    """The worst layers first, in the colour of the form that each has now."""
+    """The worst layers first, in the colour of the kind that each has now."""
     harms, by_name = report.harms(), {layer.name: layer for layer in report.layers}
     layers = [by_name[name] for name in list(harms)[:WORST_SHOWN]]
     _a_row_for_each(axes, layers)
-    for form, (_, colour) in FORMS.items():
-        if own := {row: harms[layer.name] for row, layer in enumerate(layers) if layer.form == form}:
-            axes.barh(list(own), list(own.values()), color=colour, label="masked" if form == "exact" else form)
+    for kind, (_, colour) in KINDS.items():
+        if own := {row: harms[layer.name] for row, layer in enumerate(layers) if layer.kind == kind}:
+            axes.barh(list(own), list(own.values()), color=colour, label="masked" if kind == "exact" else kind)
     axes.set_xlabel("The layer's part of the KL divergence")
     axes.locator_params("x", nbins=4)
 
@@ -90,8 +90,8 @@ def cost(axes: Axes, layers: Sequence[LayerReport], kind: str) -> None:
     axes.barh(
         range(len(layers)), [getattr(layer, f"baseline_{kind}") for layer in layers], color=GREY, label="original"
     )
-    for label, (_, colour) in FORMS.items():
-        if own := {row: getattr(layer, kind) for row, layer in enumerate(layers) if layer.form == label}:
+    for label, (_, colour) in KINDS.items():
+        if own := {row: getattr(layer, kind) for row, layer in enumerate(layers) if layer.kind == label}:
             axes.barh(list(own), list(own.values()), height=0.4, color=colour, label=label)
     axes.xaxis.set_major_formatter(lambda value, _: short(value))
     axes.set_xlabel("Operations for one image" if kind == "operations" else "Bytes")

@@ -1,25 +1,15 @@
 """Run a table model and its original side by side."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
 from math import isfinite, sqrt
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.layers import ConvertedLayer
-from tabconv_pl.network.outputs import (
-    IGNORED,
-    as_classes,
-    class_scores,
-    divergence,
-    logits_in,
-    predicted_classes,
-    similarities,
-)
+from tabconv_pl.network import outputs
+from tabconv_pl.network.fold import without_fused_relus
+from tabconv_pl.network.modules import hooked
 from tabconv_pl.report.results import Disagreement
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, pictures_of, run, tensors_in
@@ -37,18 +27,15 @@ class Comparison:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
         self.original, self.tables, self.folds = original, tables, folds
         self.disagreements: list[Disagreement] = []
-        self._accuracies = {name: _Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
-        self._similarities = {name: _Mean() for name in layers}
-        self._output_similarity, self._classifies = _Mean(), True
-        self._chance = _Mean()
-        self._expected: dict[str, Tensor] = {}
+        self._accuracies = {name: Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
+        self._similarities = {name: Mean() for name in layers}
+        self._output_similarity, self._classifies = Mean(), True
+        self._chance = Mean()
 
     def update(self, batch: Batch) -> None:
-        with self._watching():
-            expected, actual = (run(network, batch.inputs) for network in (self.original, self.tables))
-        self._expected.clear()
-        self._output_similarity.update(similarities(actual, expected, batch.size))
-        theirs, ours = (logits_in(output, batch) for output in (expected, actual))
+        expected, actual = self._outputs(batch.inputs)
+        self._output_similarity.update(outputs.similarities(actual, expected, batch.size))
+        theirs, ours = (outputs.logits_in(output, batch) for output in (expected, actual))
         if theirs is None or ours is None or ours.shape != theirs.shape:
             self._classifies = False
         else:
@@ -71,14 +58,14 @@ class Comparison:
         return {name: mean.value() for name, mean in self._similarities.items()}
 
     def _compare_classes(self, batch: Batch, their_logits: Tensor, our_logits: Tensor) -> None:
-        theirs, ours = predicted_classes(their_logits), predicted_classes(our_logits)
-        labels = None if batch.labels is None else as_classes(batch.labels, their_logits)
+        theirs, ours = outputs.predicted_classes(their_logits), outputs.predicted_classes(our_logits)
+        labels = None if batch.labels is None else outputs.as_classes(batch.labels, their_logits)
         self._accuracies["agreement"].update(ours == theirs)
-        self._accuracies["kl"].update(divergence(our_logits.float(), their_logits.float()))
+        self._accuracies["kl"].update(outputs.divergence(our_logits.float(), their_logits.float()))
         if labels is not None:
-            self._accuracies["baseline_accuracy"].update((theirs == labels)[labels != IGNORED])
-            self._accuracies["accuracy"].update((ours == labels)[labels != IGNORED])
-            self._chance.update(torch.full((len(labels),), 1 / class_scores(their_logits).shape[1]))
+            self._accuracies["baseline_accuracy"].update((theirs == labels)[labels != outputs.IGNORED])
+            self._accuracies["accuracy"].update((ours == labels)[labels != outputs.IGNORED])
+            self._chance.update(torch.full((len(labels),), 1 / outputs.class_scores(their_logits).shape[1]))
         if isinstance(images := pictures_of(batch.inputs), Tensor):
             self._keep_disagreements(images, theirs, ours, labels)
 
@@ -89,31 +76,26 @@ class Comparison:
                 image = images[index].cpu().clone()
                 self.disagreements.append(Disagreement(image, int(theirs[index]), int(ours[index]), label))
 
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for name in self._similarities:
-                theirs, ours = self.original.get_submodule(self.folds.get(name, name)), self.tables.get_submodule(name)
-                # A fused ReLU is left to the hook, so that every layer is compared before its activation.
-                relu = isinstance(ours, ConvertedLayer) and ours.relu
-                if relu:
-                    ours.relu = False  # type: ignore[assignment]
-                    stack.callback(setattr, ours, "relu", True)
-                stack.enter_context(theirs.register_forward_hook(partial(self._remember, name)))
-                stack.enter_context(ours.register_forward_hook(partial(self._compare, name, relu)))
-            yield
+    def _outputs(self, inputs: Any) -> tuple[Any, Any]:
+        """The original's and the table model's. On the way each layer's two are compared, before any ReLU."""
+        ends, seen = {self.folds.get(name, name): name for name in self._similarities}, {}
 
-    def _remember(self, name: str, module: nn.Module, args: Any, output: Any) -> None:
-        self._expected[name] = tensors_in(output)[0].clone()  # an in-place ReLU is about to overwrite it
+        def remember(end: str, output: Any) -> None:
+            seen[ends[end]] = tensors_in(output)[0].clone()  # an in-place ReLU is about to overwrite it
 
-    def _compare(self, name: str, relu: bool, module: nn.Module, args: Any, output: Any) -> Any:
-        ours, theirs = tensors_in(output)[0], self._expected.pop(name, None)
-        if theirs is not None and theirs.shape == ours.shape and ours.numel():
-            self._similarities[name].update(_cosine_by_image(ours, theirs))
-        return output.relu_() if relu else output
+        def compare(name: str, output: Any) -> Any:
+            ours, theirs = tensors_in(output)[0], seen.pop(name, None)
+            if theirs is not None and theirs.shape == ours.shape and ours.numel():
+                self._similarities[name].update(_cosine_by_image(ours, theirs))
+            return output.relu_() if name in fused else output
+
+        with hooked(self.original, ends, after=remember):
+            expected = run(self.original, inputs)
+        with without_fused_relus(self.tables) as fused, hooked(self.tables, self._similarities, after=compare):
+            return expected, run(self.tables, inputs)
 
 
-class _Mean:
+class Mean:
     """Over all ranks."""
 
     total, count = 0.0, 0

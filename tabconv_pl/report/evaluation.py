@@ -10,14 +10,20 @@ from tabconv_pl.kernels import backend_for
 from tabconv_pl.kinds import Exact, Kind
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import working_copy
-from tabconv_pl.network.modules import device_of, evaluating, no_grad_or_autocast, stored_bytes
+from tabconv_pl.network.modules import (
+    converted_layers,
+    device_of,
+    evaluating,
+    hooked,
+    no_grad_or_autocast,
+    stored_bytes,
+)
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.wrappers import unwrapped
-from tabconv_pl.report.comparison import Comparison
+from tabconv_pl.report.comparison import Comparison, Mean
 from tabconv_pl.report.harm import Harms
 from tabconv_pl.report.results import LayerReport, Report
-from tabconv_pl.report.rows import RowCount
 from tabconv_pl.storage.model_file import stored_tensors
 from tabconv_pl.storage.weights import tensors_of
 from tabconv_pl.support import ranks
@@ -38,18 +44,20 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
     found = probe(original, first.part(0, 2).inputs)
     _require_same_architecture(original, tables, [*found.layers, *record.folds.values()])
 
-    comparison, rows = Comparison(original, tables, found.layers, record.folds), RowCount(tables)
+    comparison = Comparison(original, tables, found.layers, record.folds)
+    shares = {name: Mean() for name in converted_layers(tables)}
     harms = Harms(original, tables, record.folds)
     with evaluating(tables):
         images = 0
         for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
             images += batch.size
             if ranks.owns(number):
-                with rows.counting():
+                with hooked(tables, shares, lambda name, x: _count_terms(tables.get_submodule(name), x, shares[name])):
                     comparison.update(batch)
             if not record.unmasked_harms:
                 harms.update(batch, ranks.owns(number))
-    scores, similarities, densities = comparison.accuracies(), comparison.similarities(), rows.densities()
+    scores, similarities = comparison.accuracies(), comparison.similarities()
+    density = dict.fromkeys(found.layers, 1.0) | {n: x for n, mean in shares.items() if (x := mean.value()) is not None}
     harm = (record.unmasked_harms or harms.values()) if scores["kl"] is not None else {}  # it is a share of that
     layers = [
         LayerReport(
@@ -58,9 +66,7 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
             s_c=similarities[name],
             s_c_unmasked=record.unmasked_s_c.get(name),
             harm=harm.get(name),
-            **_layer_costs(
-                found.layer(original, name), found.layer(tables, name), name in record.folds, densities.get(name, 1.0)
-            ),
+            **_layer_costs(found.layer(original, name), found.layer(tables, name), name in record.folds, density[name]),
         )
         for name in found.layers
     ]
@@ -70,7 +76,7 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
         r_f=sum(layer.operations for layer in layers) / dense,
         r_f_worst=sum(layer.worst_operations or layer.operations for layer in layers) / dense,
-        table_share=sum(layer.baseline_operations for layer in layers if layer.form == "table") / dense,
+        table_share=sum(layer.baseline_operations for layer in layers if layer.kind == "table") / dense,
         r_s=stored_bytes(tables) / stored_bytes(original),
         r_file=_bytes(stored_tensors(tables)) / _bytes(tensors_of(original)),
         **_paper_ratios(original, tables, found, record.config),
@@ -81,6 +87,14 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         search=record.search,
         disagreements=comparison.disagreements,
     )
+
+
+def _count_terms(layer: Any, x: Tensor, share: Mean) -> None:
+    """Those that are really added: a zero code adds none, and nor does a pair of zero levels."""
+    if added := layer.terms_added(x):
+        terms, read = added[0].cpu().numpy(), added[1][added[1] >= 0].numpy()  # a pixel counts as often as taps read it
+        share.total += int((terms != 0).sum((0, 2))[read].sum())
+        share.count += len(terms) * len(read) * terms.shape[2]
 
 
 def _require_same_architecture(original: nn.Module, tables: nn.Module, names: list[str]) -> None:
@@ -95,12 +109,9 @@ def _bytes(tensors: dict[str, Tensor]) -> int:
 
 def _layer_costs(before: ProbedLayer, after: ProbedLayer, folded: bool, density: float) -> dict[str, Any]:
     (operations, size, _), kind = Exact().cost(before, folds_a_norm=folded), _kind_of(after)
-    sizes = {
-        "baseline_operations": operations // before.images,
-        "baseline_bytes": size,
-        "bytes": stored_bytes(after.module),
-    }
-    return sizes | {"kind": kind.name, "exact": kind is Exact} | kind.measured(after, density)
+    baseline = {"baseline_operations": operations // before.images, "baseline_bytes": size}
+    now = {"kind": kind.name, "exact": kind is Exact, "bytes": stored_bytes(after.module)}
+    return baseline | now | kind.measured(after, density)
 
 
 def _kind_of(layer: ProbedLayer) -> type[Kind]:

@@ -5,20 +5,19 @@ its derivatives by them. One backward pass gives them all, with the errors that 
 """
 
 from collections import Counter
-from contextlib import ExitStack
-from functools import partial
 from math import isfinite
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.network.modules import converted_layers
+from tabconv_pl.network.fold import without_fused_relus
+from tabconv_pl.network.modules import converted_layers, hooked
 from tabconv_pl.network.outputs import divergence, logits_in, scores_in
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, pictures_of, pixels_of, run, tensors_in
+from tabconv_pl.support.batches import Batch, pictures_of, pixels_of, run
 
 ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 1024
 PIXELS_AT_ONCE = 1 << 17  # the backward pass holds every activation of so many
@@ -29,7 +28,7 @@ class Harms:
 
     def __init__(self, original: nn.Module, tables: nn.Module, folds: dict[str, str]) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
-        self.original, self.folds = original, folds
+        self.original, self.tables, self.folds = original, tables, folds
         # Retrained layers make up for each other, so that their differences from the original are no errors.
         retrained = is_table_model(tables) and record_of(tables).config.get("retrained_epochs")
         self._layers = {} if retrained else converted_layers(tables)
@@ -57,27 +56,22 @@ class Harms:
     def _derivatives(self, inputs: Any) -> dict[str, float]:
         """Summed over the images."""
         converted: dict[str, Tensor] = {}
+        ends = {self.folds.get(name, name): name for name in self._layers}
         factors = {name: torch.zeros((), requires_grad=True) for name in self._layers}
 
-        def convert(name: str, module: nn.Module, *arguments: Any) -> None:
+        def convert(name: str, x: Tensor) -> None:
             with torch.no_grad():
-                converted[name] = self._layers[name](tensors_in(arguments)[0].detach())
+                converted[name] = self._layers[name](x.detach())
 
-        def blend(name: str, module: nn.Module, args: Any, exact: Tensor) -> Tensor:
+        def blend(end: str, exact: Tensor) -> Tensor:
             """The converted layer's values, with the exact layer's gradient."""
-            return exact + (1 + factors[name]) * (converted.pop(name) - exact.detach())
+            return exact + (1 + factors[ends[end]]) * (converted.pop(ends[end]) - exact.detach())
 
         with torch.no_grad():
             if (expected := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
                 return {}
-        with ExitStack() as hooks, torch.enable_grad(), TinyMapsAsProducts():
-            for name, table in self._layers.items():
-                if table.relu:  # the original applies its own
-                    table.relu = False
-                    hooks.callback(setattr, table, "relu", True)
-                layer, last = map(self.original.get_submodule, (name, self.folds.get(name, name)))
-                hooks.enter_context(layer.register_forward_pre_hook(partial(convert, name), with_kwargs=True))
-                hooks.enter_context(last.register_forward_hook(partial(blend, name)))
+        converting, blending = hooked(self.original, self._layers, convert), hooked(self.original, ends, after=blend)
+        with without_fused_relus(self.tables), converting, blending, torch.enable_grad(), TinyMapsAsProducts():
             try:
                 logits: Any = scores_in(run(self.original, inputs), inputs)
                 total = divergence(logits, expected).mean() * len(pictures_of(inputs))

@@ -15,7 +15,7 @@ class LayerReport:
     """One convolution or linear layer. Operations are for one image; table fields are None where it is no table."""
 
     name: str
-    kind: str | None = None  # exact, table or int8
+    kind: str = ""  # exact, table or int8
     exact: bool
     int8: bool = False
     note: str | None  # why it is no table, or how it departs from the config
@@ -35,9 +35,10 @@ class LayerReport:
     bytes: int
     baseline_bytes: int
 
-    @property
-    def form(self) -> str:
-        return self.kind or ("exact" if self.exact else "int8" if self.int8 else "table")
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", self.kind or ("exact" if self.exact else "int8" if self.int8 else "table"))
+
+    form = property(lambda self: self.kind)  # its earlier name
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ def short(count: float) -> str:
 
 
 def layer_cells(layer: LayerReport) -> tuple[str, ...]:
-    shape = (str(layer.layout), str(layer.v), str(layer.k)) if layer.form == "table" else (layer.form, "", "")
+    shape = (str(layer.layout), str(layer.v), str(layer.k)) if layer.kind == "table" else (layer.kind, "", "")
     similarity = "" if layer.s_c is None else f"{layer.s_c:.3f}"
     return (layer.name, *shape, similarity, short(layer.operations), short(layer.bytes))
 
@@ -32,11 +32,11 @@ def stage_cells(stage: Stage) -> tuple[str, ...]:
 
 def worst_layers(report: Report) -> str | None:
     """The layers that hurt most, each with its share of the harm."""
-    harms, forms = report.harms(), {layer.name: layer.form for layer in report.layers}
+    harms, kinds = report.harms(), {layer.name: layer.kind for layer in report.layers}
     if not (total := sum(harms.values())):
         return None
     named = (
-        f"{name} ({harms[name] / total:.0%}{', now exact' * (forms[name] == 'exact')})"
+        f"{name} ({harms[name] / total:.0%}{', now exact' * (kinds[name] == 'exact')})"
         for name in list(harms)[:WORST_NAMED]
     )
     return f"The layers that hurt most, with their shares of the harm: {', '.join(named)}."
@@ -47,7 +47,7 @@ def notes(report: Report) -> dict[str, list[str]]:
     grouped: dict[str, list[str]] = {}
     for layer in report.layers:
         if layer.note:
-            words = layer.note if layer.form == "table" else f"{layer.form} ({layer.note})"
+            words = layer.note if layer.kind == "table" else f"{layer.kind} ({layer.note})"
             grouped.setdefault(words[0].upper() + words[1:], []).append(layer.name)
     return grouped
 
@@ -100,10 +100,8 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
         meaning = f"over eager PyTorch ({speed.microseconds:,.0f} µs an image, batch {speed.batch}, {threads})"
         lines["Speed"] = (f"{speed.ratio:.2f}×", meaning)
     outside = ", partly outside the engine" * bool(speed and speed.in_pytorch)
-    lines["Back end"] = (
-        report.backend,
-        "(plain PyTorch, the slow path)" if report.backend == "torch" else f"(native{outside})",
-    )
+    path = "plain PyTorch, the slow path" if report.backend == "torch" else f"native{outside}"
+    lines["Back end"] = (report.backend, f"({path})")
     return lines
 
 

@@ -59,11 +59,8 @@ class Description:
             current = current_description(content)
             self.layers: dict[str, Any] = dict(current["layers"])
             saved = current["record"]
-            mappings = {
-                key: dict(saved[key])
-                for key in ("config", "folds", "notes", "origin", "unmasked_s_c", "unmasked_harms")
-            }
-            search = saved["search"] and dict(saved["search"])
+            keys = ("config", "folds", "notes", "origin", "unmasked_s_c", "unmasked_harms")
+            mappings, search = {key: dict(saved[key]) for key in keys}, saved["search"] and dict(saved["search"])
             self.record = ConversionRecord(**mappings, removed_relus=list(saved["removed_relus"]), search=search)
             names = [*self.record.folds.values(), *self.record.removed_relus]
             if not all(isinstance(name, str) for name in names) or "k" not in self.record.config:

@@ -22,14 +22,12 @@ def current_description(content: dict[str, Any]) -> dict[str, Any]:
     }
     int8 = {"kind": "int8", "input_bits": 7, "density": 0}
     layers |= {name: int8 | x for name, x in dict(content.get("int8_layers", {})).items()}
-    return {
-        "layers": layers,
-        "record": {"unmasked_s_c": {}, "unmasked_harms": {}, "search": None} | content["blueprint"],
-    }
+    added: dict[str, Any] = {"unmasked_s_c": {}, "unmasked_harms": {}, "search": None}
+    return {"layers": layers, "record": added | content["blueprint"]}
 
 
 def as_first_released(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The files that let a run resume are named after its config. A later key changes no name while it is at its default."""
+    """Files that let a run resume are named after its config. At its default, a later key must change no name."""
     return {key: value for key, value in config.items() if (key, value) != ("target", DEFAULT_TARGET)}
 
 
@@ -52,11 +50,8 @@ def migrate_retraining(checkpoint: dict[str, Any], module: nn.Module, optimizer:
     old |= added
     if best := checkpoint["best"]["state"]:
         best |= {name.removeprefix("student."): x.clone() for name, x in added.items()}
-    (saved,), (schedule,), groups = (
-        checkpoint["optimizer_states"],
-        checkpoint["lr_schedulers"],
-        optimizer.state_dict()["param_groups"],
-    )
+    (saved,), (schedule,) = checkpoint["optimizer_states"], checkpoint["lr_schedulers"]
+    groups = optimizer.state_dict()["param_groups"]
     tensors = (places.get(id(x)) for group in optimizer.param_groups for x in group["params"])
     saved["state"] = {new: saved["state"][place] for new, place in enumerate(tensors) if place in saved["state"]}
     progress = saved["param_groups"][0]["lr"] / saved["param_groups"][0]["initial_lr"]

@@ -34,7 +34,7 @@ def stored_tensors(tables: nn.Module) -> dict[str, Tensor]:
                 "Remove that hook or wrapper before converting."
             )
         own, kind = under(name, tensors), layer.handler
-        others = {key: tensor for key, tensor in own.items() if key not in kind.derivable(layer)}
+        others = {key: tensor for key, tensor in own.items() if key not in layer.derivable}
         for key, tensor in kind.derived(kind.describe(layer), others).items():
             if tensor.dtype == own[key].dtype and tensor.equal(own[key]):
                 del tensors[f"{name}.{key}"]

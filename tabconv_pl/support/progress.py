@@ -1,7 +1,8 @@
 """Progress for long steps: a bar in a terminal, and lines in a log file."""
 
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
+from operator import length_hint
 from typing import TypeVar
 
 from rich.console import Console
@@ -24,7 +25,7 @@ def track(items: Iterable[Item], step: str) -> Iterator[Item]:
 def _with_bar(items: Iterable[Item], step: str, console: Console) -> Iterator[Item]:
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, refresh_per_second=4, redirect_stdout=False, transient=True) as progress:
-        task = progress.add_task(step, total=_length(items))
+        task = progress.add_task(step, total=length_hint(items) or None)
         for count, item in enumerate(items, 1):
             if isinstance(item, str):
                 progress.update(task, description=f"{step}: {item}")
@@ -34,7 +35,7 @@ def _with_bar(items: Iterable[Item], step: str, console: Console) -> Iterator[It
 
 def _with_lines(items: Iterable[Item], step: str, console: Console) -> Iterator[Item]:
     start = last = time.monotonic()
-    total, count = _length(items), 0
+    total, count = length_hint(items) or None, 0
     for count, item in enumerate(items, 1):
         yield item
         if (now := time.monotonic()) - last > SECONDS_BETWEEN_LINES and count != total:
@@ -42,10 +43,3 @@ def _with_lines(items: Iterable[Item], step: str, console: Console) -> Iterator[
             last = now
     if (seconds := time.monotonic() - start) >= 1:
         console.print(f"{step}: all {count} in {seconds:.0f} s")
-
-
-def _length(items: object) -> int | None:
-    try:
-        return len(items) if isinstance(items, Sized) else None
-    except TypeError:  # a DataLoader over an iterable data set
-        return None

@@ -119,7 +119,6 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
-@pytest.mark.slow
 def test_an_interrupted_run_continues_and_a_finished_one_is_kept(capsys):
     command = ["fit", *DEMO, "--trainer.max_epochs=2", f"--trainer.callbacks={__name__}.Interrupt", "--out=out"]
     command += ["--tabconv.m=0", "--retrain.epochs=0", "--tabconv.calibration_images=64"]
@@ -155,7 +154,7 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["fit", "--config", "typo.yaml"], "line 2: Unknown key 'tabconv.layuot'. Did you mean 'tabconv.layout'"),
         (["fit", "--config", "value.yaml"], "value.yaml, line 3"),
         (["fit", "--config", "twice.yaml"], "twice.yaml, line 3: 'data' is set twice"),
-        (["fit", "--config", "latin.yaml"], "latin.yaml, line 2"),
+        (["fit", "--config", "binary.yaml"], "binary.yaml, line 2: this is not text"),
         (["fit", "--tabconv.layers", "{blocks*: exact}"], "matches no convolution"),
         (["fit", "--search.min_accuracy_ratio", "98"], "min_accuracy_ratio=98"),
         (["fit", "--data.size", "5000"], "size=5000"),
@@ -197,7 +196,7 @@ def test_a_mistake_gets_one_message_and_leaves_no_files(capsys, args, cause):
     Path("empty.yaml").touch()
     Path("value.yaml").write_text("data:\n  name: digits\n  batch_size: many\n")
     Path("twice.yaml").write_text("data:\n  name: digits\ndata:\n  batch_size: 3\n")
-    Path("latin.yaml").write_bytes("model:\n  network: tiny  # café\n".encode("latin-1"))
+    Path("binary.yaml").write_bytes(b"model:\n  network: \x01\xff\n")
     Path("broken.yaml").write_text("data:\n\tname: mnist\n")
     assert cause in refusal(capsys, args[0], "--config", "demo", *args[1:])
     assert not Path("runs").exists()
@@ -229,10 +228,9 @@ def test_keys_and_names_in_any_letter_case(capsys):
     assert (settings["k"], settings["layers"]) == (64, {"Head.0": "exact"})
 
 
-@pytest.mark.slow
 def test_a_search_leaves_a_config_that_rebuilds_its_model(fitted):
     command = ["tabularize", *DEMO, f"--weights={fitted[0]}/checkpoints/last.ckpt"]
-    main([*command, "--search.min_accuracy_ratio=0.9", "--search.trials=2", "--out=found"])
+    main([*command, "--search.min_accuracy_ratio=0.9", "--out=found"])
     main([*command, "--config=found/layers.yaml", "--out=again"])
     found, again = report_in("found"), report_in("again")
     assert found["search"]["met"]
@@ -241,7 +239,6 @@ def test_a_search_leaves_a_config_that_rebuilds_its_model(fitted):
     assert (again["search"], again["layers"]) == (None, found["layers"])
 
 
-@pytest.mark.slow
 def test_export_needs_no_config(fitted):
     main(["export", f"--weights={fitted[0]}/model.safetensors", "--out=out"])
     x, y = next(iter(ImageData("digits", batch_size=360).test_dataloader()))

@@ -87,7 +87,6 @@ def test_an_interrupted_overwrite_keeps_the_old_run_and_continues(monkeypatch, c
     assert not Path("out/being-replaced").exists()
 
 
-@pytest.mark.slow
 def test_a_kill_while_the_model_is_written():
     script = (
         "import os, pathlib, sys; from tabconv_pl.cli import main; from tabconv_pl.storage import model_file\n"

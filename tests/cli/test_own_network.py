@@ -33,7 +33,6 @@ def predictions(folder):
     return list(csv.DictReader(Path(folder, "predictions.csv").read_text().splitlines()))
 
 
-@pytest.mark.slow
 def test_a_torchvision_name_with_local_weights_and_a_flat_folder(capsys):
     torch.save({f"module.{k}": v for k, v in models.squeezenet1_1(num_classes=7).state_dict().items()}, "weights.pt")
     fill(Path("pictures"), {"": 12})

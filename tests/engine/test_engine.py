@@ -325,7 +325,6 @@ def test_a_dense_model_is_refused():
         tabconv_pl.compile(Residual(), images(1))
 
 
-@pytest.mark.slow
 def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(trainer, "Timing", lambda *args: Timing(*args, turns=1, turn_seconds=0, pause_seconds=0))
     common = ["--config=demo", "--trainer.logger=false", f"--out={tmp_path}"]

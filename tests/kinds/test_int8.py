@@ -219,11 +219,13 @@ def test_tables_between_int8_layers_can_learn():
 
 
 def test_tables_between_int8_layers_retrain():
-    module = Theirs()
-    callback = TabConv(TabConvConfig(v=8, k=2, int8=True), "body", retraining=Retraining(epochs=2, learning_rate=2e-2))
+    """Without the refit they have something to learn. After it, a single prototype beside the zero would have none."""
+    module, config = Theirs(), TabConvConfig(v=4, k=4, refit=False, int8=True)
+    callback = TabConv(config, "body", retraining=Retraining(epochs=2, learning_rate=2e-2))
     trainer_with(callback).fit(module, loader(1024), loader(256, seed=1))
-    print(callback.report.stages)
+    _, before, after = callback.report.stages
     assert callback.report.config["retrained_epochs"] > 0
+    assert after.accuracy > before.accuracy + 0.05
     assert list(int8_layers(module.body)) == ["stem.0", "fc"]
 
 

@@ -1,4 +1,4 @@
-"""The native code without Python: under the sanitizers, for Arm and for Windows. Each is built once, unoptimised.
+"""The native code without Python: under the sanitizers, for Arm and for Windows.
 
 Every set of kernels must give the results of the generic one, which test_kernels.py ties to the reference.
 """
@@ -8,19 +8,16 @@ import platform
 import shutil
 import subprocess
 
+import builds
 import pytest
+from builds import ARM, CC, CXX, FUZZ_SECONDS, SANITIZERS, WINDOWS, build, output_of
 from paths import ROOT
 from PIL import Image
 from shipped import CASES, CLASSES, picture, save
 
 from tabconv_pl.runtime import Session
 
-SANITIZERS = "-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all"
-FUZZING = "-fsanitize=fuzzer-no-link -fno-sanitize=function -DFUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION"
-CC, CXX = ("clang", "clang++") if shutil.which("clang++") else ("cc", "c++")
-ARM, EMULATOR = "aarch64-linux-gnu-{}", ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]
-WINDOWS = "x86_64-w64-mingw32-{}-posix"
-FUZZ_SECONDS = os.environ.get("TABCONV_FUZZ_SECONDS")  # for a long run, with optimisation and any seed
+EMULATOR = ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu"]
 
 
 def needs(*programs):
@@ -31,33 +28,9 @@ def needs(*programs):
 pytestmark = needs("cmake", CXX)
 
 
-def output_of(*command, **options):
-    return subprocess.run([*map(str, command)], stdout=subprocess.PIPE, encoding="utf-8", check=True, **options).stdout
-
-
-def build(folder, source=ROOT, **settings):
-    definitions = [f"-D{name}={value}" for name, value in settings.items()]
-    output_of("cmake", "-S", source, "-B", folder, "-DCMAKE_BUILD_TYPE=None", *definitions)
-    output_of("cmake", "--build", folder)
-    return folder
-
-
-def cross_build(folder, system, processor, compiler, **settings):
-    compilers = {"CMAKE_C_COMPILER": compiler.format("gcc"), "CMAKE_CXX_COMPILER": compiler.format("g++")}
-    return build(folder, CMAKE_SYSTEM_NAME=system, CMAKE_SYSTEM_PROCESSOR=processor, **compilers, **settings)
-
-
 @pytest.fixture(scope="module")
-def sanitized(tmp_path_factory):
-    return build(
-        tmp_path_factory.mktemp("sanitized"),
-        CMAKE_C_COMPILER=CC,
-        CMAKE_CXX_COMPILER=CXX,
-        CMAKE_C_FLAGS=SANITIZERS,
-        CMAKE_CXX_FLAGS=f"{SANITIZERS} {FUZZING * (CC == 'clang')} {'-O1 -g' * bool(FUZZ_SECONDS)}",
-        TABCONV_TESTS=True,
-        TABCONV_AVX512=False,
-    )
+def sanitized():
+    return builds.sanitized()
 
 
 @pytest.fixture(scope="module")
@@ -113,20 +86,30 @@ def test_the_thread_pool_has_no_race_and_thread_sanitizer_would_find_one(tmp_pat
 @needs("clang++")
 def test_fuzzing_the_loader(sanitized, files, tmp_path):
     length = [f"-max_total_time={FUZZ_SECONDS}"] if FUZZ_SECONDS else ["-seed=1", "-runs=3000"]
-    output_of(sanitized / "fuzz_file", *length, "-timeout=120", tmp_path, files["classifier"].parent, cwd=tmp_path)
+    # The fuzzer watches its peak memory, which would start at that of pytest but for a small process between them.
+    output_of(
+        "timeout",
+        "0",
+        sanitized / "fuzz_file",
+        *length,
+        "-timeout=120",
+        tmp_path,
+        files["classifier"].parent,
+        cwd=tmp_path,
+    )
     assert len(list(tmp_path.iterdir())) > 50  # the inputs that reached new code
 
 
 @needs(ARM.format("g++"), EMULATOR[0])
 def test_arm_agrees_and_runs_a_file_from_this_processor(hashes, files, tmp_path):
-    folder = cross_build(tmp_path / "arm", "Linux", "aarch64", ARM, TABCONV_TESTS=True)
+    folder = builds.for_arm()
     assert hashes_of(*EMULATOR, folder / "check_kernels") == dict.fromkeys(("neon", "generic"), hashes["generic"])
     assert_classifies(files, tmp_path, *EMULATOR, folder / "classify")
 
 
 @needs(WINDOWS.format("g++"))
-def test_the_library_and_the_example_build_for_windows_and_need_no_dll_of_the_compilers(tmp_path):
-    folder = cross_build(tmp_path, "Windows", "AMD64", WINDOWS)
+def test_the_library_and_the_example_build_for_windows_and_need_no_dll_of_the_compilers():
+    folder = builds.for_windows()
     assert (folder / "classify.exe").exists()
     headers = output_of("x86_64-w64-mingw32-objdump", "-p", folder / "libtabconv.dll")
     assert "tabconv_run" in headers

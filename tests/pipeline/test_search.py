@@ -15,6 +15,7 @@ from tabconv_pl.network.record import record_of
 from tabconv_pl.pipeline import budget
 from tabconv_pl.pipeline.conversion import fit
 from tabconv_pl.pipeline.validation import Validation
+from tabconv_pl.plan import candidates, planners
 from tabconv_pl.plan.planners import every_candidate, plan_from_settings
 from tabconv_pl.support.batches import batches
 
@@ -105,18 +106,18 @@ def test_without_a_free_zero_a_trial_has_the_operations_that_are_then_counted(tr
     assert report.search["front"][0]["r_f"] == pytest.approx(report.r_f, rel=0.001)
 
 
-def candidates_for(model, data, timed=False, **settings):
-    calibration = calibrate(model, data, config := TabConvConfig(**settings))
+def candidates_for(model, data, config, timed=False):
+    calibration = calibrate(model, data, config)
     with torch.no_grad():
         return calibration, every_candidate(calibration, config, plan_from_settings(calibration.probed, config), timed)
 
 
 def test_the_predicted_harm_tracks_the_measured_divergence(trained):
     model, data, _, (x, _) = trained
-    calibration, candidates = candidates_for(model, data)
-    exact, pairs = {name: own[0].kind for name, own in candidates.of.items()}, []
+    calibration, found = candidates_for(model, data, TabConvConfig())
+    exact, pairs = {name: own[0].kind for name, own in found.of.items()}, []
     for name in ("2", "4", "8"):
-        for candidate in candidates.of[name][1:]:
+        for candidate in found.of[name][1:]:
             if (candidate.settings["v"], candidate.settings["k"]) in (
                 (1, 4),
                 (1, 16),
@@ -128,20 +129,30 @@ def test_the_predicted_harm_tracks_the_measured_divergence(trained):
                 tables = fit(calibration, exact | {name: candidate.kind}).network
                 pairs.append((candidate.harm, float(divergence(tables(x), model(x)).detach().mean())))
     predicted, measured = np.array(pairs).T
-    print(pairs, spearmanr(predicted, measured).statistic, predicted / measured)
     assert measured.max() > 30 * measured.min()
     assert spearmanr(predicted, measured).statistic > 0.9
-    assert (np.abs(np.log(predicted / measured)) < np.log(4)).all()
+    assert (np.abs(np.log(predicted / measured)) < np.log(2)).all()
 
 
-@pytest.mark.parametrize(("minimise", "k", "entries"), [("latency", 4, "narrow"), ("bytes", 4, "int8")])
-def test_the_latency_search_picks_the_quicker_of_two_forms(minimise, k, entries):
-    """Narrow entries take the same bytes and operations as int8 ones, and twice as many of them are added at once."""
-    model, x = nn.Sequential(nn.Conv2d(64, 256, 3)), (torch.rand(200, 64, 6, 6) < 0.5).float()
-    config = TabConvConfig(encoder="kmeans", entries="int8")
-    tables = search(model, x[:64], x[64:], 0.9, minimise=minimise, trials=1, config=config)
-    print(record_of(tables).search)
-    assert record_of(tables).config["layers"]["0"]["entries"] == entries
+@pytest.mark.parametrize("target", ["avx2", "avx512_vnni", "neon"])
+@pytest.mark.parametrize(
+    ("settings", "tried", "quicker"),
+    [
+        ({}, [(4, 256), (4, 32)], {"k": 32}),  # the same rows, of a table that stays in the cache
+        ({"encoder": "kmeans", "entries": "int8"}, [(4, 16)], {"entries": "narrow"}),  # more rows are added as bytes
+    ],
+)
+def test_the_latency_search_picks_the_quicker_of_two_forms(monkeypatch, target, settings, tried, quicker):
+    """Both are all but lossless here, and operations do not tell them apart. benchmarks/target_costs.py times them."""
+    monkeypatch.setattr(planners, "SHAPES", tried)
+    monkeypatch.setattr(planners, "FINE_SHAPES", [])
+    monkeypatch.setattr(candidates, "LARGEST_R_S", 100)
+    model, x = nn.Sequential(nn.Conv2d(64, 64, 3)), (torch.rand(64, 64, 14, 14) < 0.5).float()
+    config = TabConvConfig(target=target, **settings)
+    assert len(candidates_for(model, x[:32], config, timed=True)[1].of["0"]) == 3  # with the exact layer
+    record = record_of(search(model, x[:32], x[32:], 0.8, minimise="latency", max_r_s=None, trials=1, config=config))
+    assert record.config["layers"]["0"].items() >= quicker.items()
+    assert record.search["front"][0]["latency"] < 1
 
 
 def test_a_budget_that_cannot_be_shown_gives_the_nearest_and_says_so(trained):
@@ -188,7 +199,7 @@ def test_an_interrupted_search_keeps_its_trials(trained, tmp_path, monkeypatch):
 
     def trials_and_fits(images):
         settings, before = Search(min_accuracy_ratio=0.8, trials=2), len(fits)
-        return budget.search_calibrated(calibration, images, config, settings, tmp_path).trials, len(fits) - before
+        return budget.search_calibrated(calibration, images, config, settings, tmp_path)[2], len(fits) - before
 
     monkeypatch.setattr(budget, "fit", counted)
     with pytest.raises(KeyboardInterrupt):

@@ -51,7 +51,6 @@ def test_the_smallest_m_for_the_papers_own_accuracies():
     assert smallest_m(results, 1.1) is None
 
 
-@pytest.mark.slow
 def test_sweep_from_nothing_and_again(tmp_path, capsys):
     command = ["sweep", "--config=demo", "--trainer.max_epochs=2", "--trainer.logger=false", f"--out={tmp_path}"]
     main([*command, "--grid.m=[0]"])

@@ -37,7 +37,7 @@ def test_the_largest_drops_on_images_not_fitted_are_masked(m, count):
     layers = evaluate(model, tabularize(model, x, coarse()), x[256:]).layers
     drops = {after.name: before.s_c - after.s_c for before, after in zip(layers, layers[1:], strict=False)}  # noqa: RUF007
     tables = tabularize(model, x, coarse(m=m, scorer="drop"))
-    assert masked(tables) == sorted(drops, key=drops.get, reverse=True)[:count]
+    assert set(masked(tables)) == set(sorted(drops, key=drops.get, reverse=True)[:count])
     assert "stem.0" in table_layers(tables)
     report = evaluate(model, tables, x[:4])
     assert [layer.s_c_unmasked for layer in report.layers] == pytest.approx([layer.s_c for layer in layers], abs=1e-5)

@@ -83,10 +83,8 @@ def test_a_kinds_cost_is_what_the_report_then_counts(settings):
     for layer in evaluate(model, tabularize(model, x, config), x).layers:
         probed = calibration.probed.layer(layer.name)
         mean, worst = (plan[layer.name].cost(probed, density) for density in (layer.density or 1, 1))
-        assert (mean.operations // probed.images, worst.operations // probed.images) == (
-            layer.operations,
-            layer.worst_operations or layer.operations,
-        )
+        counted = (layer.operations, layer.worst_operations or layer.operations)  # each is cut to a whole number
+        assert (mean.operations / probed.images, worst.operations / probed.images) == pytest.approx(counted, abs=1)
         assert layer.bytes == pytest.approx(mean.bytes, abs=4 * (8 + 16))  # an order or a scale that it did not need
 
 

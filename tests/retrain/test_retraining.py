@@ -111,7 +111,6 @@ def test_an_epoch_that_strays_from_the_original_must_gain_a_standard_error(monke
     assert (module.best["state"] is not None) == kept
 
 
-@pytest.mark.slow
 def test_interrupted_retraining_resumes_at_its_epoch(tmp_path, monkeypatch):
     epochs = []
 
