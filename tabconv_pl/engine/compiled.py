@@ -33,7 +33,8 @@ from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.support.batches import arguments, as_inputs, tensors_in
 from tabconv_pl.support.machine import torch_threads
 
-Args, Kwargs = tuple[Any, ...], dict[str, Any]
+Args = tuple[Any, ...]
+Kwargs = dict[str, Any]
 
 WHOLE_NETWORK, OUTER_CODE = "the whole network", "the code around the compiled submodules"
 SCHEDULES_KEPT = 128
