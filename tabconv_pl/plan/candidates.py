@@ -170,8 +170,10 @@ def gather(
     for name in track(names, "Trying V and K"):
         measured = rows.pop(name), sensitivities.get(name), gradients.pop(name, None)
         layer, kind = OpenLayer(calibration, config, name, *measured, timed), plan[name]
-        settings = of_tables(pinned.get(name, {})) if isinstance(kind, Table) else kind.name
-        of[name] = [layer.candidate(kind, settings)] if name in pinned else offer(layer)
+        if name in pinned:
+            of[name] = [layer.candidate(kind, of_tables(pinned[name]) if isinstance(kind, Table) else kind.name)]
+        else:
+            of[name] = offer(layer)
         exact_cycles += layer.exact().latency
     of = {name: [replace(x, latency=x.latency / (exact_cycles or 1)) for x in own] for name, own in of.items()}
     others = {name: plan[name].cost(probed.layer(name)) for name in probed.running if name not in of}
