@@ -42,6 +42,9 @@ class Batches:
     def __len__(self) -> int:
         return len(self.loader) if self.length is None else self.length
 
+    def around(self, loader: Any) -> "Batches":
+        return Batches(loader, self.prepare, self.seed)
+
     def shard(self) -> "Batches":
         """This rank's batches. Every rank gets as many, or DDP would wait for ever."""
         if ranks.count() > 1:

@@ -8,15 +8,16 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from tabconv_pl.config import Retraining
-from tabconv_pl.network.outputs import IGNORED, as_classes, divergence, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.outputs import Outputs, Predicting
+from tabconv_pl.outputs.classes import IGNORED
 from tabconv_pl.report.comparison import standard_error
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
 from tabconv_pl.storage.migrations import migrate_retraining
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import as_batch, first_tensor, run
+from tabconv_pl.support.batches import as_batch, run
 
 log = logging.getLogger("tabconv_pl.callbacks")
 
@@ -27,12 +28,15 @@ STEADY_RATE = 5  # times the learning rate: a layer whose output is held steady 
 class Distiller(LightningModule):
     """Trains the student, scores the real table model after each epoch, and remembers the best student.
 
-    The score is accuracy where there are labels to use, and otherwise agreement with the teacher.
+    The score is accuracy where there are labels to use, and otherwise agreement with the teacher. For values and
+    embeddings it is 1 − the relative squared error.
     """
 
-    def __init__(self, student: nn.Module, teacher: nn.Module, settings: Retraining, steps: int | None) -> None:
+    def __init__(
+        self, student: nn.Module, teacher: nn.Module, outputs: Outputs, settings: Retraining, steps: int | None
+    ) -> None:
         super().__init__()
-        self.student, self.settings, self.steps = student, settings, steps
+        self.student, self.settings, self.steps, self.outputs = student, settings, steps, outputs
         self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
         self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
 
@@ -46,10 +50,10 @@ class Distiller(LightningModule):
     def training_step(self, raw: Any) -> Tensor:
         inputs, labels = as_batch(raw)
         with TinyMapsAsProducts():
-            logits = first_tensor(run(self.student, inputs))
+            actual = run(self.student, inputs)
             with torch.no_grad():
-                target = first_tensor(run(self._others["teacher"], inputs))
-        loss = distillation_loss(logits, target, self._usable(labels, target))
+                expected = run(self._others["teacher"], inputs)
+        loss = distillation_loss(self.outputs, actual, expected, labels if self.settings.use_labels else None)
         self.log("retrain/loss", loss, prog_bar=True)
         return loss
 
@@ -57,20 +61,22 @@ class Distiller(LightningModule):
         for output in self._steady_outputs():
             output.agree()
         self._others["tables"] = tables_of(self.student)
-        self._hits = self._predictions = 0
-        self._divergence = 0.0
+        self._hits, self._predictions, self._divergence = 0.0, 0, 0.0
 
     def validation_step(self, raw: Any, batch_idx: int) -> None:
         if not ranks.owns(batch_idx):
             return
         inputs, labels = as_batch(raw)
-        logits, target = (first_tensor(run(self._others[name], inputs)) for name in ("tables", "teacher"))
-        right = self._usable(labels, logits)
-        if right is None:
-            right = predicted_classes(target)
-        self._hits += int((predicted_classes(logits) == right).sum())
-        self._predictions += int((right != IGNORED).sum())
-        self._divergence += float(divergence(logits, target)[right != IGNORED].sum())
+        actual, expected = (run(self._others[name], inputs) for name in ("tables", "teacher"))
+        meaning, ours, theirs = self.outputs.first, self.outputs.first_in(actual), self.outputs.first_in(expected)
+        divergence = float(self.outputs.divergences(actual, expected).mean())
+        hits, count = len(ours) * (1 - divergence), len(ours)
+        if isinstance(meaning, Predicting):
+            usable = labels if self.settings.use_labels else None
+            right = meaning.predictions(theirs) if usable is None else meaning.answers(usable, theirs)
+            hits, count = int((meaning.predictions(ours) == right).sum()), int((right != IGNORED).sum())
+        self._hits, self._predictions = self._hits + hits, self._predictions + count
+        self._divergence += divergence * count
 
     def on_validation_epoch_end(self) -> None:
         del self._others["tables"]
@@ -107,7 +113,7 @@ class Distiller(LightningModule):
     def _improves(self, score: float, kl: float, count: int) -> bool:
         """A student that strays from the teacher is right on some answers by luck, so it must gain a standard error."""
         strays = kl > self.best["kl"]
-        margin = standard_error(score, count) if strays else 0
+        margin = standard_error(min(max(score, 0), 1), count) if strays else 0
         if 0 < (gain := score - self.best["score"]) <= margin and self.trainer.is_global_zero:
             log.info(
                 "Not kept: a gain of %.4f is within the noise, and KL rose from %.4f to %.4f.",
@@ -125,6 +131,3 @@ class Distiller(LightningModule):
         if not self.steps:
             return 1
         return max(min((step + 1) / (WARM_UP * self.steps), (1 - step / self.steps) / (1 - WARM_UP), 1), 0)
-
-    def _usable(self, labels: Tensor | None, logits: Tensor) -> Tensor | None:
-        return as_classes(labels, logits) if labels is not None and self.settings.use_labels else None

@@ -15,6 +15,7 @@ from torch import nn
 from tabconv_pl.config import Retraining
 from tabconv_pl.network.modules import fingerprint
 from tabconv_pl.network.record import record_of
+from tabconv_pl.outputs import Outputs
 from tabconv_pl.retrain.student import make_student, tables_of
 from tabconv_pl.storage.migrations import as_first_released, retraining_checkpoint
 from tabconv_pl.support import ranks
@@ -37,6 +38,7 @@ class Retrainer:
     run_log: RunLog
     checkpoints: Path | None
     teacher: nn.Module
+    outputs: Outputs
 
     def run(self, tables: nn.Module, unrounded: dict[str, Any], training: Batches, validation: Batches) -> nn.Module:
         """The table model that did best on the validation data, which may be the one that was given."""
@@ -51,7 +53,9 @@ class Retrainer:
         resume = checkpoint if ranks.agreed(checkpoint is not None and checkpoint.exists()) else None
         if checkpoint and not resume and any(checkpoint.parent.glob("retraining-*.ckpt")):
             log.info("The checkpoints in %s are of other tables, so retraining starts afresh.", checkpoint.parent)
-        module = Distiller(student, self.teacher, self.settings, batches and batches * self.settings.epochs)
+        module = Distiller(
+            student, self.teacher, self.outputs, self.settings, batches and batches * self.settings.epochs
+        )
         module.train()  # Lightning leaves the modes as they are, and the steady outputs start in eval mode
         trainer = self._trainer(checkpoint, batches)
         training.epoch = lambda: trainer.current_epoch

@@ -16,10 +16,13 @@ from tabconv_pl.config import Retraining, Search
 from tabconv_pl.kinds import Reason, Table
 from tabconv_pl.network.record import record_of
 from tabconv_pl.pipeline.budget import search_calibrated
-from tabconv_pl.pipeline.conversion import Fitted, finish, fit
+from tabconv_pl.pipeline.conversion import Fitted, checked, finish, fit
 from tabconv_pl.plan.masking import masked, score_layers
 from tabconv_pl.plan.planners import make_plan
+from tabconv_pl.report.metric import Metric
 from tabconv_pl.report.results import Stage
+from tabconv_pl.storage.migrations import began_in_order
+from tabconv_pl.support import ranks
 
 from .loaders import Loaders
 from .logs import RunLog
@@ -31,9 +34,11 @@ log = logging.getLogger("tabconv_pl.callbacks")
 class Stages:
     """Only a run that masks or retrains is scored between its stages, so that a plain conversion stays quick."""
 
-    def __init__(self, trainer: Trainer, loaders: Loaders, run_log: RunLog, checkpoints: Path | None) -> None:
+    def __init__(
+        self, trainer: Trainer, loaders: Loaders, run_log: RunLog, checkpoints: Path | None, metric: Metric | None
+    ) -> None:
         self.trainer, self.loaders, self.run_log, self.checkpoints = trainer, loaders, run_log, checkpoints
-        self.validation = loaders.validation()
+        self.validation, self.metric = loaders.validation(), metric
         self.scored: list[Stage] = []
         self.seconds = 0.0  # of the stages themselves, without their scoring
         self._harms: dict[str, float] = {}
@@ -41,30 +46,38 @@ class Stages:
     def run(self, network: nn.Module, config: TabConvConfig, retraining: Retraining, search: Search) -> nn.Module:
         retrains = retraining.epochs > 0 and self.validation is not None
         self._network, self._scoring = network, retrains or config.m > 0
+        searches = search.has_budget and self.validation is not None
+        resumable = self.checkpoints if retrains or searches else None
+        if in_order := ranks.agreed(resumable is not None and began_in_order(resumable)):
+            self._say("An earlier release began this run, so it goes on with the first images and no upgrades.")
         with self._timed("Collecting activations"):
-            calibration = calibrate(network, self.loaders.calibration(), config)
+            calibration = calibrate(network, self.loaders.calibration(), config, not (searches or in_order), in_order)
         collected = self._latest
-        if search.min_accuracy_ratio and self.validation is not None:
+        if searches:
             tables, fitted = self._searched(calibration, config, search, retrains)
         else:
-            tables, fitted = self._fitted(calibration, config, retrains)
+            tables, fitted = self._fitted(calibration, config, retrains, not in_order)
         counts = {"masked_layers": _masked_count(fitted), "table_layers": _table_count(fitted), "seconds": self.seconds}
         self.run_log.write({f"conversion/{key}": value for key, value in counts.items()})
         if self.scored:
             self.scored[0] = replace(self.scored[0], seconds=collected)
-        tables = self._retrained(tables, fitted, calibration, retraining) if retrains else tables
+        tables = self._retrained(tables, fitted, calibration, config, retraining) if retrains else tables
         record_of(tables).unmasked_harms = record_of(tables).unmasked_harms or self._harms
         return tables
 
-    def _fitted(self, calibration: Calibration, config: TabConvConfig, retrains: bool) -> tuple[nn.Module, Fitted]:
+    def _fitted(
+        self, calibration: Calibration, config: TabConvConfig, retrains: bool, checks: bool
+    ) -> tuple[nn.Module, Fitted]:
         with self._timed("Fitting prototypes and swapping in tables"):
             fitted = fit(calibration, make_plan(calibration, config), None, retrains)
+            fitted = checked(calibration, fitted, config, retrains) if checks and not config.m else fitted
             tables = finish(calibration, fitted, config)
         self._score("Tables", f"{_table_count(fitted)} layers, {config.make_encoder().title}", tables)
         if config.m:
             with self._timed("Masking"):
                 scores = score_layers(calibration, fitted.network)
                 fitted = fit(calibration, masked(calibration.probed, fitted.plan, scores, config), fitted, retrains)
+                fitted = checked(calibration, fitted, config, retrains) if checks else fitted
                 tables = finish(calibration, fitted, config, scores)
             self._score("Masking", f"{_masked_count(fitted)} left exact", tables)
         return tables, fitted
@@ -74,7 +87,7 @@ class Stages:
     ) -> tuple[nn.Module, Fitted]:
         with self._timed("Searching"):
             tables, fitted, trials = search_calibrated(
-                calibration, self.validation or (), config, search, self.checkpoints, retrains
+                calibration, self.validation or (), config, search, self.checkpoints, retrains, self.metric
             )
         for trial in trials:
             self.run_log.write({"search/R_A": trial.ratio, "search/R_F": trial.r_f, "search/R_S": trial.r_s})
@@ -82,15 +95,20 @@ class Stages:
         return tables, fitted
 
     def _retrained(
-        self, tables: nn.Module, fitted: Fitted, calibration: Calibration, settings: Retraining
+        self, tables: nn.Module, fitted: Fitted, calibration: Calibration, config: TabConvConfig, settings: Retraining
     ) -> nn.Module:
         if not fitted.unrounded:
             log.warning("Retraining is left out: no layer became a table.")
             return tables
         assert self.validation is not None
         with self._timed("Retraining"):
-            retrainer = Retrainer(settings, self.trainer, self.run_log, self.checkpoints, calibration.probed.original)
+            retrainer = Retrainer(
+                settings, self.trainer, self.run_log, self.checkpoints, calibration.probed.original, calibration.outputs
+            )
             tables = retrainer.run(tables, fitted.unrounded, self.loaders.training(), self.validation)
+        if fitted.quality:
+            retrained = Fitted(fitted.plan, tables, {})
+            record_of(tables).quality = checked(calibration, retrained, config, upgrades=False).quality
         kept = record_of(tables).config["retrained_epochs"]
         self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
         return tables

@@ -17,11 +17,14 @@ from torch import nn
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import Retraining, Search, as_config
-from tabconv_pl.network.outputs import scores_in
+from tabconv_pl.config.plugins import metric_from
+from tabconv_pl.network.modules import no_grad_or_autocast
 from tabconv_pl.network.record import is_table_model, record_of, swap_in
+from tabconv_pl.outputs import scores_in
 from tabconv_pl.pipeline.budget import require_searchable
 from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import replace_model, write_report
+from tabconv_pl.report.metric import Measurement, Metric, measuring
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 from tabconv_pl.support import ranks
@@ -46,6 +49,8 @@ class TabConv(Callback):
             or retraining resume.
         retraining: Epochs of distillation after the conversion. By default there are none.
         search: An accuracy budget, within which the cheapest settings for each layer are searched.
+        metric: Your own score, for the report and the search: a torchmetrics Metric, a function
+            `(outputs, targets) -> float`, or the class path of either.
 
     Attributes:
         report: The result, once there is one.
@@ -58,10 +63,11 @@ class TabConv(Callback):
         out: str | PathLike[str] | None = None,
         retraining: Retraining | None = None,
         search: Search | None = None,
+        metric: Metric | str | dict[str, Any] | None = None,
     ) -> None:
         self.retraining, self.search = retraining or Retraining(), search or Search()
-        self.config = as_config(config)
-        if self.search.min_accuracy_ratio and self.config.m and self.config.layout == "pixel":
+        self.config, self.metric = as_config(config), metric_from(metric)
+        if self.search.has_budget and self.config.m and self.config.layout == "pixel":
             rank_zero_warn(f"M={self.config.m:g} is not used: the search decides which layers stay exact.")
             self.config = replace(self.config, m=0)
         self.network = network
@@ -111,11 +117,21 @@ class TabConv(Callback):
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
         probed = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
         if self.retraining.epochs and scores_in(probed.found.output, probed.example) is None:
-            raise TabConvError("Retraining learns from class scores, which this network does not give. Use 0 epochs.")
-        if (self.retraining.epochs or self.search.min_accuracy_ratio) and loaders.validation() is None:
+            raise TabConvError(
+                "Retraining needs outputs of one size for all pictures, unlike this network's. Use 0 epochs."
+            )
+        if (self.retraining.epochs or self.search.has_budget) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
-        if self.search.min_accuracy_ratio:
-            require_searchable(self.config)
+        if self.search.has_budget:
+            require_searchable(self.config, self.search, self.metric)
+        if self.metric is not None:
+            batches = loaders.validation()
+            with no_grad_or_autocast():
+                next(
+                    measuring(
+                        loaders.calibration() if batches is None else batches, Measurement(self.metric, probed.original)
+                    )
+                )
 
     @isolate_rng()
     def convert(self, trainer: Trainer, pl_module: LightningModule) -> Report:
@@ -125,13 +141,13 @@ class TabConv(Callback):
         out = self.out if trainer.is_global_zero else None
         run_log.settings(axes_of(self.config.to_dict()))
         with ranks.together():
-            stages = Stages(trainer, loaders, run_log, self.out and self.out / "checkpoints")
+            stages = Stages(trainer, loaders, run_log, self.out and self.out / "checkpoints", self.metric)
             tables, seconds = stages.run(network, self.config, self.retraining, self.search), stages.seconds
             record_of(tables).origin.update(self.origin)
             if out:
                 replace_model(tables, out)
             split, batches = loaders.evaluation()
-            report = replace(evaluate(network, tables, batches), stages=stages.scored)
+            report = replace(evaluate(network, tables, batches, metric=self.metric), stages=stages.scored)
         if trainer.is_global_zero:
             report = replace(report, speed=speed_of(network, tables, batches))
             print_report(report, split, seconds)

@@ -16,6 +16,8 @@ def log_report(run: Any, report: Report, folder: Path | None) -> None:
     import wandb
 
     run.summary.update(report.scalars() | {"backend": report.backend})
+    if report.metric:
+        run.summary["metric"] = report.metric.name
     # W&B drops steps that go backwards, so the layers get an axis of their own. Runs then overlay in one chart.
     run.define_metric(LAYER_AXIS, hidden=True)
     for name in (SIMILARITY, UNMASKED_SIMILARITY, HARM):

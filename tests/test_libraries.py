@@ -17,7 +17,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
 from tabconv_pl.calibration.calibration import calibrate
-from tabconv_pl.pipeline.validation import Validation
+from tabconv_pl.pipeline.validation import validation_by
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -79,4 +79,4 @@ def test_nothing_becomes_float64_on_the_models_device(config, monkeypatch):
     model, x, other = Residual(), images(16), images(16, seed=1)
     with WithoutFloat64(x, other):
         assert evaluate(model, tabularize(model, x, config), other).kl < 1
-        Validation(calibrate(model, x, config), other, cache=True).score(model.eval())
+        validation_by(calibrate(model, x, config), other, cache=True).score(model.eval())

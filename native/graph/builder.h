@@ -11,6 +11,7 @@ namespace tabconv {
 
 struct Copy;
 struct Draft;
+struct Gather;
 
 // A buffer that holds [pixels, channels] for each image.
 struct Value : Format {
@@ -74,7 +75,8 @@ class Builder {
   // Appends a step of the operation that has these parameters. In the first form each position reads its own pixel.
   template <typename Parameters>
   Draft& step(const Parameters& parameters, std::vector<Value*> inputs, Size positions, Size outputs) {
-    return set_operation(append(std::move(inputs), positions, outputs, std::is_same_v<Parameters, Copy>), parameters);
+    constexpr bool kReadsPlanes = std::is_same_v<Parameters, Copy> || std::is_same_v<Parameters, Gather>;
+    return set_operation(append(std::move(inputs), positions, outputs, kReadsPlanes), parameters);
   }
 
   template <typename Parameters>

@@ -104,6 +104,7 @@ Sources Window::sources(Size side, Budget& budget) const {
 
 std::vector<Window> windows_of(const Attributes& attributes, const Shape& input) {
   const Size axes = input.size() - 1;
+  if (attributes.count("window") && !attributes.at("window")->size) return std::vector<Window>(axes);
   const auto rows = attributes.get<int32_t>("window", {axes, 5});
   const auto mode = attributes.choice("padding_mode", Padding::kCircular);
   const bool rounds_up = attributes.count("ceil") && attributes.flag("ceil");

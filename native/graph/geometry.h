@@ -34,7 +34,8 @@ struct Window {
   Sources sources(Size side, Budget& budget) const;
 };
 
-// One for each spatial axis of the input, which must not be smaller than their kernel.
+// One for each spatial axis of the input, which must not be smaller than their kernel. A linear layer's window
+// has no axes, and takes each pixel on its own.
 std::vector<Window> windows_of(const Attributes& attributes, const Shape& input);
 
 // The image laid out as lines, with its padding, in which the pixels under one row of a kernel are consecutive places.

@@ -1,4 +1,4 @@
-// A sum, as the residual in the epilogue of a step. One of the inputs may be a gate.
+// A sum, as the residual in the epilogue of a step. Its inputs are broadcast.
 #pragma once
 #ifndef TABCONV_KERNELS
 

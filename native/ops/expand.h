@@ -1,8 +1,8 @@
-// Repeat a gate, which has one pixel, over a whole image.
+// Broadcast: repeat the axes of size 1. The commonest case is a gate, which has one pixel for the whole image.
 #pragma once
 #ifndef TABCONV_KERNELS
 
-#include "graph/rules.h"
+#include "ops/gather.h"
 
 namespace tabconv {
 namespace {
@@ -13,13 +13,23 @@ bool is_gate(const Tensor& x, const Shape& shape) {
 
 Tensor expanded(const Site& site, const Tensor& x, const Shape& shape) {
   if (x.shape == shape) return x;
-  require(is_gate(x, shape), "its inputs differ in shape");
-  return {site.builder.copy(x.value, Sources(product(shape, 1), 1, site.builder.budget)), shape, true};
+  const auto repeats = [](Size side, Size wanted) { return side == 1 || side == wanted; };
+  require(std::equal(x.shape.begin(), x.shape.end(), shape.begin(), shape.end(), repeats),
+          "its inputs differ in shape");
+  if (is_gate(x, shape))
+    return {site.builder.copy(x.value, Sources(product(shape, 1), 1, site.builder.budget)), shape, true};
+  const Shape strides = strides_of(x);
+  const auto offset = [&](Size axis, Size index) { return x.shape[axis] > 1 ? index * strides[axis] : 0; };
+  return {gathered(site, x, shape, offset).value, shape, true};
 }
 
+// Of two inputs the larger, expanded to the shape of their result, and the other as it is.
 std::pair<Tensor, Tensor> larger_first(const Site& site) {
-  const bool swap = site.inputs[0].value->pixels < site.inputs[1].value->pixels;
-  return {site.inputs[swap], site.inputs[!swap]};
+  const bool swap = product(site.inputs[0].shape) < product(site.inputs[1].shape);
+  const Tensor &x = site.inputs[swap], &y = site.inputs[!swap];
+  Shape shape = x.shape;
+  for (Size axis = 0; axis <= smaller(x.axes(), y.axes()); ++axis) shape[axis] = std::max(shape[axis], y.shape[axis]);
+  return {expanded(site, x, shape), y};
 }
 
 Tensor expand(const Site& site, const Tensor& x) {
@@ -27,6 +37,7 @@ Tensor expand(const Site& site, const Tensor& x) {
   const auto size = site.attributes.get<int32_t>("size", {x.axes()});
   Shape shape = x.shape;
   std::copy_n(size.data, size.size, shape.begin() + 1);
+  if (site.attributes.count("channels")) shape[0] = site.attributes.integer("channels", 1, INT32_MAX);
   return expanded(site, x, shape);
 }
 

@@ -1,4 +1,4 @@
-// Multiply two inputs. The second may be a gate, with one pixel for the whole image.
+// Multiply two inputs, which are broadcast. The kernel reads a gate as it is.
 #pragma once
 
 #include "operation.h"
@@ -45,8 +45,8 @@ TABCONV_REGISTER_KERNEL(Multiply);
 #else
 
 Tensor multiply(const Site& site, const Tensor&) {
-  const auto [x, y] = larger_first(site);
-  require(x.shape == y.shape || is_gate(y, x.shape), "its inputs differ in shape");
+  const auto [x, smaller] = larger_first(site);
+  const Tensor y = is_gate(smaller, x.shape) ? smaller : expanded(site, smaller, x.shape);
   return {site.builder.step(Multiply{}, {x.value, y.value}, x.value->pixels, x.shape[0]).output, x.shape};
 }
 

@@ -16,7 +16,7 @@ from tabconv_pl.benchmark.timing import Contender, Timing
 from tabconv_pl.engine.compiled import compile, compile_for
 from tabconv_pl.network.copies import working_copy
 from tabconv_pl.network.modules import no_grad_or_autocast
-from tabconv_pl.network.outputs import as_classes, divergence, predicted_classes
+from tabconv_pl.outputs.classes import as_classes, divergence, predicted_classes
 from tabconv_pl.report.comparison import standard_error
 from tabconv_pl.support.batches import Data, batches, first_tensor
 from tabconv_pl.support.machine import description, torch_threads

@@ -1,18 +1,20 @@
 """`calibrate`, and what it gives. Any number of plans can share that."""
 
 import logging
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain
 from typing import Any
 
 from torch import Tensor, fx, nn
 
 from tabconv_pl.calibration.activations import Activations, activations_of, graph_of
-from tabconv_pl.calibration.images import MEASURING_BATCHES, CalibrationImages, read_images
+from tabconv_pl.calibration.images import MEASURING_BATCHES, CalibrationImages, held_out_for, read_images
+from tabconv_pl.calibration.sampling import Sample, sample
 from tabconv_pl.calibration.sensitivity import sensitivities
 from tabconv_pl.calibration.statistics import Moments, RowSample, require_finite, seed_for
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config import AUTO, TabConvConfig
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Window
 from tabconv_pl.network.checks import Obstacle, obstacles_in, require_faithful_copy
@@ -22,6 +24,7 @@ from tabconv_pl.network.modules import device_of, hooked, no_grad_or_autocast, s
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.outputs import Outputs, first_images
 from tabconv_pl.runtime import backend
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, Data, all_finite, batches, pixels_of, run
@@ -30,6 +33,7 @@ from tabconv_pl.support.progress import track
 log = logging.getLogger(__name__)
 
 ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 8192 * 32 * 32, 400, 8192  # a large picture gives every layer many rows
+HELD_OUT_ONE_IN = 6
 EXAMPLE_IMAGES = 8  # enough to check a fold or a fusion numerically
 
 
@@ -52,6 +56,10 @@ class ProbedNetwork:
     def convertible(self) -> list[str]:
         return [name for name in self.found.layers if name not in self.obstacles]
 
+    @property
+    def ends_in_norm(self) -> bool:
+        return self.running[-1] in self.folds
+
     def layer(self, name: str) -> ProbedLayer:
         return self.found.layer(self.original, name)
 
@@ -63,6 +71,7 @@ class Calibration:
     probed: ProbedNetwork
     graph: fx.Graph | None  # with the sums, concatenations and gates between the layers, if it can be traced
     images: CalibrationImages
+    outputs: Outputs
     seed: int
 
     def activations(self, network: nn.Module, layers: list[str]) -> Activations:
@@ -73,11 +82,10 @@ class Calibration:
     def sensitivities(self) -> dict[str, Tensor]:
         """[C_in] for each layer that a gradient reaches."""
         layers = self.probed.convertible
-        measured = sensitivities(self.probed.original, layers, self.images.first_batches(), self.seed)
+        measured = sensitivities(self.probed.original, self.outputs, layers, self.images.first_batches(), self.seed)
         if missing := [name for name in layers if name not in measured]:
             log.info(
-                "No gradient of the first output reaches %d layers (%s first), so their weights alone rank their "
-                "channels.",
+                "No gradient of the outputs reaches %d layers (%s first), so their weights alone rank their channels.",
                 len(missing),
                 missing[0],
             )
@@ -111,14 +119,37 @@ class Calibration:
 
 
 @no_grad_or_autocast()
-def calibrate(model: nn.Module, data: Data, config: TabConvConfig) -> Calibration:
-    """Give it the config with the largest M: only with masking does it set images aside for scoring."""
-    set_aside = config.scoring_images * (config.m > 0)
-    stream = batches(data, device_of(unwrapped(model)), (config.calibration_images or MOST_IMAGES) + set_aside)
-    probed = probe_and_fold(model, first := next(stream))
-    wanted = config.calibration_images or min(max(ENOUGH_PIXELS // pixels_of(first.inputs), FEWEST_IMAGES), MOST_IMAGES)
-    images = read_images(chain([first], stream), wanted, set_aside, config.cache)
-    return Calibration(probed, graph_of(probed.original, probed.example), images, config.seed)
+def calibrate(
+    model: nn.Module, data: Data, config: TabConvConfig, holds_out: bool = True, in_order: bool = False
+) -> Calibration:
+    """Give it the config with the largest M: only with masking does it set images aside for scoring.
+
+    `in_order` takes the first images, as those releases did whose runs may have to be resumed.
+    """
+    device, scoring = device_of(unwrapped(model)), config.scoring_images * (config.m > 0)
+
+    def counts(first: Batch) -> tuple[int, int]:
+        """The images to fit on, and those to set aside."""
+        pixels = pixels_of(first.inputs)
+        wanted = config.calibration_images or min(max(ENOUGH_PIXELS // pixels, FEWEST_IMAGES), MOST_IMAGES)
+        return wanted, max(scoring, held_out_for(pixels) * holds_out)
+
+    if in_order:
+        drawn = Sample(batches(data, device), range(sys.maxsize))
+    else:
+        if config.calibration_images and isinstance(data, Iterator):  # what is read of it is gone
+            data = batches(data, device, config.calibration_images + scoring)
+        drawn = sample(data, device, lambda first: sum(counts(first)), config.seed, config.cache)
+    evidence, stream = first_images(drawn.batches)
+    probed, (wanted, more) = probe_and_fold(model, evidence[0]), counts(evidence[0])
+    outputs = Outputs.of(probed.original, evidence, config.outputs, probed.ends_in_norm)
+    if config.outputs == AUTO and ranks.owns(0):
+        log.info("The outputs are read as %s. Set `outputs` if they are something else.", outputs)
+    is_open = set(probed.convertible) - config.settings_by_layer(probed.found.layers).keys()
+    if config.keeps_quality and holds_out and is_open:  # scarce images are shared
+        wanted = min(wanted, len(drawn.numbers) - min(more, len(drawn.numbers) // HELD_OUT_ONE_IN))
+    images = read_images(Sample(stream, drawn.numbers), wanted, more, bool(scoring), config.cache)
+    return Calibration(probed, graph_of(probed.original, probed.example), images, outputs, config.seed)
 
 
 def probe_and_fold(model: nn.Module, batch: Batch) -> ProbedNetwork:

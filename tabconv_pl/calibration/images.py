@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from tabconv_pl.calibration.sampling import Sample
 from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.calibration.statistics import MAX_ACTIVATION
 from tabconv_pl.errors import TabConvError
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 MEASURING_BATCHES = 8
 MATCHING_SHARE = 1 / 3  # of the batches; both networks see the same ones, so few are needed
 REUSED_SCORING_IMAGES = 256  # of the calibration images, where masking has no others
+HELD_OUT_PIXELS, FEWEST_HELD_OUT, MOST_HELD_OUT = 1 << 21, 32, 256
 # Up to this share of the pictures are outliers, if the least of them is so many times the next smaller picture.
 RARE, GAP = 0.05, 4
 MANY, WIDE_GAP = 0.25, 32
@@ -38,8 +40,9 @@ class Share(NamedTuple):
 class CalibrationImages:
     """The spools hold this rank's batches. `sizes` and `seen`, the digests, are of all ranks' images to fit on."""
 
-    def __init__(self, fitting: Spool, set_aside: Spool, sizes: list[int], seen: set[bytes]) -> None:
-        self.fitting, self._set_aside, self._seen = fitting, set_aside, seen
+    def __init__(self, fitting: Spool, set_aside: Spool, sizes: list[int], seen: set[bytes], scores: bool) -> None:
+        self.fitting, self._set_aside, self._seen, self._scores_aside = fitting, set_aside, seen, scores
+        self.held_out = sum(ranks.gathered([len(pictures_of(inputs)) for inputs in set_aside]))
         self.shares = list(ranks.own(Share(number, size / sum(sizes)) for number, size in enumerate(sizes)))
         self._matching_count = max(MEASURING_BATCHES, MATCHING_SHARE * len(sizes))
         self._scoring_count = 1 + sum(total < REUSED_SCORING_IMAGES for total in accumulate(sizes))
@@ -55,9 +58,16 @@ class CalibrationImages:
 
     def scoring_batches(self) -> Iterable[Any]:
         """This rank's part of the images that masking scores the layers on."""
-        if sum(ranks.gathered([len(self._set_aside)])):
+        if self.held_out and self._scores_aside:
             return self._set_aside
         log.info("Masking scores the layers on calibration images.")
+        return self._reused()
+
+    def measuring_batches(self) -> Iterable[Any]:
+        """This rank's part of the images that the finished network is measured on."""
+        return self._set_aside if self.held_out else self._reused()
+
+    def _reused(self) -> list[Any]:
         return [self.fitting[index] for index, share in enumerate(self.shares) if share.number < self._scoring_count]
 
     def has_seen(self, batch: Batch) -> int:
@@ -69,23 +79,28 @@ class CalibrationImages:
         return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
 
 
-def read_images(stream: Iterator[Batch], wanted: int, more: int, in_memory: bool) -> CalibrationImages:
-    """The `wanted` images to fit on, and so many `more` to set aside."""
+def held_out_for(pixels: int) -> int:
+    return min(max(HELD_OUT_PIXELS // pixels, FEWEST_HELD_OUT), MOST_HELD_OUT)
+
+
+def read_images(drawn: Sample, wanted: int, more: int, scores: bool, in_memory: bool) -> CalibrationImages:
+    """The `wanted` images to fit on, and so many `more` to set aside. With `scores`, masking may use those too."""
     fitting, set_aside = Spool(in_memory), Spool(in_memory)
     sizes: list[int] = []
+    other_sizes: list[int] = []
     magnitudes: list[float] = []
     seen: set[bytes] = set()
-    for number, batch in enumerate(track(stream, "Reading batches")):
+    for batch in track(drawn.batches, "Reading batches"):
         missing = wanted - sum(sizes)
         fitted, scored = batch.part(0, missing), batch.part(missing, missing + more)
         more -= scored.size
-        if fitted.size:
-            sizes.append(fitted.size)
-            magnitudes += _magnitudes(fitted.inputs).tolist()
         seen.update(digests(fitted))
-        for spool, part in ((fitting, fitted), (set_aside, scored)):
-            if part.size and ranks.owns(number):
-                spool.append(part.inputs)
+        for spool, counts, part in ((fitting, sizes, fitted), (set_aside, other_sizes, scored)):
+            if part.size:
+                if ranks.owns(len(counts)):
+                    spool.append(part.inputs)
+                counts.append(part.size)
+                magnitudes += _magnitudes(part.inputs).tolist()
         if sum(sizes) == wanted and not more:
             break
     if len(seen) == 1:
@@ -95,12 +110,16 @@ def read_images(stream: Iterator[Batch], wanted: int, more: int, in_memory: bool
             f"{ranks.count()} processes cannot share {len(sizes)} calibration batches. "
             "Use more images, a smaller batch size or fewer devices."
         )
-    fitting = _without_outliers(fitting, torch.tensor(magnitudes, dtype=torch.float64), sizes)
-    return CalibrationImages(fitting, set_aside, sizes, seen)
+    factors = _against_outliers(torch.tensor(magnitudes, dtype=torch.float64), drawn.numbers)
+    if (factors != 1).any():
+        each = factors.split(sizes + other_sizes)
+        fitting = Spool(in_memory, map(_scaled, fitting, ranks.own(each[: len(sizes)])))
+        set_aside = Spool(in_memory, map(_scaled, set_aside, ranks.own(each[len(sizes) :])))
+    return CalibrationImages(fitting, set_aside, sizes, seen, scores)
 
 
-def _without_outliers(images: Spool, magnitudes: Tensor, sizes: list[int]) -> Spool:
-    """A picture that missed its normalisation would spoil every range and mean, so it is scaled to the median."""
+def _against_outliers(magnitudes: Tensor, numbers: Sequence[int]) -> Tensor:
+    """A picture that missed its normalisation would spoil every range and mean: its factor takes it to the median."""
     factors = torch.ones_like(magnitudes)
     if len(outliers := torch.cat([_above_gaps(magnitudes, RARE, GAP), _above_gaps(magnitudes, MANY, WIDE_GAP)])):
         # What is larger still is no picture at all, and the conversion refuses it.
@@ -110,18 +129,21 @@ def _without_outliers(images: Spool, magnitudes: Tensor, sizes: list[int]) -> Sp
         log.warning(
             "The calibration images come on two scales, far apart (compare numbers %d and %d), and tables can suit "
             "only the larger. Check how they are loaded and normalised.",
-            int(magnitudes.argmax()),
-            int(magnitudes.argmin()),
+            *(_number(numbers, int(place)) for place in (magnitudes.argmax(), magnitudes.argmin())),
         )
-    if numbers := (factors != 1).nonzero()[:, 0].tolist():
+    if places := (factors != 1).nonzero()[:, 0].tolist():
         log.warning(
             "%d of the calibration images, first number %d, have values far larger than all others, and were "
             "scaled down. Check how they are loaded and normalised.",
-            len(numbers),
-            numbers[0],
+            len(places),
+            min(_number(numbers, place) for place in places),
         )
-        return Spool(images.in_memory, map(_scaled, images, ranks.own(factors.split(sizes))))
-    return images
+    return factors
+
+
+def _number(numbers: Sequence[int], place: int) -> int:
+    """A collate function may make several images of one item."""
+    return numbers[place] if place < len(numbers) and isinstance(numbers[place], int) else place
 
 
 def digests(batch: Batch) -> list[bytes]:

@@ -22,7 +22,7 @@ from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.checkpoints import LastCheckpoint, WholeCheckpoints
 from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
-from tabconv_pl.cli.option_errors import OptionErrors
+from tabconv_pl.cli.option_errors import OptionErrors, has_budget
 from tabconv_pl.cli.predictions import holds_predictions, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.cli.sweep import Grid
@@ -30,6 +30,7 @@ from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.cli.workload import Workload
 from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config.plugins import metric_from
 from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
@@ -74,7 +75,9 @@ class TabConvCLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
-        return stock | {name: {"model", "datamodule", "base", "folder", "example"} for name in OUR_SUBCOMMANDS}
+        return stock | {
+            name: {"model", "datamodule", "base", "folder", "example", "metric"} for name in OUR_SUBCOMMANDS
+        }
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         """The options of all the other subcommands would take a second to collect."""
@@ -121,7 +124,7 @@ class TabConvCLI(LightningCLI):
         if any(isinstance(callback, TabConv) for callback in callbacks):
             raise TabConvError("The command line adds the TabConv callback itself. Set it up under the key `tabconv`.")
         if self.subcommand != "sweep":
-            callbacks.append(TabConv(self.conversion, "network", out, made.retrain, made.search))
+            callbacks.append(TabConv(self.conversion, "network", out, made.retrain, made.search, self.options.metric))
         if not sys.stdout.isatty():
             callbacks.append(EpochLines())
         if settings.enable_checkpointing is not False:
@@ -161,8 +164,9 @@ class TabConvCLI(LightningCLI):
         log.info(f"The table model and the report are in {self.folder.path}")
 
     def sweep(self, grid: Grid, **kwargs: Any) -> None:
-        if self.options.get("retrain.epochs") or self.options.get("search.min_accuracy_ratio"):
+        if has_budget(self.options) or self.options.get("retrain.epochs"):
             raise TabConvError("sweep neither retrains nor searches. Drop that option, or run tabularize with it.")
+        metric = metric_from(self.options.metric)
         configs, trains = grid.configs(self.settings), self.workload.trains
         resume = self._checkpoint_to_resume() if trains else None
         self.folder.check()
@@ -171,7 +175,7 @@ class TabConvCLI(LightningCLI):
         with self.folder.running(trains and not resume, sweeps=True):
             if trains:
                 self._train(resume)
-            self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, **kwargs)
+            self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, metric=metric, **kwargs)
         log.info(f"The report and each point's result are in {self.folder.path}")
 
     def benchmark(self, **kwargs: Any) -> None:

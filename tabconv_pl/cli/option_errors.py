@@ -31,6 +31,8 @@ FIXED["lr_scheduler"] = FIXED["optimizer"]
 BAD_CLASS = re.compile(r"class_path '(?!tabconv_pl\.(?:config|report))([^']+)':\s+(.*?)(?:\n\s*- |\n\s*Given|$)", re.S)
 UNKNOWN = re.compile(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'")
 
+BUDGETS = ("min_accuracy_ratio", "max_loss")
+
 
 class OptionErrors:
     """`args` has the text of each config in the place of its name, and `files` lists those configs."""
@@ -88,15 +90,16 @@ class OptionErrors:
         """Settings that would be ignored. Where their stage is switched off outright, a warning will do."""
         if options.weights_key and not (options.weights or options.ckpt_path or options.model.pretrained):
             raise TabConvError(f"{self._place('weights_key')}weights_key has no effect without --weights. Add that.")
-        for group, switch, usual in (("search", "min_accuracy_ratio", Search()), ("retrain", "epochs", Retraining())):
-            keys = [] if options.get(f"{group}.{switch}") else [x for x in self.given if x.startswith(f"{group}.")]
+        for group, switch, usual in (("search", BUDGETS[0], Search()), ("retrain", "epochs", Retraining())):
+            is_on = has_budget(options) if group == "search" else options.get("retrain.epochs")
+            keys = [] if is_on else [x for x in self.given if x.startswith(f"{group}.")]
             if keys and group == "search" and f"{group}.{switch}" not in keys:
                 raise TabConvError(
                     f"{self._place(keys[0])}{keys[0]} has no effect without a budget. Add --search.min_accuracy_ratio, "
                     "such as 0.98. For a limit on cost alone there are --tabconv.max_r_f and --tabconv.max_r_s."
                 )
             for key in keys:
-                if options.get(key) != getattr(usual, key.partition(".")[2], None):
+                if _setting(options, key) != getattr(usual, key.partition(".")[2], None):
                     log.warning("%s has no effect without %s.%s.", key, group, switch)
 
     def _place(self, key: str) -> str:
@@ -111,6 +114,15 @@ class OptionErrors:
         close = close or get_close_matches(key.lower(), self._types, n=1, cutoff=0.7)
         hint = f"Did you mean {close[0]!r}?" if close else "See --help."
         return TabConvError(f"{self._place(key)}Unknown key {key!r}. {hint}")
+
+
+def has_budget(options: Any) -> bool:
+    return any(_setting(options, f"search.{key}") is not None for key in BUDGETS)
+
+
+def _setting(options: Any, key: str) -> Any:
+    """The parser keeps the search's settings as the `init_args` of its class."""
+    return options.get(key.replace("search.", "search.init_args.") if "init_args" not in key else key)
 
 
 def _settings_in(flag: str, text: str) -> dict[str, Any]:

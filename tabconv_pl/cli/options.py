@@ -28,6 +28,12 @@ def add_options(parser: LightningArgumentParser) -> None:
     for field in fields(TabConvConfig):
         kind: Any = FLAG_TYPES.get(field.name, field.type)
         group.add_argument(f"--tabconv.{field.name}", type=kind | None, default=None, help=helps.get(field.name))
+    parser.add_argument(
+        "--metric",
+        type=str | dict[str, Any] | None,
+        default=None,
+        help="Your own score: the path of a function or a torchmetrics class, alone or as class_path with init_args.",
+    )
     parser.add_argument("--retrain", type=Retraining)
     parser.add_argument("--search", type=Search)
     parser.set_defaults({"model.num_classes": None})

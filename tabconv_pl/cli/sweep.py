@@ -16,10 +16,11 @@ from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.pipeline.conversion import finish, fit
+from tabconv_pl.pipeline.conversion import checked, finish, fit
 from tabconv_pl.plan.masking import masked, score_layers
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report import Report, evaluate
+from tabconv_pl.report.metric import Metric
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.support.batches import Data
 from tabconv_pl.support.machine import description
@@ -73,14 +74,16 @@ class Sweep:
     def __init__(self, configs: dict[str, TabConvConfig], folder: Path, facts: dict[str, Any]) -> None:
         self.configs, self.folder, self.facts = configs, folder, facts
 
-    def run(self, model: nn.Module, calibration: Data, test: Data) -> Iterator[tuple[str, Report]]:
+    def run(
+        self, model: nn.Module, calibration: Data, test: Data, metric: Metric | None = None
+    ) -> Iterator[tuple[str, Report]]:
         """Do the points that are missing. Both kinds of data must bear being read more than once."""
         pending = self._pending()
         log.info("%d of %d points are still to do.", len(pending), len(self.configs))
         shared = [_unmasked(config) for config in pending.values()]
         ordered = sorted(pending.items(), key=lambda point: shared.index(_unmasked(point[1])))
         for _, group in groupby(ordered, lambda point: _unmasked(point[1])):
-            yield from self._run_group(dict(group), model, calibration, test)
+            yield from self._run_group(dict(group), model, calibration, test, metric)
 
     def results(self) -> dict[str, dict[str, Any]]:
         """The content of each finished point's file."""
@@ -88,7 +91,7 @@ class Sweep:
         return {name: json.loads(path.read_text("utf-8")) for name, path in paths.items() if path.exists()}
 
     def _run_group(
-        self, configs: dict[str, TabConvConfig], model: nn.Module, images: Data, test: Data
+        self, configs: dict[str, TabConvConfig], model: nn.Module, images: Data, test: Data, metric: Metric | None
     ) -> Iterator[tuple[str, Report]]:
         start = time.perf_counter()
         most_masked = max(configs.values(), key=lambda config: config.m)
@@ -101,10 +104,11 @@ class Sweep:
             start = time.perf_counter()
             own_scores = scores if config.m else None
             own_plan = masked(calibration.probed, plan, own_scores, config) if own_scores else plan
-            tables = finish(calibration, fit(calibration, own_plan, all_tables), config, own_scores)
+            fitted = checked(calibration, fit(calibration, own_plan, all_tables), config)
+            tables = finish(calibration, fitted, config, own_scores)
             seconds = round(shared_seconds + time.perf_counter() - start, 1)
-            report = replace(evaluate(model, tables, test), speed=speed_of(model, tables, test))
-            del tables  # the paper's tables are large, and the next point is about to build its own
+            report = replace(evaluate(model, tables, test, metric=metric), speed=speed_of(model, tables, test))
+            del tables, fitted  # the paper's tables are large, and the next point is about to build its own
             result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
             write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
             yield name, report

@@ -57,6 +57,7 @@ class TabConvTrainer(Trainer):
         base: dict[str, Any],
         folder: RunFolder,
         grid: Grid = Grid(),  # noqa: B008
+        metric: Any = None,
     ) -> None:
         """Convert one network with many settings. Without --weights, train it first."""
         network, run_log = model.network.to(self.strategy.root_device), RunLog(self)
@@ -68,7 +69,7 @@ class TabConvTrainer(Trainer):
             "test_images": len(test.dataset),  # type: ignore[arg-type]
         }
         sweep = Sweep(grid.configs(base), folder.points, facts)
-        for name, report in sweep.run(network, datamodule.calibration_dataloader(), test):
+        for name, report in sweep.run(network, datamodule.calibration_dataloader(), test, metric):
             run_log.point(name, report)
         write_text(folder.path / PAGE_FILE, sweep_page(sweep.results()))
         print_sweep(sweep.results())

@@ -21,8 +21,9 @@ from tabconv_pl.models.loading import MAX_CLASSES, named_architecture
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
 from tabconv_pl.network.modules import evaluating, no_grad_or_autocast
-from tabconv_pl.network.outputs import class_scores, predicted_classes, scores_in
 from tabconv_pl.network.probe import DENSE_LAYERS, probe
+from tabconv_pl.outputs import scores_in
+from tabconv_pl.outputs.classes import class_scores, predicted_classes
 from tabconv_pl.storage.model_file import load_into, origin_of
 from tabconv_pl.storage.weight_sets import pick, renamed, weight_sets
 from tabconv_pl.storage.weights import ArchitectureError

@@ -1,6 +1,6 @@
 """The settings of a conversion, and the presets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +10,7 @@ from tabconv_pl.encoders import ENCODERS, Encoder
 from tabconv_pl.errors import TabConvError, choose
 from tabconv_pl.layers.entries import ENTRIES
 from tabconv_pl.layers.layout import LAYOUTS
+from tabconv_pl.outputs import MEANINGS
 from tabconv_pl.runtime.backends import target_named
 from tabconv_pl.scoring import MASK_UNITS, SCORERS, Scorer
 
@@ -23,8 +24,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fast": {},
     "masked": {"m": 0.1},
     "fastest": {"int8": True, "tune_for_batch": 1},
-    "accurate": {"max_r_f": 0.4, "max_r_s": 2.0},
-    "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8"},
+    "accurate": {"max_r_f": 0.4, "max_r_s": 2.0, "tolerance": 1},
+    "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8", "tolerance": 4},
     "paper": {
         "layout": "im2col",
         "s": 8,
@@ -90,7 +91,12 @@ class TabConvConfig(_Checked):
         int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
         tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
         target: The processor to plan for: avx2, avx512, avx512_vnni, neon or generic. The result runs on all.
-        calibration_images: Fit on at most this many images. By default from 400 large ones to 8,192 small ones.
+        outputs: What they mean: auto, logits, probabilities, scores (independent ones), embeddings or values. A list
+            has one for each float tensor that the network gives, and may ignore some.
+        tolerance: The damage allowed, as a multiple of the usual limit. Layers are upgraded until it holds. If it is
+            not given, settings that fix the tables or their cost are obeyed instead, with a warning.
+        calibration_images: Fit on at most this many images, drawn from the whole data. By default from 400 large ones
+            to 8,192 small ones.
         scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
             images, as the paper does, though large tables know those by heart.
         cache: Hold the calibration activations in memory, not in temporary files.
@@ -122,6 +128,8 @@ class TabConvConfig(_Checked):
     int8: bool = False
     tune_for_batch: int | None = None
     target: str = DEFAULT_TARGET
+    outputs: str | list[str] = AUTO
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         self._set("layout", choose("layout", self.layout, LAYOUTS))
@@ -148,7 +156,8 @@ class TabConvConfig(_Checked):
             if item.type is bool and not isinstance(getattr(self, item.name), bool):
                 raise TabConvError(f"{item.name}={getattr(self, item.name)!r} is impossible. Use true or false.")
         self.make_encoder().check(self.prototypes)
-        for name in ("max_r_f", "max_r_s"):
+        self._set("outputs", meanings_in(self.outputs))
+        for name in ("max_r_f", "max_r_s", "tolerance"):
             if getattr(self, name) is not None:
                 self._require_number(name, float, 0.001)
         if self.tune_for_batch and not self.chooses_shapes:
@@ -156,6 +165,8 @@ class TabConvConfig(_Checked):
                 "The preset fastest chooses each layer's kind, for the pixel layout and the sparse encoder. "
                 "Leave out s, v, k, layout and encoder, or use the preset fast with int8: true."
             )
+        if self.tolerance and self.layout != "pixel":
+            raise TabConvError("`tolerance` upgrades layers, which needs the pixel layout. Leave it out.")
         self._check_layers()
 
     @classmethod
@@ -167,12 +178,14 @@ class TabConvConfig(_Checked):
             settings.pop("s", None)
         if changes.get("max_r_f") or changes.get("max_r_s"):  # the limits then decide which layers stay exact
             settings.pop("m", None)
+        if any(changes.get(key) for key in ("max_r_f", "max_r_s", "s", "v", "k", "layout")):  # these are obeyed
+            settings.pop("tolerance", None)
         return cls(**settings | changes)
 
     def changed(self, settings: Mapping[str, Any]) -> "TabConvConfig":
         """The config of a layer that has these settings of its own."""
         split: Any = {"s": None, "v": None} if settings.keys() & {"s", "v"} else {}
-        return replace(self, **split | {"layers": None, "tune_for_batch": None, **settings})
+        return replace(self, **split | {"layers": None, "tune_for_batch": None, "tolerance": None, **settings})
 
     @property
     def subspace_length(self) -> int:
@@ -188,6 +201,11 @@ class TabConvConfig(_Checked):
     def chooses_shapes(self) -> bool:
         """Whether V and K are left to us, and K can grow at no cost in operations."""
         return self.layout == "pixel" and not (self.s or self.v or self.k) and self.make_encoder().free_zero
+
+    @property
+    def keeps_quality(self) -> bool:
+        """Whether layers may be upgraded."""
+        return bool(self.tolerance) or (self.chooses_shapes and not (self.max_r_f or self.max_r_s))
 
     def settings_by_layer(self, layers: list[str]) -> dict[str, dict[str, Any]]:
         """Of those layers that `layers` says something of."""
@@ -225,12 +243,14 @@ class Search(_Checked):
         minimise: operations, latency or bytes.
         max_r_s: The most bytes, as a multiple of the original's. null lifts the cap.
         trials: The most conversions to try.
+        max_loss: In place of that share, the most that the metric may lose, in its own units.
     """
 
     min_accuracy_ratio: float | None = None
     minimise: str = "operations"
     max_r_s: float | None = 1.5
     trials: int = 5
+    max_loss: float | None = field(default=None, repr=False)  # finished trials are named after the repr
 
     def __post_init__(self) -> None:
         if self.min_accuracy_ratio is not None:
@@ -239,6 +259,14 @@ class Search(_Checked):
             self._require_number("max_r_s", float, 0.001)
         self._set("minimise", choose("objective", self.minimise, OBJECTIVES))
         self._require_number("trials", int, 1)
+        if self.max_loss is not None:
+            self._require_number("max_loss", float, 0)
+            if self.min_accuracy_ratio:
+                raise TabConvError("min_accuracy_ratio and max_loss are two budgets. Give only one of them.")
+
+    @property
+    def has_budget(self) -> bool:
+        return self.min_accuracy_ratio is not None or self.max_loss is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -262,6 +290,12 @@ class Retraining:
             raise TabConvError(f"{self} is impossible. Use 0 or more epochs and a positive learning rate.")
         if self.batches is not None and (not isinstance(self.batches, int) or self.batches < 1):
             raise TabConvError(f"batches={self.batches!r} is impossible. Use a whole number of 1 or more.")
+
+
+def meanings_in(outputs: str | Sequence[str]) -> str | list[str]:
+    if isinstance(outputs, list | tuple):
+        return [choose("meaning of an output", name, MEANINGS) for name in outputs]
+    return choose("meaning of an output", outputs, MEANINGS)
 
 
 def as_config(config: "str | TabConvConfig") -> TabConvConfig:

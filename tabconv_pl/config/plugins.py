@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
@@ -35,6 +36,20 @@ def instantiate(spec: object, base: type[Plugin], built_in: Mapping[str, type[Pl
         return plugin(**arguments)
     except TypeError as error:
         raise TabConvError(f"Cannot create the {kind} {path} ({first_line(error)}). Check its init_args.") from error
+
+
+def metric_from(spec: object) -> Any:
+    """A metric, or the path of a function or a class, alone or with `init_args`. A function gets those as keywords."""
+    if spec is None or callable(spec):
+        return spec
+    path, arguments = path_and_arguments(spec, "The metric")
+    try:
+        found = resolve_name(path)
+        return found(**arguments) if isinstance(found, type) else partial(found, **arguments) if arguments else found
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise TabConvError(
+            f"Cannot create the metric {path} ({first_line(error)}). Check its path and init_args."
+        ) from error
 
 
 def describe(value: object) -> Any:

@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
+from tabconv_pl.engine.shuffles import with_shuffles
 from tabconv_pl.engine.trace import Call, Node, Trace, nodes_in, written_by
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import copy_network
@@ -59,7 +60,8 @@ def capture(network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -
         raise CaptureError(recorder.problem)
     changed = any(map(recorder.was_changed, tensors_in((args, kwargs))))
     changed |= list(map(id, attributes)) != list(map(id, _tensor_attributes(network)))
-    return Trace(inputs, _needed(recorder.calls, leaves), (leaves, nesting), recorder.reads_batch_size, changed)
+    calls = _needed(with_shuffles(recorder.calls), leaves)
+    return Trace(inputs, calls, (leaves, nesting), recorder.reads_batch_size, changed)
 
 
 class _Recorder(TorchDispatchMode):

@@ -17,7 +17,7 @@ USES = (*ARITHMETIC, *(f"r{name}" for name in ARITHMETIC), "lt", "le", "eq", "ne
 
 
 def uses_image_size(network: nn.Module, example: Arguments) -> bool:
-    """Reading a shape is no use of it: `x.view(x.shape[0], -1)` holds at any size."""
+    """Reading a shape is no use of it, and nor is reshaping to it: the traces at other sizes show what that does."""
     network, watcher = copy_network(network), _Watcher()
     for layer in network.modules():
         if isinstance(layer, ConvertedLayer):  # a graph holds these whole
@@ -39,13 +39,17 @@ class _Watcher(TorchFunctionMode):
 
     def _noting(self, method: str) -> Callable[..., Any]:
         def use(*numbers: Any) -> Any:
+            result = getattr(int, method)(*numbers)
+            if method in ("__mul__", "__rmul__") and isinstance(result, int):  # an area is as good as a side
+                return self._side(result)
             self.used = True
-            return getattr(int, method)(*numbers)
+            return result
 
         return use
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.used |= any(type(x) is self._side for leaf in tree_leaves((args, kwargs)) for x in _items(leaf))
+        if function not in (Tensor.view, Tensor.reshape, torch.reshape):
+            self.used |= any(type(x) is self._side for leaf in tree_leaves((args, kwargs)) for x in _items(leaf))
         result = function(*args, **(kwargs or {}))
         if self.paused or not args or not isinstance(args[0], Tensor) or isinstance(args[0], nn.Parameter):
             return result

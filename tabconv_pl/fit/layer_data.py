@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, nn
 
 from tabconv_pl.calibration.calibration import Calibration
@@ -10,6 +11,7 @@ from tabconv_pl.calibration.statistics import Moments, RowSample, require_finite
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Layout
 from tabconv_pl.network.probe import ProbedLayer
+from tabconv_pl.support import ranks
 
 LARGEST_GAIN = 2  # an output that has lost more than that is mostly error, which a gain would only amplify
 
@@ -46,6 +48,11 @@ class LayerData:
         if not len(rows := sample.rows()):
             raise TabConvError(f"No calibration image reaches {self.name} in the table model. Pass more images.")
         return rows
+
+    def extremes(self, layout: Layout) -> Tensor:
+        """[2, width]: the least and the largest of all inputs, which a sample misses."""
+        own = [torch.stack(layout.rows(x).flatten(0, 1).aminmax(dim=0)).cpu() for x in self.inputs if x is not None]
+        return torch.stack(torch.cat(ranks.gathered(own)).aminmax(dim=0)).to(self.layer.module.weight.device)
 
     def metric(self, layout: Layout, variance: Tensor, weigh_channels: bool) -> Tensor:
         """[width]: what a squared error in each value costs. That is its sensitivity, or else the diagonal of WᵀW."""

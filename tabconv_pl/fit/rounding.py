@@ -33,6 +33,7 @@ class Ranges:
     input_bits: int = 8
     top_signed_weight: int = TOP_WEIGHT  # where inputs can be negative
     segment: Segment | None = None  # where they cannot, steps are coarsened until most of its sums fit in 16 bits
+    clips: bool = True  # rare, large inputs. That suits most pictures, and can ruin the one that has them
 
 
 class Rounding:
@@ -42,7 +43,8 @@ class Rounding:
     """
 
     def __init__(self, matrix: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges) -> None:
-        values = clip_outliers(rows.T[:, None].contiguous())  # [C_in, 1, N]
+        values = rows.T[:, None].contiguous()  # [C_in, 1, N]
+        values = clip_outliers(values) if ranges.clips else values
         grid, self.rows = Grid.over(values, ranges.input_bits), values[:, 0].T[:: max(len(rows) // ENERGY_ROWS, 1)]
         signed, self.matrix, self.metric, self.bits = bool(grid.zeros.any()), matrix, metric, ranges.input_bits
         self.top_weight, self.segment = (ranges.top_signed_weight, None) if signed else (TOP_WEIGHT, ranges.segment)

@@ -31,6 +31,10 @@ class Activation(IntEnum):
     CLAMP, LEAKY, SIGMOID, SILU, HARD_SIGMOID, HARD_SWISH = range(6)
 
 
+class Function(IntEnum):
+    PRELU, ELU, TANH, GELU, GELU_BY_TANH, EXP, LOG, ABS, RECIPROCAL, SQRT, POWER = range(11)
+
+
 class Port(NamedTuple):
     """One image of an input."""
 
@@ -51,11 +55,24 @@ class Graph:
 
     def affine(self, x: int, scale: Any = None, bias: Any = None) -> int:
         """Each is None, or has one number for all channels or for each. They are copied."""
-        scale, bias = (as_array(y.float()).flatten() if isinstance(y, Tensor) else y for y in (scale, bias))
+        scale, bias = _by_channel(scale), _by_channel(bias)
         return x if scale is None and bias is None else self.add("affine", x, scale=scale, bias=bias)
 
     def activate(self, x: int, kind: Activation, low: float = -np.inf, high: float = np.inf) -> int:
         return self.add("activate", x, kind=kind, low=float(low), high=float(high))
+
+    def function(self, x: int, kind: Function, parameters: Any = None) -> int:
+        return self.add("function", x, kind=kind, parameters=_by_channel(parameters))
+
+    def permute(self, x: int, order: list[int]) -> int:
+        """Of one image's axes."""
+        return x if order == sorted(order) else self.add("permute", x, order=order)
+
+    def to_front(self, x: int, axes: list[int], rank: int) -> int:
+        return self.permute(x, _first(axes, rank))
+
+    def from_front(self, x: int, axes: list[int], rank: int) -> int:
+        return self.permute(x, [_first(axes, rank).index(axis) for axis in range(rank)])
 
     def lookup(
         self, codes: int, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool, **attributes: Any
@@ -111,6 +128,14 @@ def cached(pack: Callable[..., Packed], *tensors: Tensor, **shape: Any) -> Packe
     if entry is None or entry[0] != stamp(*tensors):
         entry = entries[key] = (stamp(*tensors), pack(*tensors, **shape))
     return entry[1]
+
+
+def _by_channel(values: Any) -> Any:
+    return as_array(values.float()).flatten() if isinstance(values, Tensor) else values
+
+
+def _first(axes: list[int], rank: int) -> list[int]:
+    return axes + [axis for axis in range(rank) if axis not in axes]
 
 
 def _reshaped(tensor: Tensor, shape: tuple[int, ...] | None) -> Any:

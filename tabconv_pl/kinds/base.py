@@ -29,6 +29,7 @@ class Reason(StrEnum):
     WITHIN_LIMITS = "chosen within the limits"
     QUICKER = "quicker than a harmless table"
     MASKED = "masked"
+    QUALITY = "to keep the quality"
     NO_INT8 = "too wide or grouped for int8"
     NO_REFIT = "too wide to refit"
 

@@ -1,7 +1,7 @@
 """The kind that keeps its products, in integers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -15,6 +15,7 @@ from tabconv_pl.kernels.graph import Graph
 from tabconv_pl.kernels.reference import levels_of
 from tabconv_pl.kinds.base import Converted, Cost, Reason, costs_on
 from tabconv_pl.layers import ConvertedLayer, Layout, Window
+from tabconv_pl.network.checks import Obstacle
 from tabconv_pl.network.probe import ProbedLayer
 from tabconv_pl.runtime.backends import target_named
 from tabconv_pl.support.machine import as_float64
@@ -99,7 +100,9 @@ class Int8(Converted):
     match_outputs: bool = True
 
     @classmethod
-    def of(cls, layer: ProbedLayer, config: TabConvConfig, reason: Reason, narrow: bool | None = None) -> Self | None:
+    def of(
+        cls, layer: ProbedLayer, config: TabConvConfig, reason: Reason | Obstacle, narrow: bool | None = None
+    ) -> Self | None:
         """None if the layer cannot be int8. By default its ranges are narrow where the target has no dot product."""
         inputs, target = layer.module.weight[0].numel(), target_named(config.target)
         if layer.groups > 1 or inputs > MOST_INPUTS[7]:
@@ -108,6 +111,9 @@ class Int8(Converted):
         if target and (not target.dot_product if narrow is None else narrow):
             ranges = Ranges(7, NARROW_WEIGHT, Segment(*costs_on(target, layer).segment))
         return cls(reason=reason, ranges=ranges, weigh_channels=config.weigh_channels, match_outputs=bool(config.refit))
+
+    def unclipped(self) -> Self:
+        return replace(self, ranges=replace(self.ranges, clips=False))
 
     def cost(self, layer: ProbedLayer, density: float = 1.0) -> Cost:
         inputs = layer.module.weight[0].numel()
@@ -126,6 +132,7 @@ class Int8(Converted):
     def fit(self, data: LayerData) -> tuple[Int8Layer, None]:
         layout, bits = Layout.of(data.layer.module, "pixel"), self.ranges.input_bits
         (matrix, bias), rows = data.weights(layout), data.sample(layout, SAMPLE_ROWS)
+        rows = rows if self.ranges.clips else torch.cat([rows, data.extremes(layout)])
         metric = data.metric(layout, rows.var(0, correction=0), self.weigh_channels)
         rounding = Rounding(matrix, rows, metric, self.ranges)
         scales, zeros = rounding.best_scales()

@@ -18,8 +18,8 @@ from torchmetrics import MeanMetric
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.muon import Muon
 from tabconv_pl.models.zoo import build_network
-from tabconv_pl.network.outputs import class_scores, predicted_classes
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.outputs.classes import class_scores, predicted_classes
 from tabconv_pl.support.batches import first_tensor
 
 Batch = tuple[Tensor, Tensor]

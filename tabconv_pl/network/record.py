@@ -25,6 +25,7 @@ class ConversionRecord:
     unmasked_s_c: dict[str, float] = field(default_factory=dict)  # what masking measured, with every layer converted
     search: dict[str, Any] | None = None  # the budget and the trials, if a search chose the layers' settings
     unmasked_harms: dict[str, float] = field(default_factory=dict)  # likewise before masking, and before retraining
+    quality: str | None = None  # what the check on held-out images found, in words
 
     def attach_to(self, network: nn.Module) -> None:
         setattr(network, ATTRIBUTE, self)

@@ -1,4 +1,4 @@
-"""Find the cheapest table model that keeps a share of the accuracy.
+"""Find the cheapest table model that keeps a share of the accuracy, or of the user's own metric.
 
 Each layer's candidates have a predicted harm. For any limit on its sum, an integer program gives the cheapest plan.
 The search fits and validates a few of those, moving the limit toward the edge of the budget.
@@ -19,18 +19,20 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.modules import fingerprint, no_grad_or_autocast, state_tensors
 from tabconv_pl.network.record import record_of
 from tabconv_pl.pipeline.conversion import Fitted, finish, fit
-from tabconv_pl.pipeline.validation import Validation
+from tabconv_pl.pipeline.validation import ByMetric, Validation, validation_by
 from tabconv_pl.plan.candidates import Candidates, Choice
 from tabconv_pl.plan.planners import every_candidate, plan_from_settings, require_pixel_layout
+from tabconv_pl.report.metric import Metric
 from tabconv_pl.storage.atomic import write_text
-from tabconv_pl.storage.migrations import as_first_released
+from tabconv_pl.storage.migrations import as_first_released, search_journal
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Data
 
 log = logging.getLogger(__name__)
 
 # The share lost is about scale × harm^power, for accuracy and for agreement. It only guides the next try.
-LOSS_LAWS = {True: (0.33, 0.8), False: (0.28, 0.5)}
+LOSS_LAWS = {"accuracy": (0.33, 0.8), "agreement": (0.28, 0.5)}
+DEFAULT_BUDGET = 0.98
 AIM = 0.92  # of the allowed loss
 LONGEST_STEP = 5
 WORTH_A_TRIAL = 0.02  # of the cost
@@ -40,8 +42,10 @@ def search(
     model: nn.Module,
     data: Data,
     validation: Data,
-    min_accuracy_ratio: float = 0.98,
+    min_accuracy_ratio: float = DEFAULT_BUDGET,
     *,
+    metric: Metric | None = None,
+    max_loss: float | None = None,
     minimise: str = Search.minimise,
     max_r_s: float | None = Search.max_r_s,
     trials: int = Search.trials,
@@ -57,16 +61,22 @@ def search(
         data: Calibration inputs, as for `tabularize`.
         validation: Other images. Without labels the budget is agreement with the original's predictions.
         min_accuracy_ratio: The budget. It must hold on the validation images with 95% confidence.
+        metric: Your own score, as for `evaluate`. The budget is then of that, with no margin.
+        max_loss: The most that the metric may lose, in its own units. It takes the place of the ratio.
         minimise: operations, latency or bytes.
         max_r_s: The most bytes, as a multiple of the original's. None lifts the cap.
         trials: The most conversions to try.
         config: The other settings. Its `layers` are not searched.
     """
-    settings = Search(min_accuracy_ratio=min_accuracy_ratio, minimise=minimise, max_r_s=max_r_s, trials=trials)
-    if settings.min_accuracy_ratio is None:
+    ratio = None if max_loss is not None and min_accuracy_ratio == DEFAULT_BUDGET else min_accuracy_ratio
+    settings = Search(min_accuracy_ratio=ratio, minimise=minimise, max_r_s=max_r_s, trials=trials, max_loss=max_loss)
+    if not settings.has_budget:
         raise TabConvError("search needs a budget. Pass min_accuracy_ratio, such as 0.98.")
     config = as_config(config)
-    return search_calibrated(calibrate(model, data, config), validation, config, settings)[0]
+    require_searchable(config, settings, metric)
+    return search_calibrated(
+        calibrate(model, data, config, holds_out=False), validation, config, settings, metric=metric
+    )[0]
 
 
 @dataclass(frozen=True)
@@ -87,18 +97,24 @@ def search_calibrated(
     settings: Search,
     folder: Path | None = None,
     retrains: bool = False,
+    metric: Metric | None = None,
 ) -> tuple[nn.Module, Fitted, list[Trial]]:
     """With a `folder`, finished trials are kept there, and the same search continues from them."""
-    require_searchable(config)
+    require_searchable(config, settings, metric)
     limits = {"r_f": config.max_r_f, "r_s": min(filter(None, (config.max_r_s, settings.max_r_s)), default=None)}
-    validation = Validation(calibration, data, config.cache)
+    validation = (
+        validation_by(calibration, data, config.cache)
+        if metric is None
+        else ByMetric(calibration, metric, data, config.cache)
+    )
     facts = (as_first_released(config.to_dict()), settings, validation.digest, calibration.images.digest)
-    journal = folder and folder / f"search-{fingerprint(state_tensors(calibration.probed.original), *facts)}.json"
+    name = fingerprint(state_tensors(calibration.probed.original), *facts, *filter(None, [settings.max_loss]))
+    journal = folder and search_journal(folder, name)
     saved = json.loads(journal.read_text("utf-8")) if journal and journal.exists() else []
     config = replace(config, max_r_f=None, max_r_s=None)
     plan = plan_from_settings(calibration.probed, config)
     candidates = every_candidate(calibration, config, plan, timed=settings.minimise == "latency")
-    trials = _Trials(settings, validation.labelled, [Trial(x.pop("damage"), **x) for x in ranks.agreed(saved)])
+    trials = _Trials(settings, validation, [Trial(x.pop("damage"), **x) for x in ranks.agreed(saved)])
     fitted = None  # of the best trial
     while choice := trials.next(candidates, limits):
         tried = fit(calibration, candidates.plan_of(choice), fitted, retrains)
@@ -109,18 +125,15 @@ def search_calibrated(
             write_text(journal, json.dumps([trial.to_dict() for trial in trials.done]))
     best, fitted = trials.best, fitted or fit(calibration, candidates.plan_of(trials.best), None, retrains)
     tables = finish(calibration, fitted, replace(config, layers=best.layers))
-    record_of(tables).search = trials.record(validation.images)
+    record_of(tables).search = trials.record()
     if not trials.meets(best) and ranks.owns(0):
-        warnings.warn(
-            f"No table model met the budget of {trials.budget:g}. The nearest keeps {best.ratio:.4f}, or "
-            f"{best.lower_bound:.4f} with the margin for {validation.images:,} validation images. Lower the "
-            "budget, or allow more validation images, trials or bytes.",
-            stacklevel=4,
-        )
+        warnings.warn(trials.miss(), stacklevel=4)
     return tables, fitted, trials.done
 
 
-def require_searchable(config: TabConvConfig) -> None:
+def require_searchable(config: TabConvConfig, settings: Search, metric: Metric | None) -> None:
+    if settings.max_loss is not None and metric is None:
+        raise TabConvError("max_loss is in the units of a metric. Pass one, or use min_accuracy_ratio.")
     require_pixel_layout(config)
     if config.m:
         raise TabConvError(f"The search decides which layers stay exact, so it cannot mask M={config.m:g}. Use M=0.")
@@ -129,9 +142,10 @@ def require_searchable(config: TabConvConfig) -> None:
 class _Trials:
     """Those that are done, and what to try next."""
 
-    def __init__(self, settings: Search, labelled: bool, done: list[Trial]) -> None:
-        self.settings, self.labelled, self.done = settings, labelled, done
-        self.budget, self.objective = settings.min_accuracy_ratio or 1, OBJECTIVES[settings.minimise]
+    def __init__(self, settings: Search, validation: Validation, done: list[Trial]) -> None:
+        self.settings, self.validation, self.done = settings, validation, done
+        self.objective, self._unit = OBJECTIVES[settings.minimise], getattr(validation, "unit", 1)
+        self.budget = settings.min_accuracy_ratio or 1 - (settings.max_loss or 0) / self._unit
 
     @property
     def best(self) -> Trial:
@@ -158,17 +172,33 @@ class _Trials:
         costs = [self._cost(trial) for trial in self.done if self.meets(trial)]
         return None if costs and self._cost(choice) > (1 - WORTH_A_TRIAL) * min(costs) else choice
 
-    def record(self, images: int) -> dict[str, Any]:
+    def record(self) -> dict[str, Any]:
         ranked = sorted(self.done, key=self._cost)
         front = [trial.to_dict() | {"met": self.meets(trial), "chosen": trial is self.best} for trial in ranked]
-        measure = "accuracy" if self.labelled else "agreement"
-        facts = {"met": self.meets(self.best), "measure": measure, "validation_images": images, "front": front}
-        return asdict(self.settings) | facts
+        facts = {"measure": self.validation.measure, "validation_images": self.validation.images, "front": front}
+        outcome = {"min_accuracy_ratio": self.budget, "met": self.meets(self.best), "loss": self._loss}
+        return asdict(self.settings) | facts | outcome
+
+    def miss(self) -> str:
+        best, images = self.best, f"{self.validation.images:,} validation images"
+        budget, nearest = self.settings.max_loss, f"loses {self._loss:.4g} on {images}. Raise"
+        if budget is None:
+            budget = self.budget
+            nearest = f"keeps {best.ratio:.4f}, or {best.lower_bound:.4f} with the margin for {images}. Lower"
+        return (
+            f"No table model met the budget of {budget:g}. The nearest {nearest} the budget, or allow more "
+            "validation images, trials or bytes."
+        )
+
+    @property
+    def _loss(self) -> float:
+        return (1 - self.best.ratio) * self._unit
 
     def _harm_limit(self) -> float:
-        (scale, power), aim = LOSS_LAWS[self.labelled], AIM * max(1 - self.budget, 1e-3)
-        if not self.done:
-            return (aim / scale) ** (1 / power)
+        outputs, aim = self.validation.calibration.outputs, AIM * max(1 - self.budget, 1e-3)
+        scale, power = LOSS_LAWS.get(self.validation.measure, (0, 1))
+        if not self.done:  # with no law, a preset's limit is the best guess
+            return (aim / scale) ** (1 / power) if scale else outputs.limit
         last = self.done[-1]
         step = (aim / max(1 - last.lower_bound, 1e-4)) ** (1 / power)
         limit = max(last.harm, 1e-9) * min(max(step, 1 / LONGEST_STEP), LONGEST_STEP)

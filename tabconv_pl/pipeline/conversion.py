@@ -1,5 +1,7 @@
-"""One conversion: calibrate, plan, fit, finish. Each step hands the next a value, and none calls back."""
+"""One conversion: calibrate, plan, fit, check, finish. Each step hands the next a value, and none calls back."""
 
+import logging
+import warnings
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
@@ -11,17 +13,26 @@ from tabconv_pl.calibration.spool import require_room
 from tabconv_pl.config import TabConvConfig, as_config
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.fit.layer_data import LayerData
-from tabconv_pl.kinds import Converted, Plan
+from tabconv_pl.kinds import Converted, Plan, Table
 from tabconv_pl.network.copies import copy_network
 from tabconv_pl.network.fold import fuse_relus
 from tabconv_pl.network.modules import device_of, no_grad_or_autocast, replace
 from tabconv_pl.network.record import ConversionRecord
 from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.outputs import Outputs
+from tabconv_pl.pipeline.damage import account, damage_of
 from tabconv_pl.plan.masking import LayerScores, masked, score_layers
 from tabconv_pl.plan.planners import make_plan, plan_from_settings
+from tabconv_pl.plan.upgrades import upgraded
+from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Data, batches
 from tabconv_pl.support.machine import available_memory
 from tabconv_pl.support.progress import track
+
+log = logging.getLogger(__name__)
+
+AIMS = (0.8, 0.7, 0.5, 0.3, 0.1)  # of the limit, for each round of upgrades
+WORST = 1e6  # times the limit; it stands for outputs that are no numbers
 
 
 def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast") -> nn.Module:
@@ -30,7 +41,7 @@ def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast
     Args:
         model: Any network. It is left untouched.
         data: Calibration inputs: a tensor, a Dataset, or an iterable of batches, each `x` or `(x, y)`.
-            Labels are not used.
+            Labels only help to tell what the outputs mean.
         config: A preset's name, or the settings.
     """
     config = as_config(config)
@@ -40,7 +51,7 @@ def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast
     if config.m:  # masking measures that result, changes the plan, and fits again
         scores = score_layers(calibration, fitted.network)
         fitted = fit(calibration, masked(calibration.probed, plan, scores, config), earlier=fitted)
-    return finish(calibration, fitted, config, scores)
+    return finish(calibration, checked(calibration, fitted, config), config, scores)
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,7 @@ class Fitted:
     plan: Plan
     network: nn.Module  # the original with the plan's layers. It may share them with another `Fitted`
     unrounded: dict[str, Any]  # what retraining starts from
+    quality: str | None = None  # what `checked` found
 
 
 @no_grad_or_autocast()
@@ -79,6 +91,37 @@ def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for
 
 
 @no_grad_or_autocast()
+def checked(
+    calibration: Calibration, fitted: Fitted, config: TabConvConfig, for_retraining: bool = False, upgrades: bool = True
+) -> Fitted:
+    """Measure the network. While its damage is over the limit, upgrade the worst layers, if the config allows it."""
+    limit, first_plan = calibration.outputs.limit * (config.tolerance or 1), fitted.plan
+    loosest = limit * calibration.outputs.int8_slack
+    damage = first_damage = damage_of(calibration, fitted.network)
+    for done, aim in enumerate(AIMS if upgrades and config.keeps_quality and calibration.outputs.meanings else ()):
+        if damage <= limit:
+            break
+        # Only layers that are int8 by now may become exact, and only to get within the loosest limit.
+        to_exact = damage > loosest and (done > 0 or not _has_tables(fitted.plan))
+        target = aim * (loosest if to_exact else limit)
+        plan = upgraded(calibration, config, fitted.plan, fitted.network, min(damage, WORST * limit), target, to_exact)
+        if plan != fitted.plan:
+            fitted = fit(calibration, plan, fitted, for_retraining)
+            damage = damage_of(calibration, fitted.network)
+        elif to_exact or damage <= loosest:
+            break
+    if damage > limit and (config.keeps_quality or not _has_tables(fitted.plan)):
+        limit = loosest
+    words = account(calibration, config, (first_damage, damage), limit, first_plan, fitted.plan)
+    if ranks.owns(0):
+        if damage <= limit or fitted.unrounded:  # retraining is still to come
+            log.info(words)
+        else:
+            warnings.warn(f"The table model may be much worse than the original. {words}", stacklevel=4)
+    return Fitted(fitted.plan, fitted.network, fitted.unrounded, words)
+
+
+@no_grad_or_autocast()
 def finish(
     calibration: Calibration, fitted: Fitted, config: TabConvConfig, scores: LayerScores | None = None
 ) -> nn.Module:
@@ -86,6 +129,7 @@ def finish(
     probed, tables = calibration.probed, copy_network(fitted.network)
     notes = {name: str(kind.reason) for name, kind in fitted.plan.items() if kind.reason}
     record = ConversionRecord(config.to_dict(), probed.folds, fuse_relus(tables, probed.found, probed.example), notes)
+    record.quality = fitted.quality
     if scores:
         record.unmasked_s_c, record.unmasked_harms = scores.similarities, scores.harms
     record.attach_to(tables)
@@ -95,10 +139,15 @@ def finish(
 @no_grad_or_autocast()
 def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> ProbedNetwork:
     """Raise now, from one batch, what a conversion would raise before its first fit."""
-    probed = probe_and_fold(model, next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)))
+    probed = probe_and_fold(model, first := next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)))
     for config in configs:
+        Outputs.of(probed.original, [first], config.outputs, probed.ends_in_norm)
         _require_memory(probed, plan_from_settings(probed, config))
     return probed
+
+
+def _has_tables(plan: Plan) -> bool:
+    return any(isinstance(kind, Table) for kind in plan.values())
 
 
 def _require_memory(probed: ProbedNetwork, plan: Plan) -> None:

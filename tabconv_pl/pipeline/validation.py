@@ -1,72 +1,157 @@
-"""How much of the original's accuracy a table model keeps, and how sure of that the images let us be."""
+"""How much of the original's score a table model keeps, and how sure of that the images let us be."""
 
 import hashlib
-from math import sqrt
-from typing import NamedTuple
+import logging
+from collections.abc import Iterable, Iterator
+from math import isfinite, sqrt
+from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.network.modules import device_of
-from tabconv_pl.network.outputs import as_classes, logits_in, predicted_classes
+from tabconv_pl.outputs import Embeddings, Predicting
+from tabconv_pl.report.comparison import NEIGHBOURS_AMONG
+from tabconv_pl.report.metric import Measurement, Metric
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Data, batches, first_tensor, run, tensors_in
+from tabconv_pl.support.batches import Batch, Data, batches, raw_batches, run, tensors_in
 from tabconv_pl.support.progress import track
+
+log = logging.getLogger(__name__)
 
 CONFIDENCE_Z = 1.645  # one-sided 95%
 NO_CLASSES = (
-    "A budget is a share of the accuracy, but this network's outputs or labels are no classes. Convert it with "
-    "tabularize, within max_r_f or max_r_s if need be; evaluate then gives the outputs' similarity."
+    "A budget is a share of the accuracy, but this network's outputs are no classes: they are read as {}. Give the "
+    "search a metric and max_loss, or set `outputs`."
 )
 
 
 class Score(NamedTuple):
-    ratio: float  # of the original's accuracy; without labels, the agreement with it
+    ratio: float  # of the original's score
     lower_bound: float
 
 
 class Validation:
-    """The validation images, read once, with what the original gets right."""
+    """The validation images, read once. `measure` names what `score` gives the ratio of."""
 
-    def __init__(self, calibration: Calibration, data: Data, cache: bool) -> None:
-        original, self._batches, self.labelled = calibration.probed.original, Spool(cache), True
-        self.images = shared = 0
-        content = hashlib.sha1()
-        for number, batch in enumerate(track(batches(data, device_of(original)), "Reading validation batches")):
+    measure: str
+
+    def __init__(self, calibration: Calibration) -> None:
+        self.calibration, self.original = calibration, calibration.probed.original
+        self.images, self.digest, self._labelled = 0, "", True
+
+    def score(self, tables: nn.Module) -> Score:
+        raise NotImplementedError
+
+    def _read(self, data: Data) -> Iterator[Batch]:
+        shared, content = 0, hashlib.sha1()
+        for batch in track(batches(data, device_of(self.original)), "Reading validation batches"):
             self.images += batch.size
-            self.labelled &= batch.labels is not None
-            shared += calibration.images.has_seen(batch)
+            self._labelled &= batch.labels is not None
+            shared += self.calibration.images.has_seen(batch)
             for tensor in (tensors_in(batch.inputs)[0], batch.labels):
                 content.update(b"" if tensor is None else tensor.cpu().numpy().tobytes())
-            if ranks.owns(number):
-                if (logits := logits_in(run(original, batch.inputs), batch)) is None:
-                    raise TabConvError(NO_CLASSES)
-                right = predicted_classes(logits) if batch.labels is None else as_classes(batch.labels, logits)
-                self._batches.append((batch.inputs, right, predicted_classes(logits) == right))
+            yield batch
         self.digest = content.hexdigest()
         if shared > self.images / 20:  # data sets have a few duplicates of their own
             raise TabConvError(
                 f"{shared:,} of the {self.images:,} validation images are also calibration images, so they would "
                 "flatter the tables. Pass separate images."
             )
+
+    def _output(self, network: nn.Module, inputs: Any) -> Tensor:
+        return self.calibration.outputs.first_in(run(network, inputs))
+
+
+def validation_by(calibration: Calibration, data: Data, cache: bool) -> Validation:
+    """Whatever the outputs' meaning counts as right."""
+    if isinstance(meaning := calibration.outputs.first, Predicting):
+        return ByPredictions(calibration, meaning, data, cache)
+    if isinstance(meaning, Embeddings):
+        return ByNeighbours(calibration, data, cache)
+    raise TabConvError(NO_CLASSES.format(calibration.outputs))
+
+
+class ByPredictions(Validation):
+    """Accuracy, or without labels the agreement with the original."""
+
+    def __init__(self, calibration: Calibration, meaning: Predicting, data: Data, cache: bool) -> None:
+        super().__init__(calibration)
+        self.meaning, self._batches = meaning, Spool(cache)
+        for batch in ranks.own(self._read(data)):
+            theirs = meaning.predictions(output := self._output(self.original, batch.inputs))
+            right = theirs if batch.labels is None else meaning.answers(batch.labels, output)
+            self._batches.append((batch.inputs, right, theirs == right))
+        self.measure = "accuracy" if self._labelled else "agreement"
         if not sum(ranks.gathered([int(hits.sum()) for *_, hits in self._batches])):
             raise TabConvError("The original gets no validation image right. Check the labels, or leave them out.")
 
     def score(self, tables: nn.Module) -> Score:
-        """Both networks see the same images, so only those on which they differ add to the margin."""
-        sums = []
-        for inputs, right, their_hits in track(self._batches, "Validating"):
-            our_hits = predicted_classes(first_tensor(run(tables, inputs))) == right
-            ours, theirs = (hits.reshape(len(hits), -1).cpu().double().mean(1) for hits in (our_hits, their_hits))
-            sums.append(torch.stack([ours, theirs, ours * ours, ours * theirs, theirs * theirs]).sum(1))
-        return _score(*torch.stack(ranks.gathered(sums)).sum(0).tolist())
+        return _score(
+            (self.meaning.predictions(self._output(tables, inputs)) == right, their_hits)
+            for inputs, right, their_hits in track(self._batches, "Validating")
+        )
 
 
-def _score(ours: float, theirs: float, ours_squared: float, product: float, theirs_squared: float) -> Score:
-    """A ratio of sums and its standard error. One more image is taken to differ, lest no difference give no margin."""
+class ByNeighbours(Validation):
+    measure = "share of the nearest neighbours"
+
+    def __init__(self, calibration: Calibration, data: Data, cache: bool) -> None:
+        super().__init__(calibration)
+        self._inputs = Spool(cache, (x.inputs for x in self._read(data) if self.images - x.size < NEIGHBOURS_AMONG))
+        self.images = len(theirs := self._neighbours(self.original))
+        self._theirs = theirs
+
+    def score(self, tables: nn.Module) -> Score:
+        kept = self._neighbours(tables) == self._theirs
+        return _score(ranks.own([(kept, torch.ones_like(kept))]))
+
+    def _neighbours(self, network: nn.Module) -> Tensor:
+        return Embeddings.neighbours(torch.cat([self._output(network, inputs) for inputs in self._inputs]))
+
+
+class ByMetric(Validation):
+    """A metric is one number for all images, so there is no margin. `unit` is the loss that a ratio of 0 stands for."""
+
+    def __init__(self, calibration: Calibration, metric: Metric, data: Data, cache: bool) -> None:
+        super().__init__(calibration)
+        self.metric, self._batches = metric, Spool(cache, raw_batches(data))
+        for _ in self._read(iter(self._batches)):
+            pass
+        self.value = self._value(self.original)
+        if not isfinite(self.value):
+            raise TabConvError(f"{self.measure} is {self.value} for the original. Check the metric and the targets.")
+        self.unit, self._higher_is_better = abs(self.value) or 1, getattr(metric, "higher_is_better", None)
+        self.digest += f"{self.measure} {self.value:.6g}"
+        if self._higher_is_better is None:
+            log.info("%s has no attribute higher_is_better, so a change either way counts as a loss.", self.measure)
+
+    def score(self, tables: nn.Module) -> Score:
+        fall = (self.value - self._value(tables)) / self.unit
+        loss = abs(fall) if self._higher_is_better is None else fall if self._higher_is_better else -fall
+        ratio = ranks.agreed(1 - loss if isfinite(loss) else 0)
+        return Score(ratio, ratio)
+
+    def _value(self, network: nn.Module) -> float:
+        measurement = Measurement(self.metric, network)
+        for raw in track(self._batches, "Validating"):
+            measurement.update(raw)
+        value, self.measure = measurement.value(), measurement.name
+        return value
+
+
+def _score(hits: Iterable[tuple[Tensor, Tensor]]) -> Score:
+    """From our hits and the original's, a ratio of sums and its standard error.
+
+    Both networks see the same images, so only those on which they differ add to the margin. One more is taken to
+    differ, lest no difference give no margin.
+    """
+    means = ([x.reshape(len(x), -1).cpu().double().mean(1) for x in pair] for pair in hits)
+    sums = [torch.stack([a, b, a * a, a * b, b * b]).sum(1) for a, b in means]
+    ours, theirs, ours_squared, product, theirs_squared = torch.stack(ranks.gathered(sums)).sum(0).tolist()
     ratio = ours / theirs
     scatter = ours_squared - 2 * ratio * product + ratio**2 * theirs_squared
     return Score(ratio, ratio - CONFIDENCE_Z * sqrt(max(scatter, 0) + 1) / theirs)

@@ -19,6 +19,7 @@ from tabconv_pl.errors import TabConvError
 from tabconv_pl.kinds import Exact, Kind, Plan, Reason, Table
 from tabconv_pl.kinds.base import costs_on
 from tabconv_pl.layers.layout import BLOCK
+from tabconv_pl.network.checks import Obstacle
 from tabconv_pl.network.modules import stored_bytes
 from tabconv_pl.plan.harm_model import HarmModel
 from tabconv_pl.runtime.backends import target_named
@@ -36,7 +37,7 @@ LARGEST_R_S = 8  # of one table
 class Figures:
     """What is predicted of a layer or of a network. The three costs are shares of the original network's."""
 
-    harm: float  # the KL divergence that it adds
+    harm: float  # the divergence that it adds
     r_f: float
     r_s: float
     latency: float
@@ -121,12 +122,12 @@ class OpenLayer:
         cycles = kind.cycles(self._costs, self.probed, density, self._signed) if self._costs else operations
         return Candidate(harm, operations / self._whole[0], size / self._whole[1], cycles * self.timed, kind, settings)
 
-    def exact(self, reason: Reason | None = None) -> Candidate:
+    def exact(self, reason: Reason | Obstacle | None = None) -> Candidate:
         return self.candidate(Exact(reason), Exact.name)
 
     def table(self, settings: dict[str, Any]) -> Candidate:
         kind = self._table(settings)
-        return self.candidate(kind, settings, *self._harm_model.predict(settings["v"], kind.k, kind.entries))
+        return self.candidate(kind, settings, *self.harm_model.predict(settings["v"], kind.k, kind.entries))
 
     def unmeasured(self, settings: dict[str, Any], density: float = 1.0) -> Candidate:
         return self.candidate(self._table(settings), settings, density=density)
@@ -150,7 +151,7 @@ class OpenLayer:
         return float(groups.any(2).float().mean().nan_to_num(1))
 
     @cached_property
-    def _harm_model(self) -> HarmModel:
+    def harm_model(self) -> HarmModel:
         clues = self.rows, self.sensitivity, self.gradient
         return HarmModel(self.probed.module, *clues, self.config, seed_for(self.config.seed, self.name))
 
@@ -166,7 +167,7 @@ def gather(
     if timed and not target_named(config.target):
         log.warning("Without the native module no processor's cycles are known, so operations count in their place.")
     rows, sensitivities = calibration.input_samples(names, SAMPLE_ROWS), calibration.sensitivities
-    gradients = input_gradients(probed.original, names, calibration.images.fitting[0], config.seed)
+    gradients = input_gradients(probed.original, calibration.outputs, names, calibration.images.fitting[0], config.seed)
     for name in track(names, "Trying V and K"):
         measured = rows.pop(name), sensitivities.get(name), gradients.pop(name, None)
         layer, kind = OpenLayer(calibration, config, name, *measured, timed), plan[name]

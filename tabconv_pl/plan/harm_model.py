@@ -1,4 +1,4 @@
-"""Predict a table's harm, the KL divergence that it would add, without fitting it."""
+"""Predict a table's harm, the divergence that it would add, without fitting it."""
 
 from functools import cache
 from math import log
@@ -67,6 +67,12 @@ class HarmModel:
             figures = self._measured(v, k, entries)
         missed, rounding, density = figures.tolist()
         return Prediction(self.if_lost * (missed + rounding), min(density, 1.0))
+
+    def predict_int8(self) -> float:
+        """With all eight bits. The weights' rounding is taken to add as much as the inputs'."""
+        rows = self.test_rows
+        noise = ((rows.amax(0) - rows.amin(0).clamp(max=0)) / 255).square() / 12 * (rows != 0).float().mean(0)
+        return 2 * self.if_lost * _share(self.metric @ noise, self.metric @ self.variance)
 
     def _measure(self, v: int, k: int, entries: str) -> Tensor:
         """What encoding and what rounding the entries lose, as shares of `if_lost`, and the density."""

@@ -30,8 +30,8 @@ class LayerScores:
 @no_grad_or_autocast()
 def score_layers(calibration: Calibration, tables: nn.Module) -> LayerScores:
     original, blocks = calibration.probed.original, residual_blocks(calibration.probed.original)
-    comparison = Comparison(original, tables, [*calibration.probed.running, *blocks], folds={})
-    harms = Harms(original, tables, folds={})
+    comparison = Comparison(original, tables, [*calibration.probed.running, *blocks], {}, calibration.outputs)
+    harms = Harms(original, tables, {}, calibration.outputs)
     for inputs in track(calibration.images.scoring_batches(), "Scoring layers"):
         comparison.update(Batch(inputs, None))
         harms.update(Batch(inputs, None))

@@ -41,7 +41,8 @@ def make_plan(calibration: Calibration, config: TabConvConfig) -> Plan:
         plan = candidates.plan_of(candidates.least_harmful(r_f=config.max_r_f, r_s=config.max_r_s))
     elif config.tune_for_batch:
         candidates = gather(calibration, config, plan, tables, _int8_or_quicker, timed=True)
-        plan = candidates.plan_of(choice) if (choice := candidates.best("latency", harm=SPEED_IS_WORTH)) else plan
+        choice = candidates.best("latency", harm=min(SPEED_IS_WORTH, calibration.outputs.limit / 8))
+        plan = candidates.plan_of(choice) if choice else plan
     elif config.chooses_shapes and tables:
         plan = _within_default_limits(gather(calibration, config, plan, tables, _fine_tables))
     if all(isinstance(kind, Exact) for kind in plan.values()):
@@ -108,8 +109,9 @@ def _as_set(probed: ProbedNetwork, name: str, config: TabConvConfig, own: dict[s
 def _fine_tables(layer: OpenLayer) -> list[Candidate]:
     """The plain table is always there, and comes first. Unless it can be measured, it counts as the worst."""
     tables = [layer.table(shape) for shape in layer.possible(FINE_SHAPES)]
-    worst = replace(layer.unmeasured(PLAIN), harm=max((x.harm for x in tables), default=0))
-    return [next((x for x in tables if x.settings == PLAIN), worst), *tables]
+    plain = PLAIN | ({"v": 1} if layer.rows.shape[1] % DEFAULT_V else {})  # the engine has no subspace with a gap
+    worst = replace(layer.unmeasured(plain), harm=max((x.harm for x in tables), default=0))
+    return [next((x for x in tables if x.settings == plain), worst), *tables]
 
 
 def _within_default_limits(candidates: Candidates) -> Plan:

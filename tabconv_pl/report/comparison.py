@@ -7,44 +7,60 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tabconv_pl.network import outputs
 from tabconv_pl.network.fold import without_fused_relus
 from tabconv_pl.network.modules import hooked
-from tabconv_pl.report.results import Disagreement
+from tabconv_pl.outputs import Embeddings, Outputs, Predicting, Scores
+from tabconv_pl.outputs.classes import IGNORED
+from tabconv_pl.report.results import Disagreement, OutputPictures
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, pictures_of, run, tensors_in
 
 log = logging.getLogger(__name__)
 
-DISAGREEMENTS_KEPT = 8
+DISAGREEMENTS_KEPT, PICTURES_KEPT = 8, 3
+NEIGHBOURS_AMONG = 4096  # images
 FEWEST_TO_TELL_CHANCE = 100  # images
 
 
 class Comparison:
-    """Accuracy, agreement, KL and each layer's S_C. Each network runs on its own activations from the input on."""
+    """The outputs' figures and each layer's S_C. Each network runs on its own activations from the input on."""
 
-    def __init__(self, original: nn.Module, tables: nn.Module, layers: list[str], folds: dict[str, str]) -> None:
+    def __init__(
+        self, original: nn.Module, tables: nn.Module, layers: list[str], folds: dict[str, str], outputs: Outputs
+    ) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
-        self.original, self.tables, self.folds = original, tables, folds
+        self.original, self.tables, self.folds, self.outputs = original, tables, folds, outputs
         self.disagreements: list[Disagreement] = []
-        self._accuracies = {name: Mean() for name in ("baseline_accuracy", "accuracy", "agreement", "kl")}
+        self.pictures: list[OutputPictures] = []
+        figures = ("baseline_accuracy", "accuracy", "agreement", "kl", "relative_error", "output_similarity")
+        self._figures, self._chance = {name: Mean() for name in figures}, Mean()
         self._similarities = {name: Mean() for name in layers}
-        self._output_similarity, self._classifies = Mean(), True
-        self._chance = Mean()
+        self._embeddings: list[Tensor] = []
 
     def update(self, batch: Batch) -> None:
-        expected, actual = self._outputs(batch.inputs)
-        self._output_similarity.update(outputs.similarities(actual, expected, batch.size))
-        theirs, ours = (outputs.logits_in(output, batch) for output in (expected, actual))
-        if theirs is None or ours is None or ours.shape != theirs.shape:
-            self._classifies = False
-        else:
-            self._compare_classes(batch, theirs, ours)
+        (expected, actual), meaning = self._outputs(batch.inputs), self.outputs.first
+        self._figures["output_similarity"].update(self.outputs.similarities(actual, expected, batch.size))
+        if meaning is None:
+            return
+        theirs, ours = (self.outputs.first_in(output).float() for output in (expected, actual))
+        if ours.shape != theirs.shape:
+            return
+        if isinstance(meaning, Predicting):
+            return self._compare_predictions(meaning, batch, theirs, ours)
+        self._figures["relative_error"].update(meaning.divergence(ours, theirs))
+        if isinstance(meaning, Embeddings):
+            room = NEIGHBOURS_AMONG // ranks.count() - sum(map(len, self._embeddings))
+            self._embeddings.append(torch.stack([theirs[:room], ours[:room]], 1).cpu())
+        elif ours.ndim == 4 and ours.shape[1] in (1, 3):
+            pairs = zip(theirs[: PICTURES_KEPT - len(self.pictures)], ours, strict=False)
+            self.pictures += [OutputPictures(a.cpu().clone(), b.cpu().clone()) for a, b in pairs]
 
     def accuracies(self) -> dict[str, Any]:
-        """Without class scores there is only the outputs' similarity."""
-        classifies = all(ranks.gathered([self._classifies]))
-        figures = {name: mean.value() if classifies else None for name, mean in self._accuracies.items()}
+        """Those figures of a `Report` that the outputs' meaning allows; the others are None."""
+        figures = {name: mean.value() for name, mean in self._figures.items()}
+        if sum(map(len, parts := ranks.gathered(self._embeddings))) > 2:
+            theirs, ours = map(Embeddings.neighbours, torch.cat(parts).unbind(1))
+            figures["agreement"] = float((ours == theirs).double().mean())
         baseline, chance = figures["baseline_accuracy"], self._chance.value()
         if baseline is not None and chance and _is_like_guessing(baseline, chance, self._chance.count):
             log.warning(
@@ -52,25 +68,26 @@ class Comparison:
                 "labels are numbered as its outputs, and how the images are normalised.",
                 100 * baseline,
             )
-        return figures | {"output_similarity": self._output_similarity.value()}
+        return figures
 
     def similarities(self) -> dict[str, float | None]:
         return {name: mean.value() for name, mean in self._similarities.items()}
 
-    def _compare_classes(self, batch: Batch, their_logits: Tensor, our_logits: Tensor) -> None:
-        theirs, ours = outputs.predicted_classes(their_logits), outputs.predicted_classes(our_logits)
-        labels = None if batch.labels is None else outputs.as_classes(batch.labels, their_logits)
-        self._accuracies["agreement"].update(ours == theirs)
-        self._accuracies["kl"].update(outputs.divergence(our_logits.float(), their_logits.float()))
+    def _compare_predictions(self, meaning: Predicting, batch: Batch, expected: Tensor, actual: Tensor) -> None:
+        theirs, ours = meaning.predictions(expected), meaning.predictions(actual)
+        labels = None if batch.labels is None else meaning.answers(batch.labels, expected)
+        self._figures["agreement"].update(ours == theirs)
+        self._figures["kl"].update(meaning.divergence(actual, expected))
         if labels is not None:
-            self._accuracies["baseline_accuracy"].update((theirs == labels)[labels != outputs.IGNORED])
-            self._accuracies["accuracy"].update((ours == labels)[labels != outputs.IGNORED])
-            self._chance.update(torch.full((len(labels),), 1 / outputs.class_scores(their_logits).shape[1]))
-        if isinstance(images := pictures_of(batch.inputs), Tensor):
-            self._keep_disagreements(images, theirs, ours, labels)
+            self._figures["baseline_accuracy"].update((theirs == labels)[labels != IGNORED])
+            self._figures["accuracy"].update((ours == labels)[labels != IGNORED])
+            classes = 2 if isinstance(meaning, Scores) else meaning.logits(expected).shape[1]
+            self._chance.update(torch.full((len(labels),), 1 / classes))
+        if isinstance(images := pictures_of(batch.inputs), Tensor) and ours.numel() == len(images):
+            self._keep_disagreements(images, theirs.flatten(), ours.flatten(), labels)
 
     def _keep_disagreements(self, images: Tensor, theirs: Tensor, ours: Tensor, labels: Tensor | None) -> None:
-        if images.ndim == 4 and images.shape[1] in (1, 3) and ours.shape == (len(images),):
+        if images.ndim == 4 and images.shape[1] in (1, 3):
             for index in (ours != theirs).nonzero()[: DISAGREEMENTS_KEPT - len(self.disagreements), 0]:
                 label = None if labels is None else int(labels[index])
                 image = images[index].cpu().clone()

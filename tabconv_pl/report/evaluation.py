@@ -1,10 +1,11 @@
 """Measure a table model against its original."""
 
-from itertools import chain
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
+from tabconv_pl.config import AUTO, meanings_in
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import backend_for
 from tabconv_pl.kinds import Exact, Kind
@@ -21,9 +22,11 @@ from tabconv_pl.network.modules import (
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.outputs import Outputs, first_images
 from tabconv_pl.report.comparison import Comparison, Mean
 from tabconv_pl.report.harm import Harms
-from tabconv_pl.report.results import LayerReport, Report
+from tabconv_pl.report.metric import Measurement, Metric, measuring
+from tabconv_pl.report.results import LayerReport, MetricScores, Report
 from tabconv_pl.storage.model_file import stored_tensors
 from tabconv_pl.storage.weights import tensors_of
 from tabconv_pl.support import ranks
@@ -32,24 +35,44 @@ from tabconv_pl.support.progress import track
 
 
 @no_grad_or_autocast()
-def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
-    """Compare `tables` with `model`, the network that it was made from, on every image of `data`."""
+def evaluate(
+    model: nn.Module,
+    tables: nn.Module,
+    data: Data,
+    *,
+    metric: Metric | None = None,
+    outputs: str | Sequence[str] | None = None,
+) -> Report:
+    """Compare `tables` with `model`, the network that it was made from, on every image of `data`.
+
+    Args:
+        model: The original.
+        tables: What `tabularize`, `search` or `load` returned.
+        data: A tensor, a Dataset, or an iterable of batches, each `x` or `(x, y)`.
+        metric: Your own score, for `report.metric`: a torchmetrics Metric, or a function `(outputs, targets) -> float`,
+            whose values for the batches are averaged over the images.
+        outputs: What the outputs mean, if not what the conversion's config says.
+    """
     if is_table_model(model):
         raise TabConvError("evaluate takes the original network first and its table model second.")
     record, tables = record_of(tables), unwrapped(tables)
     device = device_of(tables)
     original = working_copy(model).to(device)
-    stream = batches(data, device)
-    first = next(stream)
-    found = probe(original, first.part(0, 2).inputs)
+    measurements = [] if metric is None else [Measurement(metric, network) for network in (original, tables)]
+    with evaluating(tables):
+        evidence, stream = first_images(batches(measuring(data, *measurements), device))
+    found = probe(original, evidence[0].part(0, 2).inputs)
     _require_same_architecture(original, tables, [*found.layers, *record.folds.values()])
 
-    comparison = Comparison(original, tables, found.layers, record.folds)
+    last = [name for name in found.layers if found.usage[name].calls][-1]
+    setting = meanings_in(outputs or record.config.get("outputs", AUTO))
+    meanings = Outputs.of(original, evidence, setting, last in record.folds)
+    comparison = Comparison(original, tables, found.layers, record.folds, meanings)
     shares = {name: Mean() for name in converted_layers(tables)}
-    harms = Harms(original, tables, record.folds)
+    harms = Harms(original, tables, record.folds, meanings)
     with evaluating(tables):
         images = 0
-        for number, batch in enumerate(track(chain([first], stream), "Evaluating batches")):
+        for number, batch in enumerate(track(stream, "Evaluating batches")):
             images += batch.size
             if ranks.owns(number):
                 with hooked(tables, shares, lambda name, x: _count_terms(tables.get_submodule(name), x, shares[name])):
@@ -58,7 +81,7 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
                 harms.update(batch, ranks.owns(number))
     scores, similarities = comparison.accuracies(), comparison.similarities()
     density = dict.fromkeys(found.layers, 1.0) | {n: x for n, mean in shares.items() if (x := mean.value()) is not None}
-    harm = (record.unmasked_harms or harms.values()) if scores["kl"] is not None else {}  # it is a share of that
+    harm = record.unmasked_harms or harms.values()
     layers = [
         LayerReport(
             name=name,
@@ -85,8 +108,18 @@ def evaluate(model: nn.Module, tables: nn.Module, data: Data) -> Report:
         layers=layers,
         config=record.config,
         search=record.search,
+        outputs=[meaning.name for meaning in meanings.meanings.values()],
+        outputs_read_as=str(meanings),
+        quality=record.quality,
+        metric=_scored(*measurements) if measurements else None,
         disagreements=comparison.disagreements,
+        pictures=comparison.pictures,
     )
+
+
+def _scored(original: Measurement, converted: Measurement) -> MetricScores:
+    values = original.value(), converted.value()  # the name may depend on them
+    return MetricScores(original.name, *values)
 
 
 def _count_terms(layer: Any, x: Tensor, share: Mean) -> None:

@@ -1,4 +1,4 @@
-"""Which layers hurt: each converted layer's share of the KL divergence from the original.
+"""Which layers hurt: each converted layer's share of the divergence from the original.
 
 Scale each layer's error by a factor of its own. The divergence is about quadratic in these, so it is the sum of half
 its derivatives by them. One backward pass gives them all, with the errors that the layers make in company.
@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from tabconv_pl.network.fold import without_fused_relus
 from tabconv_pl.network.modules import converted_layers, hooked
-from tabconv_pl.network.outputs import divergence, logits_in, scores_in
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
+from tabconv_pl.outputs import Outputs
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, pictures_of, pixels_of, run
 
@@ -26,12 +26,12 @@ PIXELS_AT_ONCE = 1 << 17  # the backward pass holds every activation of so many
 class Harms:
     """Give it every batch in order: it measures the first few images, of which each rank takes its own."""
 
-    def __init__(self, original: nn.Module, tables: nn.Module, folds: dict[str, str]) -> None:
+    def __init__(self, original: nn.Module, tables: nn.Module, folds: dict[str, str], outputs: Outputs) -> None:
         """`folds` names the batch norms that `original` still has and `tables` has folded."""
-        self.original, self.tables, self.folds = original, tables, folds
+        self.original, self.tables, self.folds, self.outputs = original, tables, folds, outputs
         # Retrained layers make up for each other, so that their differences from the original are no errors.
         retrained = is_table_model(tables) and record_of(tables).config.get("retrained_epochs")
-        self._layers = {} if retrained else converted_layers(tables)
+        self._layers = {} if retrained or not outputs.meanings else converted_layers(tables)
         self._totals: Counter[str] = Counter()
         self._seen = self._measured = 0
 
@@ -68,13 +68,11 @@ class Harms:
             return exact + (1 + factors[ends[end]]) * (converted.pop(ends[end]) - exact.detach())
 
         with torch.no_grad():
-            if (expected := logits_in(run(self.original, inputs), Batch(inputs, None))) is None:
-                return {}
+            expected = run(self.original, inputs)
         converting, blending = hooked(self.original, self._layers, convert), hooked(self.original, ends, after=blend)
         with without_fused_relus(self.tables), converting, blending, torch.enable_grad(), TinyMapsAsProducts():
             try:
-                logits: Any = scores_in(run(self.original, inputs), inputs)
-                total = divergence(logits, expected).mean() * len(pictures_of(inputs))
+                total = self.outputs.divergences(run(self.original, inputs), expected).mean() * len(pictures_of(inputs))
                 gradients = torch.autograd.grad(total, list(factors.values()), allow_unused=True)
             except (RuntimeError, ValueError, IndexError):  # the network is not differentiable
                 return {}

@@ -16,7 +16,7 @@ from tabconv_pl.report.published import published_cell
 from tabconv_pl.report.results import Report
 from tabconv_pl.report.sweeps import Result, by_curve
 
-THUMBNAIL = 160
+THUMBNAIL, LARGE_THUMBNAIL = 160, 320
 
 
 def run_page(report: Report, facts: dict[str, Any], origin: dict[str, Any]) -> str:
@@ -31,7 +31,8 @@ def run_page(report: Report, facts: dict[str, Any], origin: dict[str, Any]) -> s
         for case in report.disagreements
     ]
     curves = {} if report.accuracy is None else {"this run": {report.config["m"]: report.accuracy}}
-    return _render("run.html", facts, report=report, pictures=pictures, curves=curves, objectives=OBJECTIVES)
+    shown = {"pictures": pictures, "outputs": [_side_by_side(*pair) for pair in report.pictures]}
+    return _render("run.html", facts, report=report, **shown, curves=curves, objectives=OBJECTIVES)
 
 
 def sweep_page(results: dict[str, Result]) -> str:
@@ -64,7 +65,21 @@ def _picture(image: Tensor, origin: dict[str, Any]) -> str:
         pixels = pixels * torch.tensor(origin["std"]) + torch.tensor(origin["mean"])
     else:  # the normalisation is unknown
         pixels = (pixels - pixels.min()) / (pixels.max() - pixels.min()).clamp(min=1e-12)
-    picture, png = Image.fromarray((pixels.clamp(0, 1) * 255).round().byte().squeeze(2).numpy()), io.BytesIO()
-    picture.thumbnail((THUMBNAIL, THUMBNAIL))
+    return _png(pixels, THUMBNAIL)
+
+
+def _side_by_side(original: Tensor, converted: Tensor) -> dict[str, str]:
+    """For each caption a picture. The difference is amplified until it can be seen, around a grey zero."""
+    low, span = original.min(), (original.max() - original.min()).clamp(min=1e-12)
+    gain = max(float(span / 2 / (converted - original).abs().max().clamp(min=1e-6 * span)), 1)
+    shown = {"original": original - low, "converted": converted - low}
+    shown[f"difference, times {gain:,.0f}"] = span / 2 + gain * (converted - original)
+    return {caption: _png((x / span).permute(1, 2, 0), LARGE_THUMBNAIL) for caption, x in shown.items()}
+
+
+def _png(pixels: Tensor, side: int) -> str:
+    pixels = (pixels.nan_to_num().clamp(0, 1) * 255).round().byte()
+    picture, png = Image.fromarray(pixels.squeeze(2).numpy()), io.BytesIO()
+    picture.thumbnail((side, side))
     picture.save(png, "PNG")
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

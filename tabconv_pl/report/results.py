@@ -21,7 +21,7 @@ class LayerReport:
     note: str | None  # why it is no table, or how it departs from the config
     s_c: float | None  # mean cosine similarity of the two networks' outputs here, before any ReLU
     s_c_unmasked: float | None = None  # the same before masking, on the images that masking scored
-    harm: float | None = None  # its part of the KL divergence, before any masking and retraining
+    harm: float | None = None  # its part of the KL divergence or the relative error, before any masking and retraining
     layout: str | None = None
     s: int | None = None
     v: int | None = None
@@ -63,6 +63,22 @@ class Disagreement(NamedTuple):
     label: int | None
 
 
+class OutputPictures(NamedTuple):
+    """What the two networks make of one input, each [C, H, W]."""
+
+    original: Tensor
+    converted: Tensor
+
+
+@dataclass(frozen=True)
+class MetricScores:
+    """The user's own metric, of the two networks."""
+
+    name: str
+    original: float
+    converted: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Speed:
     """Microseconds for one image: the compiled table model, and the original in eager PyTorch."""
@@ -84,9 +100,14 @@ class Report:
 
     baseline_accuracy: float | None
     accuracy: float | None
-    agreement: float | None  # how often the two networks predict the same class, if their outputs are class scores
+    agreement: float | None  # how often the two predict the same class or label, or for embeddings the same neighbour
     output_similarity: float | None = None  # 1 − |a − b|² / (|a|² + |b|²), the mean over images and output tensors
     kl: float | None = None  # the mean KL divergence from the original's predictions
+    relative_error: float | None = None  # of values and embeddings: squared, as a share of each column's variance
+    metric: MetricScores | None = None
+    outputs: list[str] = field(default_factory=list)  # the meanings; the figures above are of the first
+    outputs_read_as: str | None = None  # the same in words, with the evidence
+    quality: str | None = None  # what the conversion found on its held-out images
     r_a: float | None
     r_f: float  # the mean over the images
     r_f_worst: float | None = None  # for an input without zeros
@@ -103,6 +124,7 @@ class Report:
     speed: Speed | None = None  # the callback and the command line measure it
     stages: list[Stage] = field(default_factory=list)  # from the callback, where it masks or retrains
     disagreements: list[Disagreement] = field(default_factory=list, compare=False, repr=False)
+    pictures: list[OutputPictures] = field(default_factory=list, compare=False, repr=False)
 
     @classmethod
     def from_dict(cls, content: dict[str, Any]) -> "Report":
@@ -113,12 +135,13 @@ class Report:
         speed = Speed(**content["speed"]) if content.get("speed") else None
         layers = [LayerReport(**layer) for layer in content["layers"]]
         stages = [Stage(**stage) for stage in content.get("stages", ())]
-        return cls(**known | {"layers": layers, "speed": speed, "stages": stages})
+        metric = MetricScores(**content["metric"]) if content.get("metric") else None
+        return cls(**known | {"layers": layers, "speed": speed, "stages": stages, "metric": metric})
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `report.json`."""
-        content = asdict(replace(self, disagreements=[]))
-        del content["disagreements"]
+        content = asdict(replace(self, disagreements=[], pictures=[]))
+        del content["disagreements"], content["pictures"]
         return {"format_version": FORMAT_VERSION, **content}
 
     @property
@@ -127,7 +150,7 @@ class Report:
         return next((x for x in (self.r_a, self.agreement, self.output_similarity) if x is not None), 0.0)
 
     def harms(self) -> dict[str, float]:
-        """What each layer adds to the KL divergence, the worst first."""
+        """What each layer adds to the divergence, the worst first."""
         harms = {layer.name: layer.harm for layer in self.layers if layer.harm is not None}
         return dict(sorted(harms.items(), key=lambda item: -item[1]))
 
@@ -147,6 +170,9 @@ class Report:
             "R_file": self.r_file,
             "table_share": self.table_share,
             "output_similarity": self.output_similarity,
+            "relative_error": self.relative_error,
+            "metric_original": self.metric.original if self.metric else None,
+            "metric_converted": self.metric.converted if self.metric else None,
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }

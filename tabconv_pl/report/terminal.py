@@ -29,6 +29,8 @@ def print_report(report: Report, split: str, seconds: float) -> None:
         console.print(f"{note}: {', '.join(names)}")
     if worst := text.worst_layers(report):
         console.print(worst)
+    for line in text.checks(report):
+        console.print(line)
     if report.stages:
         print_table(("Stage, on validation images", *text.STAGE_COLUMNS[1:]), map(text.stage_cells, report.stages))
 

@@ -1,6 +1,6 @@
 """A report's figures as the words that the terminal and the page both show."""
 
-from math import sqrt
+from math import log10, sqrt
 from typing import Any
 
 from tabconv_pl.report.results import LayerReport, Report, Stage
@@ -60,10 +60,14 @@ def interval(share: float, count: int, z: float = 1.96) -> str:
 
 
 def verdict(report: Report) -> str:
-    if report.r_a:
+    if metric := report.metric:
+        kept = f"Takes {metric.name} from {metric.original:.4g} to {metric.converted:.4g}"
+    elif report.r_a:
         kept = f"Keeps {report.r_a:.1%} of the accuracy"
     elif report.agreement is not None:
-        kept = f"Agrees on {report.agreement:.1%} of the predictions"
+        kept = f"Agrees on {report.agreement:.1%} of the {'nearest neighbours' if _embeds(report) else 'predictions'}"
+    elif report.relative_error is not None:
+        kept = f"Gives outputs with an error of {sqrt(report.relative_error):.1%} of their spread"
     else:
         kept = f"Gives outputs of similarity {report.kept:.3f}"
     file = f" ({report.r_file:.2f} on disk)" if report.r_file and report.r_file < 0.9 * report.r_s else ""
@@ -73,10 +77,12 @@ def verdict(report: Report) -> str:
 def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     """For each heading, a figure and what it means."""
     count, lines = report.test_images, {}
+    if metric := report.metric:
+        lines["Metric"] = (f"{metric.converted:.4g}", f"{metric.name}, from {metric.original:.4g}")
     if report.accuracy is not None:
         meaning = f"({interval(report.accuracy, count)}), from {report.baseline_accuracy:.4f}"
         lines["Accuracy"] = (f"{report.accuracy:.4f}", meaning)
-    elif report.agreement is not None:
+    elif report.agreement is not None and not _embeds(report):
         lines["Accuracy"] = ("none", f"(the {split} images have no labels)")
     if report.r_a is not None:
         lines["R_A"] = (f"{report.r_a:.4f}", "of the accuracy")
@@ -84,7 +90,10 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     if report.agreement is None:
         lines["Agreement"] = ("none", "(the outputs are no class scores)")
     else:
-        lines["Agreement"] = (f"{report.agreement:.4f}", f"({interval(report.agreement, count)}) {images}")
+        heading = "Neighbours kept" if _embeds(report) else "Agreement"
+        lines[heading] = (f"{report.agreement:.4f}", f"({interval(report.agreement, count)}) {images}")
+    if error := report.relative_error:
+        lines["Error"] = (f"{sqrt(error):.2%}", f"of the outputs' spread, {-10 * log10(error):.1f} dB below it")
     if report.output_similarity is not None and report.accuracy is None:
         lines["Similarity"] = (f"{report.output_similarity:.4f}", f"of the outputs, {images}")
     if report.kl is not None:
@@ -105,8 +114,23 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     return lines
 
 
+def checks(report: Report) -> list[str]:
+    """How the outputs were read, and what the conversion found of them."""
+    reading = report.outputs_read_as and f"The outputs are read as {report.outputs_read_as}."
+    return [line for line in (reading, report.quality) if line]
+
+
+def _embeds(report: Report) -> bool:
+    return report.outputs[:1] == ["embeddings"]
+
+
 def budget(search: dict[str, Any]) -> str:
     chosen = next(trial for trial in search["front"] if trial["chosen"])
+    if search.get("max_loss") is not None:
+        return (
+            f"The budget of {search['max_loss']:g} was {'met' if search['met'] else 'NOT met'}: on "
+            f"{search['validation_images']:,} validation images {search['measure']} loses {search['loss']:.4g}."
+        )
     return (
         f"The budget of {search['min_accuracy_ratio']:g} was {'met' if search['met'] else 'NOT met'}: on "
         f"{search['validation_images']:,} validation images the {search['measure']} kept is {chosen['ratio']:.4f}, "

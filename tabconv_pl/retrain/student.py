@@ -11,7 +11,7 @@ from tabconv_pl.kinds.table import TableLayer, Unrounded
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import copy_network
 from tabconv_pl.network.modules import converted_layers, no_grad_or_autocast, replace
-from tabconv_pl.network.outputs import class_scores, divergence
+from tabconv_pl.outputs import Outputs, Predicting
 from tabconv_pl.retrain.steady import SteadyOutput
 
 
@@ -93,7 +93,10 @@ def tables_of(student: nn.Module) -> nn.Module:
     return deepcopy(student, frozen | {id(layer): layer.tabulate() for layer in learning_layers(student)})
 
 
-def distillation_loss(logits: Tensor, teacher_logits: Tensor, labels: Tensor | None) -> Tensor:
-    """KL divergence from the original's predictions, averaged with cross-entropy where there are labels."""
-    loss = divergence(logits, teacher_logits).mean()
-    return loss if labels is None else (loss + functional.cross_entropy(class_scores(logits), labels.long())) / 2
+def distillation_loss(outputs: Outputs, actual: Any, expected: Any, labels: Tensor | None) -> Tensor:
+    """The divergence from the original's outputs, averaged with cross-entropy where labels say what is right."""
+    loss, meaning = outputs.divergences(actual, expected).mean(), outputs.first
+    if labels is None or not isinstance(meaning, Predicting):
+        return loss
+    first = outputs.first_in(actual)
+    return (loss + meaning.loss(first, meaning.answers(labels, first))) / 2

@@ -61,7 +61,8 @@ class Description:
             saved = current["record"]
             keys = ("config", "folds", "notes", "origin", "unmasked_s_c", "unmasked_harms")
             mappings, search = {key: dict(saved[key]) for key in keys}, saved["search"] and dict(saved["search"])
-            self.record = ConversionRecord(**mappings, removed_relus=list(saved["removed_relus"]), search=search)
+            relus, quality = list(saved["removed_relus"]), saved.get("quality") and str(saved["quality"])
+            self.record = ConversionRecord(**mappings, removed_relus=relus, search=search, quality=quality)
             names = [*self.record.folds.values(), *self.record.removed_relus]
             if not all(isinstance(name, str) for name in names) or "k" not in self.record.config:
                 raise ValueError("its record is incomplete")

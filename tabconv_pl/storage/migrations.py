@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from tabconv_pl.config import DEFAULT_TARGET
+from tabconv_pl.config import AUTO, DEFAULT_TARGET
+
+SAMPLED = "-sampled"
 
 
 def current_description(content: dict[str, Any]) -> dict[str, Any]:
@@ -28,13 +30,24 @@ def current_description(content: dict[str, Any]) -> dict[str, Any]:
 
 def as_first_released(config: Mapping[str, Any]) -> dict[str, Any]:
     """Files that let a run resume are named after its config. At its default, a later key must change no name."""
-    return {key: value for key, value in config.items() if (key, value) != ("target", DEFAULT_TARGET)}
+    later = {"target": DEFAULT_TARGET, "outputs": AUTO, "tolerance": config.get("tolerance")}
+    return {key: value for key, value in config.items() if key not in later or value != later[key]}
+
+
+def began_in_order(folder: Path) -> bool:
+    """Whether a run there was begun by a release that calibrated on the first images, and checked nothing."""
+    begun = (*folder.glob("retraining-*.ckpt"), *folder.glob("search-*.json"))
+    return any(not path.stem.endswith(SAMPLED) for path in begun)
+
+
+def search_journal(folder: Path, name: str) -> Path:
+    return folder / f"search-{name}{'' if began_in_order(folder) else SAMPLED}.json"
 
 
 def retraining_checkpoint(folder: Path, name: str) -> Path:
-    """Where to keep it. One from before steady outputs goes on under its own name."""
-    earlier = folder / f"retraining-{name}.ckpt"
-    return earlier if earlier.exists() else earlier.with_stem(f"{earlier.stem}-steady")
+    """Where to keep it. One of an earlier release goes on under its own name."""
+    paths = [folder / f"retraining-{name}{ending}.ckpt" for ending in ("", "-steady", SAMPLED)]
+    return next((path for path in paths if path.exists()), paths[-1])
 
 
 def migrate_retraining(checkpoint: dict[str, Any], module: nn.Module, optimizer: torch.optim.Optimizer) -> None:

@@ -1,6 +1,6 @@
 """Whatever a user passes as data, as a stream of batches of a size that memory can take."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from itertools import islice
 from math import prod
@@ -38,30 +38,33 @@ class Batch(NamedTuple):
         return len(pictures_of(self.inputs))
 
     def part(self, start: int, stop: int | None) -> "Batch":
+        return self.each_image(lambda x: Pictures(x[start:stop]) if is_pictures(x) else x[start:stop])
+
+    def each_image(self, change: Callable[[Any], Any]) -> "Batch":
+        """Change the values that have one item for each image."""
         size = self.size
 
-        def cut(value: Any) -> Any:
-            if isinstance(value, Pictures):
-                return Pictures(value[start:stop])
-            return value[start:stop] if isinstance(value, Tensor) and value.shape[:1] == (size,) else value
+        def changed(x: Any) -> Any:
+            return change(x) if is_pictures(x) or (isinstance(x, Tensor) and x.shape[:1] == (size,)) else x
 
-        return tree_map(cut, self, is_leaf=is_pictures)
+        return tree_map(changed, self, is_leaf=is_pictures)
 
 
-def batches(data: Data, device: torch.device, limit: int | None = None) -> Iterator[Batch]:
-    """The first `limit` images of `data`, as finite float32 batches on `device`."""
+def batches(data: Data, device: torch.device, limit: int | None = None, numbers: Sequence[Any] = ()) -> Iterator[Batch]:
+    """The first `limit` images of `data`, as finite float32 batches on `device`. Shuffled ones have other `numbers`."""
     seen, listed = 0, None
-    for raw in _raw_batches(data):
+    for raw in raw_batches(data):
         whole = as_batch(raw, listed)
         listed = is_pictures(pictures_of(whole.inputs))  # a last batch of three rows must not pass for a picture
         stop = whole.size if limit is None else min(whole.size, limit - seen)
-        step = _batch_size(whole.part(0, 1).inputs)
+        step = batch_size(whole.part(0, 1).inputs)
         for start in range(0, stop, step):
             batch = whole.part(start, min(start + step, stop))
             batch = tree_map_only(Tensor, lambda value: _on(device, value), batch)
             if not all_finite(batch.inputs):
+                place = seen + next(row for row in range(batch.size) if not all_finite(batch.part(row, row + 1).inputs))
                 raise TabConvError(
-                    f"The data holds NaN or infinity among images {seen} to {seen + batch.size - 1}. "
+                    f"The data holds NaN or infinity in image {numbers[place] if place < len(numbers) else place}. "
                     "Check how it is loaded and normalised."
                 )
             seen += batch.size
@@ -74,6 +77,8 @@ def batches(data: Data, device: torch.device, limit: int | None = None) -> Itera
 
 def as_batch(raw: Any, listed: bool | None = False) -> Batch:
     """`listed` says whether the pictures come in lists; None goes by how they look."""
+    if isinstance(raw, Batch):
+        return raw
     raw = dict(raw) if isinstance(raw, Mapping) else raw
     raw = tree_map(lambda leaf: torch.as_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf, raw)
     if not isinstance(raw, tuple | list) or not raw or _lists_pictures(raw, listed):
@@ -176,13 +181,13 @@ def _lists_pictures(value: Any, listed: bool | None) -> bool:
     return bool(listed) or channels == {3} or (channels == {1} and len(value) > 3)
 
 
-def _raw_batches(data: Data) -> Iterator[Any]:
+def raw_batches(data: Data) -> Iterator[Any]:
     if isinstance(data, Tensor | np.ndarray):
         yield data
     elif isinstance(data, Dataset):
         items = iter(data) if isinstance(data, IterableDataset) else iter(DataLoader(data, batch_size=None))
         for first in items:
-            yield _collated([first, *islice(items, _batch_size(first) - 1)])
+            yield _collated([first, *islice(items, batch_size(first) - 1)])
     elif isinstance(data, Iterable) and not isinstance(data, str | Mapping):
         if isinstance(data, list) and _lists_pictures(data, None) and len(data[0]) == 3:
             yield torch.stack(data) if len({x.shape for x in data}) == 1 else Pictures(data)
@@ -194,10 +199,9 @@ def _raw_batches(data: Data) -> Iterator[Any]:
 
 def _collated(items: list[Any]) -> Any:
     if isinstance(first := items[0], tuple | list) and len(first) > 1 and isinstance(first[1], Mapping | list):
-        items = [item[:1] for item in items]  # such as boxes, of which each picture has its own number
-        if _lists_pictures(pictures := [item[0] for item in items], True):
-            same_size = len({x.shape for x in pictures}) == 1
-            return torch.stack(pictures) if same_size else Pictures(pictures)
+        pictures, targets = ([item[place] for item in items] for place in (0, 1))  # each has its own number of boxes
+        differ = _lists_pictures(pictures, True) and len({x.shape for x in pictures}) > 1
+        return Pictures(pictures) if differ else _collated([(x,) for x in pictures])[0], targets
     try:
         return default_collate(items)
     except (TypeError, RuntimeError) as error:
@@ -213,7 +217,7 @@ def _is_labelled_pair(data: object) -> bool:
     return bool(data[0].ndim > data[1].ndim)
 
 
-def _batch_size(one_image: Any) -> int:
+def batch_size(one_image: Any) -> int:
     values = sum(tensor.numel() for tensor in tensors_in(one_image))
     return min(max(INPUT_VALUES_PER_BATCH // max(values, 1), 8), 256)
 

@@ -14,6 +14,7 @@ from lightning.pytorch import Callback
 from paths import ROOT
 from safetensors.torch import load_file
 
+from tabconv_pl.calibration.sampling import seeded_order
 from tabconv_pl.cli import main
 from tabconv_pl.network.modules import fingerprint, state_tensors
 
@@ -58,7 +59,8 @@ def test_fit_returns_the_table_model_and_each_rank_loads_its_share(tmp_path, mon
     seen, *read = (json.loads(Path(strategy, name).read_text()) for name in ("seen0", "read0", "read1"))
     assert seen["same"]
     assert seen["report"].items() <= report_in(strategy).items()
-    assert read == [[index for index in range(256) if index // 32 % 2 == rank] for rank in (0, 1)]
+    batches = torch.tensor(seeded_order(256, 0)).view(8, 32)
+    assert read == [sorted(batches[rank::2].flatten().tolist()) for rank in (0, 1)]
 
 
 def test_two_ranks_give_the_result_of_one(tmp_path, monkeypatch):

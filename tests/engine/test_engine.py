@@ -178,10 +178,10 @@ def _change_a_part(n, x):
 
 
 PARTLY = {
-    "tanh": lambda n, x: n.b(n.a(x).tanh_()).view(-1, 64),
-    "cat along": lambda n, x: torch.cat([n.a(x), n.b(x)], 2).relu(),
-    "across channels": lambda n, x: n.a(x).mean(1, keepdim=True),
-    "broadcasts": lambda n, x: n.b((y := n.a(x)) + y[:, :1]),
+    "sin": lambda n, x: n.b(n.a(x).sin_()).view(-1, 64),
+    "cat with a constant": lambda n, x: torch.cat([n.a(x), torch.ones(x.shape)], 2).relu(),
+    "across images": lambda n, x: n.a(x).mean(0, keepdim=True),
+    "broadcasts": lambda n, x: n.b(n.a(x) + torch.arange(8.0)),
     "indices": lambda n, x: functional.adaptive_max_pool2d(n.a(x), 2, return_indices=True),
     "shares memory": _change_a_part,
     "cannot trace": lambda n, x: n.a(x) if x.sum() > 0 else n.a(-x),
@@ -211,7 +211,7 @@ def test_the_parts_of_a_network_that_cannot_be_captured_are_compiled():
         y = n.body(x if x.sum() > 0 else -x)
         return n.in_place(y) + y + n.keeping(x) + n.keeping.kept
 
-    parts = {"body": nn.Sequential(conv(), nn.Tanh(), conv()), "in_place": nn.Sequential(nn.ReLU(True), conv(), conv())}
+    parts = {"body": nn.Sequential(conv(), nn.Mish(), conv()), "in_place": nn.Sequential(nn.ReLU(True), conv(), conv())}
     model = Net(outer, **parts, keeping=net(keeping))
     engine = as_it_is(model, images(2, 8))
     assert list(engine.in_pytorch) == ["the code around the compiled submodules", "body.1"]

@@ -149,6 +149,14 @@ class Check {
     if (name == "max_pool") give(step, MaxPool{});
     if (name == "depthwise") weights(padded * step.taps), give(step, Depthwise{});
     if (name == "multiply") spec.inputs.push_back(spec.inputs[0]), give(step, Multiply{});
+    if (name == "function")  // the others call the system's own functions, or can give NaN
+      give(step,
+           Function{Function::Curve(between(0, Function::kGeluByTanh)), kept<float>(filled<float>(padded, -3, 3))});
+    if (name == "across_channels") give(step, AcrossChannels{AcrossChannels::kSoftmax});
+    if (name == "gather") {
+      step.taps = 1, step.sources = integers(step.positions, 0, (pixels - 1) * channels);
+      give(step, Gather{integers(step.outputs, 0, channels - 1)});
+    }
     if (name == "concatenate") {
       const auto cut = static_cast<int32_t>(between(1, channels - 1)), rest = static_cast<int32_t>(channels - cut);
       spec.inputs.push_back(spec.inputs[0]), give(step, Concatenate{kept<int32_t>(vector<int32_t>{cut, rest, 0, cut})});
@@ -195,7 +203,7 @@ class Check {
   void program(const std::string& name) {
     arrays_.clear();
     const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name.find("int8") != name.npos;
-    const bool same_pixels = name == "multiply" || name == "concatenate";
+    const bool same_pixels = name == "multiply" || name == "concatenate" || name == "across_channels";
     const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20),
                outputs = v * between(2, 160 / v);
     const Size channels = !mixes          ? outputs

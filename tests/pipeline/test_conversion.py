@@ -167,7 +167,7 @@ def test_tables_too_large_for_memory_are_refused_with_their_size():
         ([], "empty"),
         (images(0), "empty"),
         (TensorDataset(images(0)), "empty"),
-        (torch.cat([images(300), images(1) * np.nan]), "NaN or infinity among images 256 to 300"),
+        (torch.cat([images(300), images(1) * np.nan]), "NaN or infinity in image 300"),
         (torch.cat([images(300), torch.full((1, 3, 8, 8), 3e38)]), "activations at conv1 hold NaN"),
         (images(channels=4), r"does not run on a batch of float32 \[8, 4, 8, 8\]"),
         ("data/", "must be a tensor"),

@@ -10,8 +10,8 @@ from torch import nn
 from torch.utils.data import StackDataset
 
 from tabconv_pl import TabConvError, compile, evaluate, search, tabularize
-from tabconv_pl.network.outputs import similarities
 from tabconv_pl.network.record import record_of
+from tabconv_pl.outputs import similarities
 from tabconv_pl.support.batches import batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:These parts run in PyTorch")
@@ -101,7 +101,6 @@ NO_CLASSIFIERS = {
     "a backbone with the loader's labels": (lambda: nn.Sequential(conv(3), conv()), lambda x: torch.arange(16) % 5),
     "a regression": (lambda: head(1), lambda x: 20 + torch.arange(16.0)),
     "key points": (lambda: head(4), lambda x: torch.rand(16, 4)),
-    "tags": (lambda: head(4), lambda x: torch.rand(16, 4).round()),
 }
 
 

@@ -10,11 +10,11 @@ from torch import nn
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, search, tabularize
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.config import Search
-from tabconv_pl.network.outputs import divergence
 from tabconv_pl.network.record import record_of
+from tabconv_pl.outputs.classes import divergence
 from tabconv_pl.pipeline import budget
 from tabconv_pl.pipeline.conversion import fit
-from tabconv_pl.pipeline.validation import Validation
+from tabconv_pl.pipeline.validation import validation_by
 from tabconv_pl.plan import candidates, planners
 from tabconv_pl.plan.planners import every_candidate, plan_from_settings
 from tabconv_pl.support.batches import batches
@@ -148,7 +148,7 @@ def test_the_latency_search_picks_the_quicker_of_two_forms(monkeypatch, target, 
     monkeypatch.setattr(planners, "FINE_SHAPES", [])
     monkeypatch.setattr(candidates, "LARGEST_R_S", 100)
     model, x = nn.Sequential(nn.Conv2d(64, 64, 3)), (torch.rand(64, 64, 14, 14) < 0.5).float()
-    config = TabConvConfig(target=target, **settings)
+    config = TabConvConfig(target=target, outputs="logits", **settings)
     assert len(candidates_for(model, x[:32], config, timed=True)[1].of["0"]) == 3  # with the exact layer
     record = record_of(search(model, x[:32], x[32:], 0.8, minimise="latency", max_r_s=None, trials=1, config=config))
     assert record.config["layers"]["0"].items() >= quicker.items()
@@ -171,7 +171,7 @@ def test_the_margin_covers_the_true_ratio_95_times_in_100():
     answers, shares = torch.tensor([[1.0, 1], [1, -1], [-1, 1], [-1, -1]]), torch.tensor([0.74, 0.06, 0.02, 0.18])
     calibration = calibrate(model, torch.randn(16, 2), TabConvConfig())
     draws = (answers[shares.multinomial(256, replacement=True)] for _ in range(500))
-    scores = [Validation(calibration, (x, torch.ones(256).long()), cache=True).score(tables) for x in draws]
+    scores = [validation_by(calibration, (x, torch.ones(256).long()), cache=True).score(tables) for x in draws]
     assert np.mean([score.ratio for score in scores]) == pytest.approx(0.95, abs=0.003)
     assert np.mean([score.lower_bound <= 0.95 for score in scores]) == pytest.approx(0.95, abs=0.02)
 

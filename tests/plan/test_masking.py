@@ -5,6 +5,7 @@ from torch import nn
 from torchvision.models.resnet import BasicBlock
 
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
+from tabconv_pl.calibration.sampling import seeded_order
 from tabconv_pl.network.record import record_of
 from tabconv_pl.scoring import HarmPerOperation, Scorer, SimilarityDrop, Unit
 
@@ -34,7 +35,7 @@ def test_the_papers_rule_by_hand():
 @pytest.mark.parametrize(("m", "count"), [(0.1, 0), (0.25, 1), (0.45, 2), (1, 4)])
 def test_the_largest_drops_on_images_not_fitted_are_masked(m, count):
     model, x = Residual(), images(512)
-    layers = evaluate(model, tabularize(model, x, coarse()), x[256:]).layers
+    layers = evaluate(model, tabularize(model, x, coarse()), x[seeded_order(512, 0)[256:]]).layers
     drops = {after.name: before.s_c - after.s_c for before, after in zip(layers, layers[1:], strict=False)}  # noqa: RUF007
     tables = tabularize(model, x, coarse(m=m, scorer="drop"))
     assert set(masked(tables)) == set(sorted(drops, key=drops.get, reverse=True)[:count])

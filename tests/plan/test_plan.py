@@ -14,8 +14,8 @@ from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.calibration.sensitivity import sensitivities
 from tabconv_pl.kinds import Exact, Int8, Reason, Table
 from tabconv_pl.network.checks import Obstacle
-from tabconv_pl.network.outputs import divergence
 from tabconv_pl.network.record import record_of
+from tabconv_pl.outputs.classes import divergence
 from tabconv_pl.pipeline.conversion import fit
 from tabconv_pl.plan.candidates import Candidate, Candidates
 from tabconv_pl.plan.planners import make_plan
@@ -114,7 +114,9 @@ def test_a_wrong_override_is_named(layers, cause):
 def test_sensitivity_predicts_the_divergence_that_noise_causes():
     model, x = Residual().eval(), images(4096)
     with torch.no_grad():
-        measured = sensitivities(model, ["conv2"], enumerate(x.split(1024)), 0)["conv2"]
+        measured = sensitivities(
+            model, calibrate(model, x, TabConvConfig(outputs="logits")).outputs, ["conv2"], enumerate(x.split(1024)), 0
+        )["conv2"]
         clean, deviations = model(x), torch.linspace(0, 0.1, 8)
         model.conv2.register_forward_pre_hook(lambda _, a: a[0] + torch.randn_like(a[0]) * deviations[:, None, None])
         assert float(divergence(model(x), clean).mean()) == pytest.approx(float(measured @ deviations**2), rel=0.1)

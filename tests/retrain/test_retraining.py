@@ -13,6 +13,7 @@ from paths import FIXTURES
 
 from tabconv_pl import TabConvError, load
 from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
+from tabconv_pl.outputs import Logits, Outputs
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
@@ -53,10 +54,13 @@ def test_a_steady_output_learns_nothing_from_a_tiny_batch_and_survives_a_dead_ch
     torch.testing.assert_close(steady.eval()(x), x)
 
 
+LOGITS = Outputs({0: Logits(evidence="", limit=1)})
+
+
 def test_the_loss_by_hand():
     ours, theirs = torch.tensor([[0.5, 0.5]]).log(), torch.tensor([[0.9, 0.1]]).log()
-    assert distillation_loss(ours, theirs, None).item() == pytest.approx(0.368064, abs=1e-5)
-    assert distillation_loss(ours, theirs, torch.tensor([1])).item() == pytest.approx(
+    assert distillation_loss(LOGITS, ours, theirs, None).item() == pytest.approx(0.368064, abs=1e-5)
+    assert distillation_loss(LOGITS, ours, theirs, torch.tensor([1])).item() == pytest.approx(
         (0.368064 + 0.693147) / 2, abs=1e-5
     )
 
@@ -102,7 +106,9 @@ def test_retraining_never_leaves_a_worse_model():
 def test_an_epoch_that_strays_from_the_original_must_gain_a_standard_error(monkeypatch, right, sureness, kept):
     """Of 100 answers 50 are right before, so the standard error is 5 of them. The original is always unsure."""
     data = torch.utils.data.DataLoader([(torch.tensor(index), 0) for index in range(100)], batch_size=100)
-    module = distiller.Distiller(torch.nn.Identity(), lambda x: torch.zeros(len(x), 2), Retraining(epochs=1), None)
+    module = distiller.Distiller(
+        torch.nn.Identity(), lambda x: torch.zeros(len(x), 2), LOGITS, Retraining(epochs=1), None
+    )
     for count, size in ((50, 1), (right, sureness)):
         logits = size * torch.eye(2)[(torch.arange(100) >= count).long()]
         monkeypatch.setattr(distiller, "tables_of", lambda _, logits=logits: logits.__getitem__)
@@ -160,10 +166,10 @@ def test_retraining_needs_validation_data_and_says_so_before_training():
         trainer_with(TabConv(retraining=Retraining(epochs=1))).fit(Theirs(), loader())
 
 
-def test_retraining_needs_class_scores_and_says_so_before_training():
+def test_retraining_needs_outputs_of_one_size_and_says_so_before_training():
     module = Theirs()
     module.body.register_forward_hook(lambda _, args, logits: [{"scores": row} for row in logits])
-    with pytest.raises(TabConvError, match="class scores"):
+    with pytest.raises(TabConvError, match="outputs of one size"):
         trainer_with(TabConv(COARSE, "body", retraining=Retraining(epochs=1))).fit(module, loader(), loader(seed=1))
 
 

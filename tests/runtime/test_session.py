@@ -200,7 +200,7 @@ for room in range(0, 24 << 20, 1 << 20):
 @pytest.mark.parametrize(
     ("function", "refusal"),
     [
-        (lambda n, x: n.a(x).tanh().softmax(1), r"run in PyTorch: tanh \(tanh\); softmax \(softmax\)"),
+        (lambda n, x: n.a(x).sin().cumsum(1), r"run in PyTorch: sin \(sin\); cumsum \(cumsum\)"),
         (lambda n, x: n.a(x if x.sum() > 0 else -x), "depends on the input's values"),
         (lambda n, x: (n.a(x), 3), "each of its parts must be a tensor"),
         (lambda n, x: n.a(x) / len(x), "another batch size"),

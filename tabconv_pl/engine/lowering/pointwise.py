@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
-from tabconv_pl.kernels.graph import Activation
+from tabconv_pl.kernels.graph import Activation, Function
 
 CURVES = {
     "sigmoid": Activation.SIGMOID,
@@ -16,6 +16,7 @@ CURVES = {
     "hardsigmoid": Activation.HARD_SIGMOID,
     "hardswish": Activation.HARD_SWISH,
 }
+POWERS = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1}
 
 
 @rule("clamp", "clip", "clamp_min")
@@ -45,6 +46,35 @@ def curve(site: Site, x: Operand) -> int:
     return site.graph.activate(x.value, CURVES[site.call.operator])
 
 
+@rule("tanh", "exp", "log", "abs", "prelu")
+def function(site: Site, x: Operand, slopes: Tensor | None = None) -> int:
+    return site.graph.function(x.value, Function[site.call.operator.upper()], slopes)
+
+
+@rule("elu")
+def elu(site: Site, x: Operand, alpha: float = 1) -> int:
+    return site.graph.function(x.value, Function.ELU, [float(alpha)])
+
+
+@rule("gelu")
+def gelu(site: Site, x: Operand, approximate: str = "none") -> int:
+    return site.graph.function(x.value, Function.GELU_BY_TANH if approximate == "tanh" else Function.GELU)
+
+
+@rule("pow", *POWERS)
+def power(site: Site, x: Operand, exponent: Any = None) -> int:
+    exponents = _by_channel(site, x, POWERS.get(site.call.operator, exponent)).float()
+    if (exponents == 2).all():
+        return site.graph.add("multiply", x.value, x.value)
+    quicker = (kind for value, kind in ((0.5, Function.SQRT), (-1, Function.RECIPROCAL)) if (exponents == value).all())
+    return site.graph.function(x.value, next(quicker, Function.POWER), exponents)
+
+
+@rule("neg", "rsub")
+def negate(site: Site, x: Operand, minuend: Any = 0) -> int:
+    return site.graph.affine(x.value, [-1.0], _by_channel(site, x, minuend))
+
+
 @rule("batch_norm")
 def batch_norm(site: Site, x: Operand, weight: Any, bias: Any, mean: Any, variance: Any, *options: Any) -> int:
     training, _, epsilon, _ = options
@@ -71,31 +101,34 @@ def multiply(site: Site, x: Any, y: Any) -> int:
     return site.graph.affine(x.value, scale=y)
 
 
-@rule("div")
-def divide(site: Site, x: Operand, y: Any) -> int:
+@rule("div", "true_divide", operands=2)
+def divide(site: Site, x: Any, y: Any) -> int:
+    if isinstance(y, Operand):
+        return multiply(site, x, Operand(site.graph.function(y.value, Function.RECIPROCAL), y.shape))
     return multiply(site, x, 1 / torch.as_tensor(y))
 
 
 @rule("expand", "expand_as", operands=2, any_batch=False)
 def expand(site: Site, x: Operand, like: Any = None) -> int:
-    require(isinstance(x, Operand) and _is_gate(x, site.shape()), "this expansion")
+    require(isinstance(x, Operand) and len(x.shape) == len(site.shape()), "this expansion")
     if isinstance(like, Operand):
         return site.graph.add("expand", x.value, like.value)
-    return site.graph.add("expand", x.value, size=site.shape()[1:])
-
-
-def _is_gate(x: Operand, shape: tuple[int, ...]) -> bool:
-    return x.shape == (shape[0], *[1] * (len(shape) - 1))
+    return site.graph.add("expand", x.value, channels=site.shape()[0], size=site.shape()[1:])
 
 
 def _operand_first(site: Site, x: Any, y: Any) -> tuple[Operand, Operand | Tensor]:
-    """Two operands, of which one may be a gate. Or one, and then a constant for all channels or for each."""
-    shape, lack = site.shape(), f"{site.call.operator} that broadcasts"
-    if isinstance(x, Operand) and isinstance(y, Operand):  # which of them is the gate may depend on the image size
-        require(shape in (x.shape, y.shape) and all(z.shape == shape or _is_gate(z, shape) for z in (x, y)), lack)
+    """Two operands with as many axes, or one and then a constant."""
+    if isinstance(x, Operand) and isinstance(y, Operand):
+        require(len(x.shape) == len(y.shape), f"{site.call.operator} that broadcasts across images")
         return x, y
     x, y = (x, y) if isinstance(x, Operand) else (y, x)
+    return x, _by_channel(site, x, y)
+
+
+def _by_channel(site: Site, x: Operand, value: Any) -> Tensor:
+    """A constant for all channels or for each."""
+    shape, lack = site.shape(), f"{site.call.operator} that broadcasts a constant"
     require(isinstance(x, Operand) and x.shape == shape, lack)
-    constant, by_channel = torch.as_tensor(y), (1, shape[0], *[1] * len(x.size))
+    constant, by_channel = torch.as_tensor(value), (1, shape[0], *[1] * len(x.size))
     require(torch.broadcast_shapes(constant.shape, by_channel) == by_channel, lack)
-    return x, constant
+    return constant

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
+from tabconv_pl.kernels.graph import Graph
 from tabconv_pl.layers import Window
 
 AXES = (1, 2, 3)
@@ -50,17 +51,12 @@ def average_pool(
 @rule(*_along_any_axes("adaptive_avg_pool", "adaptive_max_pool"))
 def adaptive_pool(site: Site, x: Operand, size: list[int]) -> int:
     _require_batch(site, x)
-    return _adaptive(site, x, list(site.shape()[1:]))
+    return _adaptive(site.graph, x, list(site.shape()[1:]), "max" in site.call.operator)
 
 
-@rule("mean", "amax")
-def reduce(site: Site, x: Operand, dims: list[int], keep: bool = False) -> int:
-    axes = sorted({x.axis(dim) for dim in dims or ()}, reverse=True)
-    require(axes and min(axes) > 1, ACROSS)
-    out = _adaptive(site, x, [int(axis in axes) for axis in range(2, len(x.shape) + 1)])
-    for axis in () if keep else axes:
-        out = site.graph.add("reshape", out, first=axis - 1, end=axis)
-    return out
+def pooled_whole(graph: Graph, x: Operand, axes: list[int], by_maximum: bool) -> int:
+    """These spatial axes get a size of 1. The others keep theirs, for which 0 stands."""
+    return _adaptive(graph, x, [int(axis in axes) for axis in range(1, len(x.shape))], by_maximum)
 
 
 @rule(*UPSAMPLING)
@@ -90,10 +86,8 @@ def pad(site: Site, x: Operand, amounts: list[int], mode: str = "constant", valu
     return site.graph.add("pad", x.value, **window.attributes(), value=float(value or 0))
 
 
-def _adaptive(site: Site, x: Operand, size: list[int]) -> int:
-    """A size of 0 keeps that of the input."""
-    operation = "adaptive_max_pool" if "max" in site.call.operator else "adaptive_average_pool"
-    return site.graph.add(operation, x.value, size=size)
+def _adaptive(graph: Graph, x: Operand, size: list[int], by_maximum: bool) -> int:
+    return graph.add("adaptive_max_pool" if by_maximum else "adaptive_average_pool", x.value, size=size)
 
 
 def _window(site: Site, x: Operand, kernel: list[int], stride: Any, padding: Any, dilation: Any) -> dict[str, Any]:

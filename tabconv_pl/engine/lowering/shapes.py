@@ -1,9 +1,12 @@
-"""Operators that only move values: reshaping, slicing, and joining or splitting channels."""
+"""Operators that only move values: reshaping, permuting, slicing, joining and splitting."""
 
 from collections.abc import Sequence
 from itertools import accumulate
+from math import prod
 from sys import maxsize
 from typing import Any
+
+from torch import Tensor
 
 from tabconv_pl.engine.lowering.rules import Operand, Site, require, rule
 
@@ -21,8 +24,14 @@ def dropout(site: Site, x: Operand, share: float, training: bool) -> int:
 
 @rule("view", "reshape", any_batch=False)
 def reshape(site: Site, x: Operand, shape: Any) -> int:
-    sizes = shape[1:] if isinstance(shape, list | tuple) else site.shape()  # or it is a view as the same type
-    return _regrouped(site, x.value, 1, len(x.shape) + 1, sizes)
+    """Sides that the network's code only passes on, or multiplies, are left open: it then holds at any size."""
+    sizes = list(shape[1:] if isinstance(shape, list | tuple) else site.shape())  # or it is a view as the same type
+    end = len(x.shape)
+    while min(end, len(sizes)) > 1 and sizes[-1] == x.shape[end - 1]:
+        end, sizes = end - 1, sizes[:-1]
+    if end > 2 and len(sizes) > 1 and -1 not in sizes and sizes[-1] == prod(x.shape[1:end]):
+        sizes[-1] = -1
+    return _regrouped(site, x.value, 1, end + 1, sizes)
 
 
 @rule("flatten")
@@ -55,10 +64,51 @@ def squeeze(site: Site, x: Operand, dims: Any = None) -> int:
     return out
 
 
+@rule("permute")
+def permute(site: Site, x: Operand, dims: list[int]) -> int:
+    require(x.axis(dims[0]) == 0, f"{site.call.operator} across images")
+    return site.graph.permute(x.value, [x.axis(dim) - 1 for dim in dims[1:]])
+
+
+@rule("transpose", "swapaxes", "mT")
+def transpose(site: Site, x: Operand, first: int = -2, second: int = -1) -> int:
+    swapped = {x.axis(first): x.axis(second), x.axis(second): x.axis(first)}
+    return permute(site, x, [swapped.get(axis, axis) for axis in range(len(x.shape) + 1)])
+
+
+@rule("movedim")
+def move(site: Site, x: Operand, source: Any, destination: Any) -> int:
+    require(isinstance(source, int), "movedim of several axes")
+    dims = [axis for axis in range(len(x.shape) + 1) if axis != x.axis(source)]
+    dims.insert(x.axis(destination), source)
+    return permute(site, x, dims)
+
+
+@rule("pixel_shuffle", "pixel_unshuffle")
+def pixel_shuffle(site: Site, x: Operand, factor: int) -> int:
+    require(len(x.size) == 2, f"{site.call.operator} of anything but pictures")
+    return site.graph.add(site.call.operator, x.value, factors=[factor] * 2)
+
+
+@rule("channel_shuffle")
+def channel_shuffle(site: Site, x: Operand, groups: int) -> int:
+    order = [
+        channel for first in range(x.shape[0] // groups) for channel in range(first, x.shape[0], x.shape[0] // groups)
+    ]
+    return site.graph.add("select_channels", x.value, channels=order)
+
+
+@rule("index_select", any_batch=False)
+def select_channels(site: Site, x: Operand, dim: int, channels: Tensor) -> int:
+    require(x.axis(dim) == 1, "index_select along anything but channels")
+    return site.graph.add("select_channels", x.value, channels=channels.flatten().tolist())
+
+
 @rule("cat", "concat", "concatenate")
 def concatenate(site: Site, parts: list[Any], dim: int = 0) -> int:
-    require(all(isinstance(x, Operand) and x.axis(dim) == 1 for x in parts), "cat along anything but channels")
-    return site.graph.add("concatenate", *(x.value for x in parts))
+    require(all(isinstance(x, Operand) and x.axis(dim) for x in parts), "cat with a constant")
+    graph, axes, rank = site.graph, [parts[0].axis(dim) - 1], len(parts[0].shape)
+    return graph.from_front(graph.add("concatenate", *[graph.to_front(x.value, axes, rank) for x in parts]), axes, rank)
 
 
 @rule("slice", any_batch=False)
@@ -69,28 +119,31 @@ def cut(site: Site, x: Operand, dim: int = 0, start: int | None = None, end: int
         return site.graph.add("slice", x.value, ranges=ranges)
     if site.shape() == x.shape:
         return x.value
-    require(step == 1, "a slice of channels with a step")
-    return _channels(site, x, range(x.shape[0])[start:end].start, site.shape()[0])
+    channels = range(x.shape[0])[start:end:step]
+    if step > 1:
+        return site.graph.add("select_channels", x.value, channels=list(channels))
+    return site.graph.add("concatenate", x.value, ranges=[(channels.start, len(channels))])
 
 
 @rule("select")
 def select(site: Site, x: Operand, dim: int, index: int) -> int:
-    require(x.axis(dim) == 1, "select along anything but channels")
-    return _regrouped(site, _channels(site, x, index % x.shape[0], 1), 1, 2, [])
+    require(axis := x.axis(dim), "select across images")
+    return _regrouped(site, cut(site, x, dim, index, index + 1 or None), axis, axis + 1, [])
+
+
+@rule("unbind")
+def unbind(site: Site, x: Operand, dim: int = 0) -> list[int]:
+    return [select(site, x, dim, index) for index in range(len(site.call.results))]
 
 
 @rule("split", "split_with_sizes", "chunk")
 def split(site: Site, x: Operand, sizes: Any, dim: int = 0) -> list[int]:
-    require(x.axis(dim) == 1, "a split along anything but channels")
-    counts = [result.shape[1] for result in site.call.results]
+    require(axis := x.axis(dim), "a split across images")
+    counts = [result.shape[axis] for result in site.call.results]
     require(all(counts), "an empty split")
-    return [_channels(site, x, end - count, count) for end, count in zip(accumulate(counts), counts, strict=True)]
+    return [cut(site, x, dim, end - count, end) for end, count in zip(accumulate(counts), counts, strict=True)]
 
 
 def _regrouped(site: Site, value: int, first: int, end: int, sizes: Sequence[int]) -> int:
     """Axes of these sizes take the place of those from `first` to before `end`, counted with the batch's."""
     return site.graph.add("reshape", value, first=first - 1, end=end - 1, sizes=list(sizes) or None)
-
-
-def _channels(site: Site, x: Operand, first: int, count: int) -> int:
-    return site.graph.add("concatenate", x.value, ranges=[(first, count)])
