@@ -40,6 +40,11 @@ def _resampling(n, x):
     return functional.interpolate(functional.avg_pool2d(y, 2, 1, 1), scale_factor=1.5, mode="bilinear"), y.flatten(2)
 
 
+def _moving(n, x):
+    y = functional.pixel_unshuffle(functional.pixel_shuffle(n.a(x).tanh(), 2), 2)[:, ::2]
+    return (y / y.abs().amax(1, True).add(1)).permute(0, 3, 1, 2).softmax(2)
+
+
 def _first_only(**settings):
     return fine(k=4, layers={"b": "exact", "c": "exact"}, **settings)
 
@@ -49,6 +54,7 @@ CASES = {
     "residual": lambda: (Residual(), "fastest"),
     "gated": lambda: (Net(_gated, a=conv(3, 4), b=conv(4, 4, groups=4), c=conv(4, 6, groups=2)), _first_only()),
     "resampling": lambda: (Net(_resampling, a=nn.Conv2d(3, 4, 1)), fine(k=4, entries="int8")),
+    "moving": lambda: (Net(_moving, a=nn.Conv2d(3, 8, 1)), fine(k=4, entries="int8")),
 }
 
 

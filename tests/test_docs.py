@@ -49,6 +49,12 @@ def test_the_python_examples():
     assert Path("tables/report.html").exists()
 
 
+def test_the_metric_example():
+    model, (x, y, z) = nn.Sequential(*(nn.Conv2d(n, 19 - n, 1) for n in (3, 16))), images(300).split(100)
+    names = after_running("docs/quality.md", model=model, images=x, validation=[(y, y)], test=[(z, z)])
+    assert names["report"].metric.converted == pytest.approx(names["report"].metric.original, abs=0.15)
+
+
 def test_the_search_examples():
     model = nn.Sequential(nn.Linear(16, 256))
     names = after_running(

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,7 +10,13 @@ from typing import Any
 from torch import Tensor, fx, nn
 
 from tabconv_pl.calibration.activations import Activations, activations_of, graph_of
-from tabconv_pl.calibration.images import MEASURING_BATCHES, CalibrationImages, held_out_for, read_images
+from tabconv_pl.calibration.images import (
+    FEWEST_HELD_OUT,
+    MEASURING_BATCHES,
+    CalibrationImages,
+    held_out_for,
+    read_images,
+)
 from tabconv_pl.calibration.sampling import Sample, sample
 from tabconv_pl.calibration.sensitivity import sensitivities
 from tabconv_pl.calibration.statistics import Moments, RowSample, require_finite, seed_for
@@ -77,6 +83,15 @@ class Calibration:
     def activations(self, network: nn.Module, layers: list[str]) -> Activations:
         """Of the original, or of a copy in which these layers are being replaced."""
         return activations_of(network, self.graph, self.images.fitting, layers)
+
+    @property
+    def certainty(self) -> float:
+        """Below 1 where too few predictions are held out to show a failure that strikes only some pictures."""
+        is_map = all(meaning.is_map for meaning in self.outputs.meanings.values())
+        return 1 if is_map else min(max(self.images.held_out, 1) / FEWEST_HELD_OUT, 1)
+
+    def measuring_batches(self) -> list[Iterable[Any]]:
+        return self.images.measuring_batches(both=self.certainty < 1)
 
     @cached_property
     def sensitivities(self) -> dict[str, Tensor]:

@@ -63,9 +63,9 @@ class CalibrationImages:
         log.info("Masking scores the layers on calibration images.")
         return self._reused()
 
-    def measuring_batches(self) -> Iterable[Any]:
-        """This rank's part of the images that the finished network is measured on."""
-        return self._set_aside if self.held_out else self._reused()
+    def measuring_batches(self, both: bool = False) -> list[Iterable[Any]]:
+        """This rank's part of the held-out images, or of some that were fitted on if there are none, or of `both`."""
+        return [*([self._set_aside] if self.held_out else []), *([self._reused()] if both or not self.held_out else [])]
 
     def _reused(self) -> list[Any]:
         return [self.fitting[index] for index, share in enumerate(self.shares) if share.number < self._scoring_count]

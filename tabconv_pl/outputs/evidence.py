@@ -41,7 +41,7 @@ class Evidence:
             )
         kind: Any = {kind.name: kind for kind in (Logits, Probabilities, Scores)}[name]
         more = {"squashed": bool(self.bounded.all())} if kind is Scores else {}
-        return kind(evidence=why, limit=kind.limit_for(self.first.shape[1], self.is_map), **more)
+        return kind(evidence=why, limit=kind.limit_for(self.first.shape[1], self.is_map), is_map=self.is_map, **more)
 
     def _by_labels(self) -> tuple[str, str] | None:
         x, labels = self.first, self.labels
@@ -93,6 +93,7 @@ class Evidence:
         floors = torch.where((rows == 0).float().mean(0) > 0.5, variances[variances > 0].median().nan_to_num(1), 0)
         variances = variances.maximum(floors.where(~self.bounded, variances[self.bounded].mean()))
         facts: Any = {"evidence": why, "axis": self.axis, "means": rows.mean(0), "deviations": variances.sqrt()}
+        facts["is_map"] = self.is_map
         if name == Embeddings.name:
             return Embeddings(**facts, limit=meanings.EMBEDDING_ERROR)
         if self.is_picture:

@@ -29,6 +29,7 @@ class Meaning(ABC):
     unit: ClassVar[str] = "KL"
     evidence: str  # why it is read so
     limit: float  # the most divergence that a preset allows
+    is_map: bool = False  # it has many predictions for each picture
     int8_slack: float = 1  # times that, if only exact layers could do better
 
     @abstractmethod

@@ -103,7 +103,7 @@ def checked(
             break
         # Only layers that are int8 by now may become exact, and only to get within the loosest limit.
         to_exact = damage > loosest and (done > 0 or not _has_tables(fitted.plan))
-        target = aim * (loosest if to_exact else limit)
+        target = aim * (loosest if to_exact else limit * calibration.certainty)
         plan = upgraded(calibration, config, fitted.plan, fitted.network, min(damage, WORST * limit), target, to_exact)
         if plan != fitted.plan:
             fitted = fit(calibration, plan, fitted, for_retraining)
@@ -115,7 +115,7 @@ def checked(
     words = account(calibration, config, (first_damage, damage), limit, first_plan, fitted.plan)
     if ranks.owns(0):
         if damage <= limit or fitted.unrounded:  # retraining is still to come
-            log.info(words)
+            log.log(logging.WARNING if calibration.certainty < 1 and config.keeps_quality else logging.INFO, words)
         else:
             warnings.warn(f"The table model may be much worse than the original. {words}", stacklevel=4)
     return Fitted(fitted.plan, fitted.network, fitted.unrounded, words)

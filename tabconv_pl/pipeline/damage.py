@@ -1,7 +1,9 @@
 """How far a finished network strays from its original, and the words for what was done about it."""
 
 from collections import Counter
+from collections.abc import Iterable
 from math import inf
+from typing import Any
 
 import torch
 from torch import nn
@@ -19,8 +21,12 @@ UPGRADES = {"table": "a finer table", "int8": "full int8", "exact": "exact weigh
 
 def damage_of(calibration: Calibration, tables: nn.Module) -> float:
     """The divergence of the output that suffers most, or 1 − the similarity of outputs that have no meanings."""
+    return max(_damage_on(batches, calibration, tables) for batches in calibration.measuring_batches())
+
+
+def _damage_on(batches: Iterable[Any], calibration: Calibration, tables: nn.Module) -> float:
     original, outputs, sums = calibration.probed.original, calibration.outputs, []
-    for inputs in calibration.images.measuring_batches():
+    for inputs in batches:
         with hooked(original, converted_layers(tables), lambda name, x: require_finite(x, name)):
             theirs = run(original, inputs)
         ours, images = run(tables, inputs), len(pictures_of(inputs))
@@ -50,6 +56,8 @@ def account(
     if changes := Counter(kind.name for name, kind in after.items() if kind != before[name]):
         given = ", ".join(f"{UPGRADES[kind]} for {n} layer{'s' * (n > 1)}" for kind, n in changes.items())
         words += f" (it was {damages[0]:.2g} before {given})"
+    if damages[-1] <= limit and images.held_out and calibration.certainty < 1:
+        return f"{words}. So few can miss a rare failure: pass 200 images or more, or check the result with evaluate."
     if damages[-1] <= limit:
         return f"{words}."
     if config.keeps_quality and first and not config.layers:

@@ -1,6 +1,7 @@
 """Give the layers that hurt most a finer table, all eight bits, or their float32 weights back."""
 
 from dataclasses import replace
+from itertools import chain
 
 from torch import nn
 
@@ -88,7 +89,7 @@ def _candidates(layer: OpenLayer, now: Kind, pinned: bool, to_exact: bool) -> li
 
 def _harms(calibration: Calibration, tables: nn.Module) -> dict[str, float]:
     harms = Harms(calibration.probed.original, tables, {}, calibration.outputs)
-    for inputs in calibration.images.measuring_batches():
+    for inputs in chain(*calibration.measuring_batches()):
         harms.update(Batch(inputs, None))
     return harms.values()
 

@@ -80,9 +80,15 @@ def test_a_network_within_the_limit_is_left_as_planned_and_its_file_says_so(tmp_
     assert quality.endswith("within the limit of 0.032.")
 
 
+@pytest.mark.parametrize(("count", "warned"), [(32, True), (200, False)])
+def test_too_few_images_to_be_sure_are_pointed_out(count, warned, caplog):
+    tabularize(Residual(), images(count))
+    assert any(x.levelname == "WARNING" and "rare failure" in x.message for x in caplog.records) == warned
+
+
 @pytest.mark.parametrize(("count", "wanted", "fitted", "held_out"), [(60, None, 50, 10), (900, 100, 100, 256)])
 def test_the_images_that_measure_are_not_fitted_on(count, wanted, fitted, held_out):
     found = calibrate(Residual(), images(count), TabConvConfig(calibration_images=wanted)).images
-    parts = (torch.cat(list(batches)) for batches in (found.fitting, found.measuring_batches()))
+    parts = (torch.cat(list(batches)) for batches in (found.fitting, *found.measuring_batches()))
     first, second = (set(digests(Batch(x, None))) for x in parts)
     assert (len(first), len(second), first & second) == (fitted, held_out, set())
