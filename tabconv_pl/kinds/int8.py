@@ -21,6 +21,7 @@ from tabconv_pl.runtime.backends import target_named
 from tabconv_pl.support.machine import as_float64
 
 SAMPLE_ROWS = 8192
+HEADROOM = 2  # times the largest input, where pictures are few: others will take many a channel further
 MOST_INPUTS = {8: 1 << 16, 7: 1 << 17}  # to one output, by their bits, so that its sum fits in 32 bits
 NARROW_WEIGHT = 64  # four products of that and 7 bits fit in 16
 
@@ -132,7 +133,8 @@ class Int8(Converted):
     def fit(self, data: LayerData) -> tuple[Int8Layer, None]:
         layout, bits = Layout.of(data.layer.module, "pixel"), self.ranges.input_bits
         (matrix, bias), rows = data.weights(layout), data.sample(layout, SAMPLE_ROWS)
-        rows = rows if self.ranges.clips else torch.cat([rows, data.extremes(layout)])
+        if not self.ranges.clips:
+            rows = torch.cat([rows, data.extremes(layout) * (HEADROOM if data.calibration.certainty < 1 else 1)])
         metric = data.metric(layout, rows.var(0, correction=0), self.weigh_channels)
         rounding = Rounding(matrix, rows, metric, self.ranges)
         scales, zeros = rounding.best_scales()

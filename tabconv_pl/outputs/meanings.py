@@ -12,7 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.outputs.classes import IGNORED, as_classes, class_scores, divergence, predicted_classes
 
-# The limits. docs/quality.md has the measurements behind them.
+# The limits. docs/quality.md has what they keep of some public networks.
 KL_FOR_A_NAT = 0.02  # times the logarithm of the number of classes
 PER_PIXEL = 0.08  # of that: most pixels are easy, and the few that decide a score must not vanish among them
 VALUE_ERROR = EMBEDDING_ERROR = 1e-2  # squared, as a share of the variance

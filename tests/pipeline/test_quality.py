@@ -10,7 +10,9 @@ from torch import nn
 from tabconv_pl import TabConvConfig, compile, evaluate, load, save, tabularize
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.calibration.images import digests
+from tabconv_pl.kinds import Int8
 from tabconv_pl.network.record import record_of
+from tabconv_pl.pipeline.conversion import fit
 from tabconv_pl.support.batches import Batch
 
 
@@ -84,6 +86,16 @@ def test_a_network_within_the_limit_is_left_as_planned_and_its_file_says_so(tmp_
 def test_too_few_images_to_be_sure_are_pointed_out(count, warned, caplog):
     tabularize(Residual(), images(count))
     assert any(x.levelname == "WARNING" and "rare failure" in x.message for x in caplog.records) == warned
+
+
+@pytest.mark.parametrize(("count", "reach"), [(32, 2), (200, 1)])
+def test_full_int8_clips_nothing_that_it_saw_and_has_headroom_where_that_was_little(count, reach):
+    model, x = nn.Sequential(nn.Linear(16, 8)), torch.rand(count, 16)
+    x[:, 0] *= 100 * (torch.arange(count) % 8 == 0)
+    calibration = calibrate(model, x, TabConvConfig())
+    layer = fit(calibration, {"0": Int8().unclipped()}).network[0]
+    peaks = torch.cat(list(calibration.images.fitting)).amax(0)
+    assert (reach * peaks * layer.input_scales).max() < 260
 
 
 @pytest.mark.parametrize(("count", "wanted", "fitted", "held_out"), [(60, None, 50, 10), (900, 100, 100, 256)])
