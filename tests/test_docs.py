@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 from lightning_modules import Theirs, loader
-from networks import Residual, images
+from networks import Residual, conv, images
 from torch import nn
 
 from tabconv_pl import TabConvConfig
@@ -50,9 +50,10 @@ def test_the_python_examples():
 
 
 def test_the_metric_example():
-    model, (x, y, z) = nn.Sequential(*(nn.Conv2d(n, 19 - n, 1) for n in (3, 16))), images(300).split(100)
+    model, (x, y, z) = nn.Sequential(conv(3, 32), nn.ReLU(), conv(32, 3)), images(300).split(100)
     names = after_running("docs/quality.md", model=model, images=x, validation=[(y, y)], test=[(z, z)])
-    assert names["report"].metric.converted == pytest.approx(names["report"].metric.original, abs=0.15)
+    assert names["report"].metric.converted > names["report"].metric.original - 0.15
+    assert names["report"].search["measure"] == "PeakSignalNoiseRatio"
 
 
 def test_the_search_examples():

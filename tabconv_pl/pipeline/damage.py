@@ -31,11 +31,10 @@ def _damage_on(batches: Iterable[Any], calibration: Calibration, tables: nn.Modu
             theirs = run(original, inputs)
         ours, images = run(tables, inputs), len(pictures_of(inputs))
         if outputs.meanings:
-            sums.append((images, images * outputs.divergences(ours, theirs).cpu().double()))
+            damages = outputs.divergences(ours, theirs)
         else:
-            sums.append(
-                (images, images * (1 - outputs.similarities(ours, theirs, images).double().mean()).nan_to_num())
-            )
+            damages = (1 - outputs.similarities(ours, theirs, images).mean()).nan_to_num()
+        sums.append((images, images * damages.cpu().double()))
     counts, totals = zip(*ranks.gathered(sums), strict=True)
     return float((torch.stack(totals).sum(0) / sum(counts)).nan_to_num(inf, inf).max())
 

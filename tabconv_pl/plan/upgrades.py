@@ -12,6 +12,7 @@ from tabconv_pl.kinds import Exact, Int8, Kind, Plan, Reason, Table
 from tabconv_pl.plan.candidates import Candidate, OpenLayer, gather
 from tabconv_pl.plan.planners import DEFAULT_R_S, FINE_SHAPES
 from tabconv_pl.report.harm import Harms
+from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch
 
 PRESENT = "present"
@@ -41,11 +42,8 @@ def upgraded(
 
     def offer(layer: OpenLayer) -> list[Candidate]:
         own = _candidates(layer, plan[layer.name], layer.name in pinned, to_exact)
-        return (
-            own
-            if timed
-            else [replace(x, latency=x.r_f * (FLOAT_COST if isinstance(x.kind, Exact) else 1)) for x in own]
-        )
+        costs = (x.latency if timed else x.r_f * (FLOAT_COST if isinstance(x.kind, Exact) else 1) for x in own)
+        return [replace(x, latency=cost) for x, cost in zip(own, costs, strict=True)]
 
     candidates = gather(calibration, replace(config, layers=None), plan, names, offer, timed)
     predicted, measured = {name: own[0].harm for name, own in candidates.of.items()}, _harms(calibration, tables)
@@ -61,26 +59,22 @@ def upgraded(
     choice = candidates.best("latency", harm=aim, r_s=config.max_r_s or max(r_s, DEFAULT_R_S[-1]))
     if choice := choice or candidates.best("latency", harm=aim):
         return candidates.plan_of(choice)
-    return plan | {name: min(own, key=lambda x: x.harm).kind for name, own in candidates.of.items()}
+    return ranks.agreed(plan | {name: min(own, key=lambda x: x.harm).kind for name, own in candidates.of.items()})
 
 
 def _candidates(layer: OpenLayer, now: Kind, pinned: bool, to_exact: bool) -> list[Candidate]:
     """The present kind comes first. A layer becomes exact only after int8, and not if the user has set it."""
     model, density = layer.harm_model, layer.density(2)
-    full = Int8.of(
-        layer.probed,
-        layer.config,
-        Reason.QUALITY if isinstance(now, Table) else now.reason or Reason.QUALITY,
-        narrow=False,
-    )
+    reason = Reason.QUALITY if isinstance(now, Table) else now.reason or Reason.QUALITY
+    full = Int8.of(layer.probed, layer.config, reason, narrow=False)
     full = full and full.unclipped()
     others = [layer.candidate(full, INT8, model.predict_int8(), density)] if full and full != now else []
     if isinstance(now, Exact):
         return [layer.exact(now.reason), *([] if pinned else others)]
     if isinstance(now, Table):
         harm, density = model.predict(now.layout.v, now.k, now.entries)
-        tables = (layer.table(shape) for shape in layer.possible(FINE_SHAPES))
-        others = [] if pinned else [*others, *(x for x in tables if x.harm < CLEARLY_FINER * harm)]
+        finer = [shape for shape in layer.possible(FINE_SHAPES) if layer.table(shape).harm < CLEARLY_FINER * harm]
+        others = [] if pinned else [*others, *map(layer.table, ranks.agreed(finer))]  # each rank has its own batch
     else:
         harm = model.predict_int8() * (NARROW_NOISE if others else 1)
     exact = [layer.exact(Reason.QUALITY)] if not pinned and (not full or (to_exact and full == now)) else []
