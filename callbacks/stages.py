@@ -107,8 +107,8 @@ class Stages:
             )
             tables = retrainer.run(tables, fitted.unrounded, self.loaders.training(), self.validation)
         if fitted.quality:
-            retrained = Fitted(fitted.plan, tables, {})
-            record_of(tables).quality = checked(calibration, retrained, config, upgrades=False).quality
+            after = checked(calibration, Fitted(fitted.plan, tables, {}), config, upgrades=False).quality
+            record_of(tables).quality = f"Before retraining: {fitted.quality} After it: {after}"
         kept = record_of(tables).config["retrained_epochs"]
         self._score("Retraining", f"epoch {kept} of {settings.epochs} kept", tables)
         return tables

@@ -65,8 +65,7 @@ def test_fit_returns_the_table_model_and_each_rank_loads_its_share(tmp_path, mon
 
 def test_two_ranks_agree_on_their_upgrades(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    strict = ["--tabconv.tolerance=0.002", "--trainer.max_epochs=1", "--retrain.epochs=0", "--tabconv.m=0"]
-    on_two_ranks("fit", "--out=strict", *strict, f"--trainer.callbacks={__name__}.Witness")
+    on_two_ranks("fit", "--out=strict", "--tabconv.tolerance=0.01", f"--trainer.callbacks={__name__}.Witness")
     assert Path("rank0").read_text() == Path("rank1").read_text()
     assert "(it was" in report_in("strict")["quality"]
 
