@@ -33,7 +33,7 @@ from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.outputs import Outputs, first_images
 from tabconv_pl.runtime import backend
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, Data, all_finite, batches, pixels_of, run
+from tabconv_pl.support.batches import Batch, Data, all_finite, batches, images_for, run
 from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
@@ -145,9 +145,8 @@ def calibrate(
 
     def counts(first: Batch) -> tuple[int, int]:
         """The images to fit on, and those to set aside."""
-        pixels = pixels_of(first.inputs)
-        wanted = config.calibration_images or min(max(ENOUGH_PIXELS // pixels, FEWEST_IMAGES), MOST_IMAGES)
-        return wanted, max(scoring, held_out_for(pixels) * holds_out)
+        wanted = config.calibration_images or images_for(first.inputs, ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES)
+        return wanted, max(scoring, held_out_for(first.inputs) * holds_out)
 
     if in_order:
         drawn = Sample(batches(data, device), range(sys.maxsize))

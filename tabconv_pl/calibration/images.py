@@ -15,7 +15,7 @@ from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.calibration.statistics import MAX_ACTIVATION
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, Pictures, is_pictures, pictures_of
+from tabconv_pl.support.batches import Batch, Pictures, images_for, is_pictures, pictures_of
 from tabconv_pl.support.machine import as_float64
 from tabconv_pl.support.progress import track
 
@@ -79,8 +79,8 @@ class CalibrationImages:
         return hashlib.sha1(b"".join(sorted(self._seen))).hexdigest()
 
 
-def held_out_for(pixels: int) -> int:
-    return min(max(HELD_OUT_PIXELS // pixels, FEWEST_HELD_OUT), MOST_HELD_OUT)
+def held_out_for(inputs: Any) -> int:
+    return images_for(inputs, HELD_OUT_PIXELS, FEWEST_HELD_OUT, MOST_HELD_OUT)
 
 
 def read_images(drawn: Sample, wanted: int, more: int, scores: bool, in_memory: bool) -> CalibrationImages:

@@ -17,7 +17,7 @@ from tabconv_pl.network.graph import Followers
 from tabconv_pl.network.modules import evaluating, is_plain, replace
 from tabconv_pl.network.probe import DENSE_LAYERS, Probe
 from tabconv_pl.network.wrappers import unwrapped
-from tabconv_pl.support.batches import Batch, run, tensors_within
+from tabconv_pl.support.batches import Batch, run, tensors_within, times
 
 TOLERANCE = 1e-3  # of the largest output; rounding differences stay far below it
 
@@ -45,7 +45,7 @@ class Reference:
     def __init__(self, network: nn.Module, example: Any) -> None:
         self._cases = [_case(network, example)]
         alone = Batch(example, None).part(-1, None).inputs
-        for inputs in (alone, tree_map_only(Tensor, lambda x: -3 * x if x.is_floating_point() else x, alone)):
+        for inputs in (alone, times(-3, alone)):
             with suppress(Exception):  # it need not take them
                 self._cases.append(_case(network, inputs))
 

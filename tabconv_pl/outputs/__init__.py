@@ -9,12 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map_only
 
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.outputs.evidence import Evidence
-from tabconv_pl.outputs.meanings import Embeddings, Logits, Meaning, Predicting, Probabilities, Scores, Values
-from tabconv_pl.support.batches import Batch, Pictures, pictures_of, pixels_of, run, tensors_within
+from tabconv_pl.outputs.meanings import (
+    Embeddings,
+    Logits,
+    Meaning,
+    Predicting,
+    Probabilities,
+    Scores,
+    Values,
+    random_signs,
+)
+from tabconv_pl.support.batches import Batch, Pictures, images_for, pictures_of, run, tensors_within, times
 
 AUTO, IGNORE = "auto", "ignore"
 MEANINGS = (AUTO, *(kind.name for kind in (Logits, Probabilities, Scores, Embeddings, Values)), IGNORE)
@@ -40,7 +48,7 @@ class Outputs:
             outputs, extremes, first = [run(network, batch.inputs) for batch in sample], [], sample[0]
             for factor in FAR_OUT:
                 with suppress(Exception):  # it need not take them
-                    extremes.append(run(network, _times(factor, first.part(0, 1).inputs)))
+                    extremes.append(run(network, times(factor, first.part(0, 1).inputs)))
         tensors = floats_in(outputs[0])
         names = [setting] * len(tensors) if isinstance(setting, str) else list(setting)
         if len(names) != len(tensors):
@@ -91,7 +99,7 @@ class Outputs:
         generator, tensors = torch.Generator().manual_seed(seed % 2**63), floats_in(output)
         if not self.meanings:  # then all values count alike
             tensors = [x for x in tensors if x.requires_grad and x.any()]
-            signs = (torch.randint(2, x.shape, generator=generator).to(x) * 2 - 1 for x in tensors)
+            signs = (random_signs(x, generator) for x in tensors)
             share = images / max(len(tensors), 1)
             return tensors, [sign * share**0.5 / x.detach().norm() for sign, x in zip(signs, tensors, strict=True)]
         ends, directions = [], []
@@ -118,7 +126,7 @@ def first_images(stream: Iterable[Batch]) -> tuple[list[Batch], Iterator[Batch]]
     """Enough to tell what outputs mean, and the whole stream again."""
     stream = iter(stream)
     read = [next(stream)]
-    wanted = min(max(EVIDENCE_PIXELS // pixels_of(read[0].inputs), FEWEST_IMAGES), MOST_IMAGES)
+    wanted = images_for(read[0].inputs, EVIDENCE_PIXELS, FEWEST_IMAGES, MOST_IMAGES)
     while (missing := wanted - sum(batch.size for batch in read)) > 0 and (batch := next(stream, None)):
         read.append(batch)
     return [*read[:-1], read[-1].part(0, missing if missing < 0 else None)], chain(read, stream)
@@ -126,10 +134,6 @@ def first_images(stream: Iterable[Batch]) -> tuple[list[Batch], Iterator[Batch]]
 
 def floats_in(output: Any) -> list[Tensor]:
     return [x for x in tensors_within(output) if x.is_floating_point()]
-
-
-def _times(factor: float, inputs: Any) -> Any:
-    return tree_map_only(Tensor, lambda x: factor * x if x.is_floating_point() else x, inputs)
 
 
 def scores_in(output: Any, inputs: Any) -> Tensor | None:

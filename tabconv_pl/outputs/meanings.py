@@ -81,7 +81,7 @@ class Logits(Predicting):
     def direction(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         logits = self.logits(x)
         probabilities = (1 - IN_VIEW) * logits.detach().softmax(1) + IN_VIEW / logits.shape[1]
-        noise = probabilities.sqrt() * _signs(logits, generator)
+        noise = probabilities.sqrt() * random_signs(logits, generator)
         return logits, (noise - probabilities * noise.sum(1, keepdim=True)) / logits[0, 0].numel() ** 0.5
 
     def predictions(self, x: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class Scores(Predicting):
     def direction(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         logits = self.logits(x)
         yes = (1 - IN_VIEW) * logits.detach().sigmoid() + IN_VIEW / 2
-        return logits, (yes * (1 - yes) / x[0].numel()).sqrt() * _signs(x, generator)
+        return logits, (yes * (1 - yes) / x[0].numel()).sqrt() * random_signs(x, generator)
 
     def predictions(self, x: Tensor) -> Tensor:
         return (x > (0.5 if self.squashed else 0)).long()
@@ -165,7 +165,7 @@ class Values(Meaning):
 
     def direction(self, x: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         x = self.standardised(x)
-        return x, _signs(x, generator) * sqrt(2 / x[0].numel())
+        return x, random_signs(x, generator) * sqrt(2 / x[0].numel())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -185,5 +185,5 @@ def _log_odds(x: Tensor) -> Tensor:
     return x.clamp(min=TINY).log() - (1 - x).clamp(min=torch.finfo(x.dtype).eps).log()
 
 
-def _signs(like: Tensor, generator: Generator) -> Tensor:
+def random_signs(like: Tensor, generator: Generator) -> Tensor:
     return (torch.randint(2, like.shape, generator=generator) * 2 - 1).to(like)

@@ -144,8 +144,8 @@ class _Trials:
 
     def __init__(self, settings: Search, validation: Validation, done: list[Trial]) -> None:
         self.settings, self.validation, self.done = settings, validation, done
-        self.objective, self._unit = OBJECTIVES[settings.minimise], getattr(validation, "unit", 1)
-        self.budget = settings.min_accuracy_ratio or 1 - (settings.max_loss or 0) / self._unit
+        self.objective = OBJECTIVES[settings.minimise]
+        self.budget = settings.min_accuracy_ratio or 1 - (settings.max_loss or 0) / validation.unit
 
     @property
     def best(self) -> Trial:
@@ -192,7 +192,7 @@ class _Trials:
 
     @property
     def _loss(self) -> float:
-        return (1 - self.best.ratio) * self._unit
+        return (1 - self.best.ratio) * self.validation.unit
 
     def _harm_limit(self) -> float:
         outputs, aim = self.validation.calibration.outputs, AIM * max(1 - self.budget, 1e-3)

@@ -38,6 +38,7 @@ class Validation:
     """The validation images, read once. `measure` names what `score` gives the ratio of."""
 
     measure: str
+    unit: float = 1  # the loss that a ratio of 0 stands for
 
     def __init__(self, calibration: Calibration) -> None:
         self.calibration, self.original = calibration, calibration.probed.original
@@ -114,7 +115,7 @@ class ByNeighbours(Validation):
 
 
 class ByMetric(Validation):
-    """A metric is one number for all images, so there is no margin. `unit` is the loss that a ratio of 0 stands for."""
+    """A metric is one number for all images, so there is no margin."""
 
     def __init__(self, calibration: Calibration, metric: Metric, data: Data, cache: bool) -> None:
         super().__init__(calibration)

@@ -17,7 +17,7 @@ from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.outputs import Outputs
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, pictures_of, pixels_of, run
+from tabconv_pl.support.batches import Batch, images_for, pictures_of, pixels_of, run
 
 ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 64, 1024
 PIXELS_AT_ONCE = 1 << 17  # the backward pass holds every activation of so many
@@ -36,9 +36,8 @@ class Harms:
         self._seen = self._measured = 0
 
     def update(self, batch: Batch, owned: bool = True) -> None:
-        pixels = pixels_of(batch.inputs)
-        wanted = min(max(ENOUGH_PIXELS // pixels, FEWEST_IMAGES), MOST_IMAGES) - self._seen
-        step = max(PIXELS_AT_ONCE // pixels, 2)
+        wanted = images_for(batch.inputs, ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES) - self._seen
+        step = max(PIXELS_AT_ONCE // pixels_of(batch.inputs), 2)
         for start in range(0, min(wanted, batch.size) if owned and self._layers else 0, step):
             part = batch.part(start, min(start + step, wanted))
             self._totals.update(self._derivatives(part.inputs))

@@ -131,6 +131,15 @@ def pixels_of(inputs: Any) -> int:
     return max(prod(pictures_of(inputs)[0].shape[1:]), 1)
 
 
+def images_for(inputs: Any, pixels: int, fewest: int, most: int) -> int:
+    """How many images like the first have so many pixels together, within these bounds."""
+    return min(max(pixels // pixels_of(inputs), fewest), most)
+
+
+def times(factor: float, inputs: Any) -> Any:
+    return tree_map_only(Tensor, lambda x: factor * x if x.is_floating_point() else x, inputs)
+
+
 def tensors_in(value: Any) -> list[Tensor]:
     """Those that PyTorch's tree functions see."""
     return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
