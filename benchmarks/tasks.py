@@ -23,7 +23,7 @@ import torch
 from task_networks import Task
 
 import tabconv_pl
-from tabconv_pl.benchmark.peers import INT8_SETTINGS, onnx_runtime
+from tabconv_pl.benchmark.peers import int8_settings, onnx_runtime
 from tabconv_pl.runtime import Session
 
 RESULTS = Path(__file__).parents[1] / "results" / "tasks"
@@ -63,7 +63,7 @@ def peer(task: Task, folder: Path) -> dict[str, Any]:
     onnx_runtime(task.network, list(task.calibration.split(PEER_PICTURES)), threads, folder)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, 3
-    for index, name in enumerate(INT8_SETTINGS):
+    for index, name in enumerate(int8_settings()):
         if name.startswith("QDQ"):
             model = onnx.load(folder / f"{index}.onnx")
             for value in (*model.graph.input, *model.graph.output, *model.graph.value_info):

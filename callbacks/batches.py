@@ -29,6 +29,7 @@ class Batches:
         self.loader, self.prepare, self.seed = loader, prepare, seed
         self.epoch: Callable[[], int] = lambda: 0
         self.length, self._sharded = sized_len(self._order() or loader), False
+        self._most: int | None = None
 
     def __iter__(self) -> Iterator[Any]:
         self._reseed()
@@ -37,13 +38,22 @@ class Batches:
             batches: Iterable[Any] = islice(ranks.own(self.loader) if order is None else self._own(order), self.length)
         else:
             batches = self.loader if order is None else ranks.pooled(self._own(order))
-        yield from map(self.prepare, batches)
+        yield from map(self.prepare, islice(batches, self._most))
 
     def __len__(self) -> int:
         return len(self.loader) if self.length is None else self.length
 
     def around(self, loader: Any) -> "Batches":
         return Batches(loader, self.prepare, self.seed)
+
+    def limited(self, limit: float) -> "Batches":
+        """By one of Lightning's `limit_*_batches`: so many, or that share. With 0 it only skips a loop of its own."""
+        if self.length is None and not isinstance(limit, int) and 0 < limit < 1:
+            raise TabConvError(f"A share of the batches ({limit:g}) needs a loader with a length. Give their number.")
+        if limit and (isinstance(limit, int) or limit < 1):
+            self._most = limit if isinstance(limit, int) else max(int((self.length or 0) * limit), 1)
+            self.length = self.length and min(self.length, self._most)
+        return self
 
     def shard(self) -> "Batches":
         """This rank's batches. Every rank gets as many, or DDP would wait for ever."""

@@ -8,8 +8,10 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from tabconv_pl.config import Retraining
+from tabconv_pl.network.feeding import Feeder
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.outputs import Outputs, Predicting
+from tabconv_pl.outputs.answers import Answers
 from tabconv_pl.outputs.classes import IGNORED
 from tabconv_pl.report.comparison import standard_error
 from tabconv_pl.retrain.relative_adam import RelativeAdam
@@ -17,7 +19,7 @@ from tabconv_pl.retrain.steady import SteadyOutput
 from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
 from tabconv_pl.storage.migrations import migrate_retraining
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import as_batch, run
+from tabconv_pl.support.batches import Batch, as_batch, is_pictures, pictures_of, run
 
 log = logging.getLogger("tabconv_pl.callbacks")
 
@@ -38,6 +40,8 @@ class Distiller(LightningModule):
         super().__init__()
         self.student, self.settings, self.steps, self.outputs = student, settings, steps, outputs
         self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
+        self._listed: bool | None = None
+        self._feeder, self._answers = Feeder(teacher), Answers()
         self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
 
     def train(self, mode: bool = True) -> "Distiller":
@@ -48,12 +52,12 @@ class Distiller(LightningModule):
         return self
 
     def training_step(self, raw: Any) -> Tensor:
-        inputs, labels = as_batch(raw)
+        inputs, labels = self._read(raw)
         with TinyMapsAsProducts():
             actual = run(self.student, inputs)
             with torch.no_grad():
                 expected = run(self._others["teacher"], inputs)
-        loss = distillation_loss(self.outputs, actual, expected, labels if self.settings.use_labels else None)
+        loss = distillation_loss(self.outputs, actual, expected, labels, self._answers)
         self.log("retrain/loss", loss, prog_bar=True)
         return loss
 
@@ -61,27 +65,27 @@ class Distiller(LightningModule):
         for output in self._steady_outputs():
             output.agree()
         self._others["tables"] = tables_of(self.student)
-        self._hits, self._predictions, self._divergence = 0.0, 0, 0.0
+        self._sums = torch.zeros(2, 3, dtype=torch.float64)  # by the teacher and by the labels: hits, answers, KL
 
     def validation_step(self, raw: Any, batch_idx: int) -> None:
         if not ranks.owns(batch_idx):
             return
-        inputs, labels = as_batch(raw)
+        inputs, labels = self._read(raw)
         actual, expected = (run(self._others[name], inputs) for name in ("tables", "teacher"))
         meaning, ours, theirs = self.outputs.first, self.outputs.first_in(actual), self.outputs.first_in(expected)
         divergence = float(self.outputs.divergences(actual, expected).mean())
-        hits, count = len(ours) * (1 - divergence), len(ours)
+        counts = [(len(ours) * (1 - divergence), len(ours))] * 2
         if isinstance(meaning, Predicting):
-            usable = labels if self.settings.use_labels else None
-            right = meaning.predictions(theirs) if usable is None else meaning.answers(usable, theirs)
-            hits, count = int((meaning.predictions(ours) == right).sum()), int((right != IGNORED).sum())
-        self._hits, self._predictions = self._hits + hits, self._predictions + count
-        self._divergence += divergence * count
+            agreed, labelled = meaning.predictions(theirs), self._answers.of(meaning, labels, theirs)
+            rights = agreed, agreed if labelled is None else labelled
+            counts = [(int((meaning.predictions(ours) == x).sum()), int((x != IGNORED).sum())) for x in rights]
+        self._sums += self._sums.new_tensor([(hits, count, divergence * count) for hits, count in counts])
 
     def on_validation_epoch_end(self) -> None:
         del self._others["tables"]
-        count = sum(ranks.gathered([self._predictions]))
-        score, kl = (sum(ranks.gathered([total])) / count for total in (self._hits, self._divergence))
+        by_teacher, by_labels = torch.stack(ranks.gathered([self._sums])).sum(0).tolist()
+        hits, count, divergence = by_teacher if self._answers.problem() else by_labels
+        score, kl = hits / count, divergence / count
         if self.best["score"] is None:
             self.best |= {"score": score, "kl": kl}  # of the tables before any retraining
         elif self._improves(score, kl, count):
@@ -109,6 +113,11 @@ class Distiller(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate_retraining(checkpoint, self, self._optimizer())
         self.best = checkpoint["best"]
+
+    def _read(self, raw: Any) -> Batch:
+        batch = as_batch(raw, self._listed)
+        self._listed, (inputs, labels) = is_pictures(pictures_of(batch.inputs)), self._feeder(batch)
+        return Batch(inputs, labels if self.settings.use_labels else None)
 
     def _improves(self, score: float, kl: float, count: int) -> bool:
         """A student that strays from the teacher is right on some answers by luck, so it must gain a standard error."""

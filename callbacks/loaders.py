@@ -28,13 +28,14 @@ class Loaders:
         return self.training() if owner is None else self._batches(owner.calibration_dataloader())
 
     def validation(self) -> Batches | None:
-        return self._of_fit(self.trainer.fit_loop.epoch_loop.val_loop, "val_dataloader")
+        batches = self._of_fit(self.trainer.fit_loop.epoch_loop.val_loop, "val_dataloader")
+        return None if batches is None else batches.limited(self.trainer.limit_val_batches)
 
     def evaluation(self) -> tuple[str, Batches]:
         """The name and the batches of the test split, else the validation split, else the training data."""
         if owner := self._owner_of("test_dataloader"):
             owner.setup("test")
-            return "test", self._batches(owner.test_dataloader())
+            return "test", self._batches(owner.test_dataloader()).limited(self.trainer.limit_test_batches)
         validation = self.validation()
         return ("training", self.training()) if validation is None else ("validation", validation)
 

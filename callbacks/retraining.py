@@ -18,6 +18,7 @@ from tabconv_pl.network.record import record_of
 from tabconv_pl.outputs import Outputs
 from tabconv_pl.retrain.student import make_student, tables_of
 from tabconv_pl.storage.migrations import as_first_released, retraining_checkpoint
+from tabconv_pl.storage.progress import can_resume_from
 from tabconv_pl.support import ranks
 
 from .batches import Batches
@@ -50,8 +51,8 @@ class Retrainer:
         weights = (x for key, x in (*student.named_parameters(), *student.named_buffers()) if ".steady." not in key)
         name = ranks.agreed(fingerprint(weights, *facts))
         checkpoint = self.checkpoints and ranks.agreed(retraining_checkpoint(self.checkpoints, name))
-        resume = checkpoint if ranks.agreed(checkpoint is not None and checkpoint.exists()) else None
-        if checkpoint and not resume and any(checkpoint.parent.glob("retraining-*.ckpt")):
+        resume = checkpoint if ranks.agreed(checkpoint is not None and can_resume_from(checkpoint)) else None
+        if checkpoint and not checkpoint.exists() and any(checkpoint.parent.glob("retraining-*.ckpt")):
             log.info("The checkpoints in %s are of other tables, so retraining starts afresh.", checkpoint.parent)
         module = Distiller(
             student, self.teacher, self.outputs, self.settings, batches and batches * self.settings.epochs

@@ -67,12 +67,13 @@ int main(int argc, char** argv) {
 
   int64_t height, width;
   uint8_t* picture = read_picture(argv[2], info->colours, &height, &width);
-  if (info->side) {
-    uint8_t* fitted = allocate(info->side * info->side * info->colours);
+  if (info->height) {
+    uint8_t* fitted = allocate(info->height * info->width * info->colours);
     check(tabconv_scale_and_crop(session, picture, height, width, fitted));
     free(picture);
     picture = fitted;
-    height = width = info->side;
+    height = info->height;
+    width = info->width;
   }
 
   tabconv_array input = {TABCONV_UINT8, 4, {1, height, width, info->colours}, picture}, output;

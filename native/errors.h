@@ -1,6 +1,8 @@
 // What a user can get wrong. `require`, in basics.h, is for what only a damaged file or a bug can.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <limits>
 #include <stdexcept>
@@ -16,26 +18,41 @@ struct Error : std::runtime_error {
   Fault fault;
 };
 
-// Memory is asked for here before it is allocated, so that a small file cannot claim all that there is. A pass
-// over an array counts too: many nodes may share one, and would otherwise take any time.
+// The figure is rounded up, so that a limit of just that is enough.
+inline Error beyond_limit(const char* needs, double bytes, double limit) {
+  const double unit = std::pow(10, std::floor(std::log10(bytes)) - 3);
+  char message[200];
+  std::snprintf(message, sizeof message,
+                "This %s %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
+                needs, std::ceil(bytes / unit) * unit / 1e6, limit / 1e6);
+  return Error(Fault::kMemory, message);
+}
+
+// What reading a file and lowering its graph allocate is asked for here first, so that a small file cannot claim all
+// the memory that there is. They may go a little beyond the limit, to find out how much a run would need.
 class Budget {
  public:
   explicit Budget(double limit = std::numeric_limits<double>::infinity()) : limit_(limit) {}
 
   void require_room(double bytes) const {
-    if (spent_ + bytes <= limit_) return;
-    char message[200];
-    std::snprintf(
-        message, sizeof message,
-        "This needs at least %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
-        (spent_ + bytes) / 1e6, limit_ / 1e6);
-    throw Error(Fault::kMemory, message);
+    const double total = spent_ + borrowed_ + bytes;
+    if (total > limit_ + kSlack) throw beyond_limit("needs more than", total, limit_);
   }
 
   void spend(double bytes) { require_room(bytes), spent_ += bytes; }
 
+  // A pass over an array counts a little: many nodes may share one, and would otherwise take any time.
+  void pass_over(double bytes) { spend(bytes / 32); }
+
+  // For as long as one node is being lowered.
+  void borrow(double bytes) { require_room(bytes), pass_over(bytes), borrowed_ += bytes; }
+  void give_back() { most_borrowed_ = std::max(most_borrowed_, borrowed_), borrowed_ = 0; }
+
+  double spent() const { return spent_ + std::max(most_borrowed_, borrowed_); }
+
  private:
-  double limit_, spent_ = 0;
+  static constexpr double kSlack = 32e6;
+  double limit_, spent_ = 0, borrowed_ = 0, most_borrowed_ = 0;
 };
 
 }  // namespace tabconv

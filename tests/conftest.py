@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tabconv_pl.engine.comparison import disagreements
 from tabconv_pl.runtime import available_backends
 
 os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true", "COLUMNS": "80"}
@@ -22,6 +23,18 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _no_hidden_engine_faults(request, monkeypatch):
+    """`compile` moves what the engine gets wrong to PyTorch, after which a test of the outputs would pass."""
+    if not request.node.get_closest_marker("engine_may_disagree"):
+        monkeypatch.setattr("tabconv_pl.engine.schedule.disagreements", _none_of_them)
+
+
+def _none_of_them(*args):
+    assert disagreements(*args) == {}
+    return {}
 
 
 @pytest.fixture

@@ -13,7 +13,8 @@ struct tabconv_session {
     info.inputs = network.graph.inputs, info.outputs = int32_t(network.graph.outputs.size()),
     info.output_names = output_names.data();
     info.classes = int32_t(class_names.size()), info.class_names = class_names.data(), info.any_size = network.any_size;
-    info.colours = int32_t(session.preprocessing().colours), info.side = int32_t(session.preprocessing().side);
+    info.colours = int32_t(session.preprocessing().colours), info.height = int32_t(session.preprocessing().size[0]);
+    info.width = int32_t(session.preprocessing().size[1]), info.side = info.height == info.width ? info.height : 0;
     info.threads = session.machine().threads, info.backend = session.machine().kernels.name;
   }
 

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "ops/copy.h"
+#include "runtime/workspace.h"
 
 namespace tabconv {
 namespace {
@@ -28,7 +29,7 @@ bool Draft::keeps_order() const {
 }
 
 Value* Builder::value(Size pixels, Size channels, Kind kind, Size k, bool planar) {
-  budget.require_room(product({pixels, channels}));
+  product({pixels, channels});
   return &values_.emplace_back(Value{{kind, pixels, channels, k}, planar && can_be_planar(pixels, channels)});
 }
 
@@ -45,7 +46,7 @@ Draft& Builder::append(std::vector<Value*> inputs, Size positions, Size outputs,
   return draft;
 }
 
-Value* Builder::copy(Value* x) { return copy(x, own_pixels(x->pixels, budget)); }
+Value* Builder::copy(Value* x) { return copy(x, own_pixels(x->pixels)); }
 
 Value* Builder::copy(Value* x, Sources sources, float padding) {
   return step(Copy{x->planar, padding}, x, std::move(sources), x->channels).output;
@@ -71,19 +72,38 @@ Value* Builder::result(Value* x, bool planar, bool last_use) {
   return x->planar = planar, x;
 }
 
+double Builder::scratch_bytes() const {
+  double bytes = 0;
+  for (const double own : scratch_) bytes += Block::size_for(own);
+  return bytes;
+}
+
+Placement Builder::placement(const std::vector<Value*>& inputs, const std::vector<Value*>& outputs) {
+  std::vector<StepSpec> steps = specs(inputs, outputs);
+  return {steps, int(inputs.size() + outputs.size())};
+}
+
 std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vector<Value*>& inputs,
                                         const std::vector<Value*>& outputs,
                                         std::vector<std::shared_ptr<const void>>& kept) {
+  for (const auto& packed : packer.finish(machine)) kept_.push_back(packed);
+  kept_.push_back(tables.finish());
+  std::vector<StepSpec> steps = specs(inputs, outputs);
+  std::vector<Format> formats;
+  for (const Value* x : inputs) formats.push_back(*x);
+  kept.insert(kept.end(), kept_.begin(), kept_.end());
+  return std::make_unique<Program>(machine.kernels, formats, int(outputs.size()), std::move(steps));
+}
+
+std::vector<StepSpec> Builder::specs(const std::vector<Value*>& inputs, const std::vector<Value*>& outputs) {
   int buffers = 0;
   const auto numbered = [&](Value* x) {
     if (x->base()->buffer == kNone) x->base()->buffer = buffers++;
     return Operand{x->base()->buffer, *x};
   };
-  std::vector<Format> formats;
-  for (Value* x : inputs) formats.push_back(numbered(x).format);
+  for (Value* x : inputs) numbered(x);
   for (Value* x : outputs) numbered(x);
   require(buffers == int(inputs.size() + outputs.size()), "two outputs are one buffer");
-  for (const auto& packed : packer.finish(machine)) kept_.push_back(packed);
 
   std::vector<StepSpec> specs;
   for (Draft& draft : drafts_) {
@@ -95,8 +115,7 @@ std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vecto
     spec.step.planar_output = draft.output->planar;
     spec.step.scale = keep(std::move(draft.scale)), spec.step.bias = keep(std::move(draft.bias));
   }
-  kept.insert(kept.end(), kept_.begin(), kept_.end());
-  return std::make_unique<Program>(machine.kernels, formats, int(outputs.size()), std::move(specs));
+  return specs;
 }
 
 }  // namespace tabconv

@@ -56,11 +56,12 @@ struct Draft {
 // Methods take and give values. `last_use` says that nothing else reads the first, so it may be changed.
 class Builder {
  public:
-  Builder(const Target& target, Budget& budget) : target(target), budget(budget), packer(budget) {}
+  Builder(const Target& target, Budget& budget) : target(target), budget(budget), tables(budget) {}
 
   const Target& target;
   Budget& budget;
   Packer packer;
+  SourceTables tables;
   std::string name;  // of the layer that the next steps belong to
 
   Value* value(Size pixels, Size channels, Kind kind = Kind::kFloats, Size k = 0, bool planar = false);
@@ -82,7 +83,7 @@ class Builder {
   template <typename Parameters>
   Draft& step(const Parameters& parameters, Value* input, Sources sources, Size outputs) {
     Draft& draft = step(parameters, {input}, sources.positions, outputs);
-    draft.step.taps = sources.taps, draft.step.sources = keep(std::move(sources.pixels));
+    draft.step.taps = sources.taps, tables.add(std::move(sources), draft.step.sources);
     return draft;
   }
 
@@ -104,8 +105,13 @@ class Builder {
   // `x` in this order, in a buffer that a step writes.
   Value* result(Value* x, bool planar, bool last_use);
 
-  // Outputs must be distinct results of steps. A result that is only encoded is never stored.
-  // The program points into `kept`.
+  // A step may ask each thread for so much.
+  void need_scratch(Scratch purpose, double bytes) { scratch_[int(purpose)] = std::max(scratch_[int(purpose)], bytes); }
+  double scratch_bytes() const;
+
+  // Outputs must be distinct results of steps. A result that is only encoded is never stored. Call one of the two,
+  // once. The first allocates neither weights nor tables, and the program points into `kept`.
+  Placement placement(const std::vector<Value*>& inputs, const std::vector<Value*>& outputs);
   std::unique_ptr<Program> build(const Machine& machine, const std::vector<Value*>& inputs,
                                  const std::vector<Value*>& outputs, std::vector<std::shared_ptr<const void>>& kept);
 
@@ -113,10 +119,12 @@ class Builder {
 
  private:
   Draft& append(std::vector<Value*> inputs, Size positions, Size outputs, bool reads_planes);
+  std::vector<StepSpec> specs(const std::vector<Value*>& inputs, const std::vector<Value*>& outputs);
 
   std::deque<Value> values_;
   std::deque<Draft> drafts_;
   std::vector<std::shared_ptr<const void>> kept_;
+  double scratch_[int(Scratch::kCount)] = {};
 };
 
 }  // namespace tabconv

@@ -13,11 +13,9 @@ class LayerCosts {
              Size batch = 1)
       : target_(target), values_(calls * product(input)) {
     const Sources& sources = sweep.sources;
-    std::vector<char> live(sources.taps);
-    Size reads = 0;
-    for (Size i = 0; i < Size(sources.pixels.size()); ++i)
-      if (sources.pixels[i] >= 0) ++reads, live[i % sources.taps] = true;
-    const Size live_taps = std::count(live.begin(), live.end(), true);
+    const double reads = sources.reads();
+    Size live_taps = 1;
+    for (const Axis& axis : sources.axes) live_taps *= axis.live_taps().size();
     const double of_a_tap = 1. * input[0] * blocks_of(outputs, kOutputBlock), positions = calls * sources.positions;
     terms_ = of_a_tap * calls * reads, all_terms_ = of_a_tap * live_taps * positions;
     fetches_ = of_a_tap * live_taps * std::max(positions / kTilePositions, 1. / batch);

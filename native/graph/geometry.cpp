@@ -18,65 +18,45 @@ Size resolved(Size place, Size side, Padding mode) {
   }
 }
 
-// Whole rows of the kernel that see the image, less the columns at their ends that never do. Returns their length.
-Size find_live_taps(const Sources& sources, Size row, std::vector<Size>& taps) {
-  std::vector<char> rows(sources.taps / row);
-  Size first = row, last = 0;
-  for (Size tap = 0; tap < sources.taps; ++tap) {
-    Size p = 0;
-    while (p < sources.positions && sources.pixels[p * sources.taps + tap] < 0) ++p;
-    if (p < sources.positions)
-      rows[tap / row] = true, first = std::min(first, tap % row), last = std::max(last, tap % row);
+// Along one axis: the distinct lines, one after the other, and where each position's runs start among them. A line
+// serves `width` positions, `step` places apart, and a run is `span` of the `taps`.
+std::pair<Axis, Axis> lines_along(const Axis& axis, const std::vector<Size>& taps, Size span, Size width, Size step,
+                                  Budget& budget) {
+  const Size runs = taps.size() / span, line = (width - 1) * step + span, count = axis.positions / width * runs;
+  budget.borrow((8. * line + 4) * count);
+  std::vector<int32_t> all(product({count, line})), sorted(count);
+  for (Size p = 0; p < axis.positions; ++p)
+    for (Size run = 0; run < runs; ++run) {
+      int32_t* places = &all[(p / width * runs + run) * line + p % width * step];
+      for (Size i = 0; i < span; ++i) places[i] = int32_t(axis.pixel(p * axis.taps + taps[run * span + i]));
+    }
+  const auto before = [&](Size a, Size b) {
+    const int32_t *x = &all[a * line], *y = &all[b * line];
+    return std::lexicographical_compare(x, x + line, y, y + line);
+  };
+  std::iota(sorted.begin(), sorted.end(), 0);
+  std::sort(sorted.begin(), sorted.end(), before);
+  Axis lines = Axis::counting(0, 1, axis.stride), starts(axis.positions, runs, budget);
+  for (Size i = 0; i < count; ++i) {
+    const Size index = sorted[i];
+    if (!i || before(sorted[i - 1], index))
+      lines.pixels.insert(lines.pixels.end(), &all[index * line], &all[index * line] + line), lines.positions += line;
+    for (Size x = 0; x < width; ++x)
+      starts.pixels[(index / runs * width + x) * runs + index % runs] = int32_t(lines.positions - line + x * step);
   }
-  if (first > last) rows[0] = true, first = 0;
-  for (Size tap = 0; tap < sources.taps; ++tap)
-    if (rows[tap / row] && tap % row >= first && tap % row <= last) taps.push_back(tap);
-  return last - first + 1;
+  return {std::move(lines), std::move(starts)};
 }
 
 }  // namespace
 
-Sources::Sources(Size positions, Size taps, Budget& budget) : positions(positions), taps(taps) {
-  budget.spend(8. * positions * taps);  // with weights
-  pixels.resize(product({positions, taps}));
-}
-
-Sources own_pixels(Size pixels, Budget& budget) {
-  Sources sources(pixels, 1, budget);
-  std::iota(sources.pixels.begin(), sources.pixels.end(), 0);
-  return sources;
-}
-
-Sources joined(const std::vector<Sources>& axes, const Shape& input, Budget& budget) {
-  const bool weighted = !axes.empty() && !axes[0].weights.empty();
-  Sources outer(1, 1, budget);
-  outer.weights.assign(weighted, 1);
-  for (std::size_t axis = 0; axis < axes.size(); ++axis) {
-    const Sources& inner = axes[axis];
-    Sources both(outer.positions * inner.positions, outer.taps * inner.taps, budget);
-    both.weights.resize(weighted ? both.pixels.size() : 0);
-    Size next = 0;
-    for (Size p = 0; p < outer.positions; ++p)
-      for (Size q = 0; q < inner.positions; ++q)
-        for (Size i = p * outer.taps; i < (p + 1) * outer.taps; ++i)
-          for (Size j = q * inner.taps; j < (q + 1) * inner.taps; ++j, ++next) {
-            const Size row = outer.pixels[i], column = inner.pixels[j];
-            both.pixels[next] = static_cast<int32_t>(row < 0 || column < 0 ? -1 : row * input[axis + 1] + column);
-            if (weighted) both.weights[next] = outer.weights[i] * inner.weights[j];
-          }
-    outer = std::move(both);
-  }
-  return outer;
-}
-
-Sources adaptive_sources(Size side, Size positions, Budget& budget) {
+Axis adaptive_sources(Size side, Size positions, Budget& budget) {
   require(positions > 0, "nothing is left of the image");
   budget.require_room(8. * positions);
   const auto start = [&](Size p) { return p * side / positions; };
   const auto count = [&](Size p) { return blocks_of((p + 1) * side, positions) - start(p); };
   Size taps = 1;
   for (Size p = 0; p < positions; ++p) taps = std::max(taps, count(p));
-  Sources axis(positions, taps, budget);
+  Axis axis(positions, taps, budget);
   for (Size p = 0; p < positions; ++p) {
     for (Size tap = 0; tap < taps; ++tap)
       axis.pixels[p * taps + tap] = static_cast<int32_t>(tap < count(p) ? start(p) + tap : -1);
@@ -92,10 +72,10 @@ Size Window::positions(Size side) const {
   return room / stride + !starts_outside;
 }
 
-Sources Window::sources(Size side, Budget& budget) const {
+Axis Window::sources(Size side, Budget& budget) const {
   const Size widest = mode == Padding::kReflect ? side - 1 : mode == Padding::kCircular ? side : INT32_MAX;
   require(std::max(before, after) <= widest, "the image is narrower than its padding");
-  Sources axis(positions(side), kernel, budget);
+  Axis axis(positions(side), kernel, budget);
   for (Size p = 0; p < axis.positions; ++p)
     for (Size tap = 0; tap < kernel; ++tap)
       axis.pixels[p * kernel + tap] = static_cast<int32_t>(resolved(p * stride - before + tap * dilation, side, mode));
@@ -123,42 +103,36 @@ std::vector<Window> windows_of(const Attributes& attributes, const Shape& input)
   return windows;
 }
 
-Runs::Runs(const Sources& sources, Size width, const Window& last, Budget& budget) : starts(1, 1, budget) {
+Runs::Runs(const Sources& sources, Size width, const Window& last, Budget& budget) {
   budget.spend(16. * sources.taps);
-  span = find_live_taps(sources, last.dilation == 1 ? last.kernel : 1, taps);
-  if (span > kLongestSpan) span = 1;
-  const Size step = std::min(last.stride, span), runs = taps.size() / span;
-  if (width * step > kLongestLine) width = 1;
-  line = (width - 1) * step + span;
-  starts = Sources(sources.positions, runs, budget);
-
-  const Size count = sources.positions / width * runs;
-  budget.spend((8. * line + 8) * count);
-  std::vector<int32_t> all(product({count, line})), sorted(count);  // each row of positions has a line for each run
-  for (Size p = 0; p < sources.positions; ++p)
-    for (Size run = 0; run < runs; ++run) {
-      int32_t* places = &all[(p / width * runs + run) * line + p % width * step];
-      for (Size i = 0; i < span; ++i) places[i] = sources.pixels[p * sources.taps + taps[run * span + i]];
+  std::vector<Axis> places, firsts;
+  for (const Axis& axis : sources.axes) {
+    const bool is_last = &axis == &sources.axes.back();
+    std::vector<Size> live = axis.live_taps(), outer = std::move(taps);
+    span = 1;
+    if (is_last && last.dilation == 1 && last.kernel > 1) {  // a run has no gaps
+      live.resize(live.back() - live[0] + 1), std::iota(live.begin(), live.end(), Size{live[0]});
+      span = Size(live.size()) > kLongestSpan ? 1 : live.size();
     }
-  const auto before = [&](Size a, Size b) {
-    const int32_t *x = &all[a * line], *y = &all[b * line];
-    return std::lexicographical_compare(x, x + line, y, y + line);
-  };
-  std::iota(sorted.begin(), sorted.end(), 0);
-  std::sort(sorted.begin(), sorted.end(), before);
-  for (Size i = 0; i < count; ++i) {  // equal lines are kept once
-    const Size index = sorted[i];
-    if (!i || before(sorted[i - 1], index)) lines.insert(lines.end(), &all[index * line], &all[index * line] + line);
-    for (Size x = 0; x < width; ++x)
-      starts.pixels[(index / runs * width + x) * runs + index % runs] =
-          static_cast<int32_t>(lines.size() - line + x * step);
+    taps.clear();
+    for (const Size row : outer)
+      for (const Size tap : live) taps.push_back(row * axis.taps + tap);
+    const Size step = std::min(last.stride, span), served = is_last && width * step <= kLongestLine ? width : 1;
+    line = (served - 1) * step + span;
+    auto [own_places, own_firsts] = lines_along(axis, live, span, served, step, budget);
+    for (Axis& first : firsts) first.stride = product({first.stride, own_places.positions});
+    places.push_back(std::move(own_places)), firsts.push_back(std::move(own_firsts));
   }
+  lines = Sources(std::move(places)), starts = Sources(std::move(firsts));
 }
 
 bool Runs::in_place() const {
-  for (const Size start : starts.pixels)
-    for (Size i = 0; i < span; ++i)
-      if (lines[start] < 0 || lines[start + i] != lines[start] + i) return false;
+  for (std::size_t axis = 0; axis < lines.axes.size(); ++axis) {
+    const std::vector<int32_t>& pixels = lines.axes[axis].pixels;
+    for (const Size start : starts.axes[axis].pixels)
+      for (Size i = 0; i < (axis + 1 < lines.axes.size() ? 1 : span); ++i)
+        if (pixels[start] < 0 || pixels[start + i] != pixels[start] + i) return false;
+  }
   return true;
 }
 

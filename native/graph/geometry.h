@@ -1,26 +1,12 @@
-// Which input pixels an operation reads for each output position. No kernel knows of strides or padding.
+// The windows of convolutions and pools, as sources. No kernel knows of strides or padding.
 #pragma once
 
-#include "errors.h"
-#include "graph/graph.h"
+#include "graph/sources.h"
 
 namespace tabconv {
 
-struct Sources {
-  Sources(Size positions, Size taps, Budget& budget);
-
-  Size positions, taps;
-  std::vector<int32_t> pixels;  // [positions, taps]; -1 is padding
-  std::vector<float> weights;   // the same, or empty where all are 1
-};
-
-Sources own_pixels(Size pixels, Budget& budget);
-
-// From the sources along each spatial axis to those of the whole image. Their weights multiply.
-Sources joined(const std::vector<Sources>& axes, const Shape& input, Budget& budget);
-
 // PyTorch's adaptive windows along one axis, with the weights of an average.
-Sources adaptive_sources(Size side, Size positions, Budget& budget);
+Axis adaptive_sources(Size side, Size positions, Budget& budget);
 
 enum class Padding { kConstant, kReflect, kReplicate, kCircular };
 
@@ -31,7 +17,7 @@ struct Window {
   bool rounds_up = false;  // PyTorch's ceil_mode
 
   Size positions(Size side) const;
-  Sources sources(Size side, Budget& budget) const;
+  Axis sources(Size side, Budget& budget) const;
 };
 
 // One for each spatial axis of the input, which must not be smaller than their kernel. A linear layer's window
@@ -43,10 +29,10 @@ struct Runs {
   // The last axis has `width` positions, and this window.
   Runs(const Sources& sources, Size width, const Window& last, Budget& budget);
 
-  std::vector<Size> taps;      // the kernel's taps that the runs cover: in a tiny map some see only padding
-  Size span, line;             // the places in a run and in a line
-  std::vector<int32_t> lines;  // the pixel at each place, or -1
-  Sources starts;              // the first place of each run
+  std::vector<Size> taps{0};       // the kernel's taps that the runs cover: in a tiny map some see only padding
+  Size span, line;                 // the places in a run and in a line
+  Sources lines = own_pixels(1);   // the pixel at each place, or -1
+  Sources starts = own_pixels(1);  // the first place of each run
 
   // Whether the image holds every run as it is.
   bool in_place() const;

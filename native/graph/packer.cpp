@@ -15,17 +15,21 @@ void in_parallel(Size count, double bytes, const Machine& machine, const std::fu
 }
 
 void Packer::add(Packing packing, Step& step, Use use) {
-  budget_.spend(packing.bytes);
   require(packing.bytes < 0x1p48, "the weights are impossibly large");
   wanted_.emplace_back(std::move(packing), &step, std::move(use));
 }
 
+PackedSizes Packer::sizes() const {
+  PackedSizes sizes;
+  for (const auto& [packing, step, use] : wanted_) sizes[{packing.weights, packing.key}] = packing.bytes;
+  return sizes;
+}
+
 std::vector<std::shared_ptr<const Packed>> Packer::finish(const Machine& machine) {
   const Lock lock(Guarded::kPackedWeights);
-  const auto room_for = [](const Packing& packing) { return rounded_up(Size(packing.bytes), kCacheLine); };
+  const auto room_for = [](double bytes) { return rounded_up(Size(bytes), kCacheLine); };
   Size missing = 0, used = 0;
-  for (const auto& [packing, step, use] : wanted_)
-    missing += packing.weights->packed.count(packing.key) ? 0 : room_for(packing);
+  for (const auto& [place, bytes] : sizes()) missing += place.first->packed.count(place.second) ? 0 : room_for(bytes);
   // Lookups jump all over a table, and with small pages most would also miss the address cache.
   const std::shared_ptr<uint8_t> memory = zeroed_memory(missing, missing >= kHugePage / 8);
   std::vector<std::shared_ptr<const Packed>> all;
@@ -33,7 +37,7 @@ std::vector<std::shared_ptr<const Packed>> Packer::finish(const Machine& machine
     auto& known = packing.weights->packed;
     if (!known.count(packing.key)) {
       const auto packed = std::make_shared<Packed>();
-      packed->bytes = {memory, memory.get() + used}, used += room_for(packing);
+      packed->bytes = {memory, memory.get() + used}, used += room_for(packing.bytes);
       packing.fill(*packed, machine);
       known[packing.key] = packed;
     }

@@ -33,20 +33,22 @@ Key key_of(const char* layout, std::vector<Size> numbers, const std::vector<Size
 // For a `fill` of so many bytes.
 void in_parallel(Size count, double bytes, const Machine& machine, const std::function<void(Size)>& task);
 
+// The bytes of each array in each layout.
+using PackedSizes = std::map<std::pair<const Array*, Key>, double>;
+
 // Fills nothing until all is known, so that a network too large is refused at once, and the rest is one allocation.
 class Packer {
  public:
-  explicit Packer(Budget& budget) : budget_(budget) {}
-
   // `use` takes what else the packing has found into the step's parameters.
   using Use = std::function<void(const Packed&)>;
   void add(Packing packing, Step& step, Use use = {});
+
+  PackedSizes sizes() const;
 
   // Gives each step its weights. They must be kept as long as it is.
   std::vector<std::shared_ptr<const Packed>> finish(const Machine& machine);
 
  private:
-  Budget& budget_;
   std::vector<std::tuple<Packing, Step*, Use>> wanted_;
 };
 

@@ -16,24 +16,26 @@ Tensor lower(Builder& builder, const Node& node, const std::vector<Tensor>& inpu
   return rule->apply({builder, node.attributes, inputs}, inputs[0]);
 }
 
-Sweep swept(const Shape& input, Budget& budget, const std::function<Sources(Size axis, Size side)>& along) {
-  std::vector<Sources> axes;
+Sweep swept(const Shape& input, const std::function<Axis(Size axis, Size side)>& along) {
+  std::vector<Axis> axes;
   Shape shape = {input[0]};
-  for (Size axis = 0; axis + 1 < Size(input.size()); ++axis)
+  for (Size axis = 0; axis + 1 < Size(input.size()); ++axis) {
     shape.push_back(axes.emplace_back(along(axis, input[axis + 1])).positions);
-  return {shape, joined(axes, input, budget)};
+    axes.back().stride = product(input, axis + 2);
+  }
+  return {shape, Sources(std::move(axes))};
 }
 
 Sweep windowed(const Attributes& attributes, const Shape& input, Budget& budget) {
   const std::vector<Window> windows = windows_of(attributes, input);
-  Sweep sweep = swept(input, budget, [&](Size axis, Size side) { return windows[axis].sources(side, budget); });
+  Sweep sweep = swept(input, [&](Size axis, Size side) { return windows[axis].sources(side, budget); });
   if (!windows.empty()) sweep.width = sweep.shape.back(), sweep.last = windows.back();
   return sweep;
 }
 
 Sweep adaptive(const Site& site, const Tensor& x) {
   const auto size = site.attributes.get<int32_t>("size", {x.axes()});
-  return swept(x.shape, site.builder.budget, [&](Size axis, Size side) {
+  return swept(x.shape, [&](Size axis, Size side) {
     return adaptive_sources(side, size[axis] ? size[axis] : side, site.builder.budget);
   });
 }

@@ -44,7 +44,7 @@ struct Sweep {
 };
 
 // From the sources along each spatial axis.
-Sweep swept(const Shape& input, Budget& budget, const std::function<Sources(Size axis, Size side)>& along);
+Sweep swept(const Shape& input, const std::function<Axis(Size axis, Size side)>& along);
 
 // By the node's `window`.
 Sweep windowed(const Attributes& attributes, const Shape& input, Budget& budget);

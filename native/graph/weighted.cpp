@@ -8,23 +8,21 @@ constexpr Size kLongestSegment = 256;
 }  // namespace
 
 Tensor summed(Draft& draft, const Sweep& sweep, Size channels) {
-  const std::vector<int32_t>& pixels = sweep.sources.pixels;
-  const auto live = std::count_if(pixels.begin(), pixels.end(), [](int32_t pixel) { return pixel >= 0; });
-  draft.label.terms = 1. * live * channels * draft.step.outputs;
+  draft.label.terms = sweep.sources.reads() * channels * draft.step.outputs;
   Shape shape = sweep.shape;
   shape[0] = draft.step.outputs;
   return {draft.output, shape};
 }
 
 std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& runs) {
+  if (!runs.in_place()) return {builder.copy(x, runs.lines), runs.starts};
   Sources starts = runs.starts;
-  if (runs.in_place()) {
-    for (int32_t& start : starts.pixels) start = runs.lines[start];
-    return {x, starts};
+  for (std::size_t axis = 0; axis < starts.axes.size(); ++axis) {
+    const Axis& places = runs.lines.axes[axis];
+    for (int32_t& start : starts.axes[axis].pixels) start = places.pixels[start];
+    starts.axes[axis].stride = places.stride;
   }
-  Sources places(runs.lines.size(), 1, builder.budget);
-  places.pixels = runs.lines;
-  return {builder.copy(x, std::move(places)), starts};
+  return {x, starts};
 }
 
 Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k)
@@ -40,10 +38,15 @@ Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size output
   chunks = blocks_of(words, chunk);
 }
 
-Listing listing(Builder& builder, const Runs& runs, const Slicing& slicing, Span<const uint8_t> order) {
-  builder.budget.require_room(10. * runs.lines.size() * slicing.chunks * slicing.chunk +
-                              48. * runs.starts.pixels.size());  // a thread's lists
-  return {slicing.chunk, runs.span, runs.line, slicing.row_blocks, builder.keep(runs.lines), order};
+void set_listing(Builder& builder, Listing& listing, const Runs& runs, const Slicing& slicing,
+                 Span<const uint8_t> order) {
+  // A tile that begins and ends within lines lists the whole of those that both its rows read.
+  const double segments = 1. * kTile * runs.starts.taps,
+               places = (kTile * runs.span + 1. * runs.line) * runs.starts.taps;
+  builder.need_scratch(Scratch::kStretches, 48 * segments);
+  builder.need_scratch(Scratch::kLists, places * slicing.chunks * (8 * slicing.chunk + 16));
+  listing = {slicing.chunk, runs.span, runs.line, slicing.row_blocks, {}, order};
+  builder.tables.add(runs.lines, listing.lines);
 }
 
 Int8Layer::Int8Layer(const Site& site, Size taps, Size channels)
@@ -53,7 +56,7 @@ Int8Layer::Int8Layer(const Site& site, Size taps, Size channels)
   rounding.bits = site.attributes.integer("input_bits", 7, 8);
   require(all_within(zeros, 0, 1 << rounding.bits), "its zeros are impossible");
   const Size padded = rounded_up(channels, kOutputBlock);
-  site.builder.budget.spend(9. * padded + 12. * matrix.side(2) + matrix.size);
+  site.builder.budget.spend(9. * padded + 12. * matrix.side(2)), site.builder.budget.pass_over(matrix.size);
   ranges = {rounding.bits, all_within(matrix, -64, 65) ? 64 : 128, !all_within(zeros, 0, 1),
             site.attributes.real("density")};
   std::vector<float> packed(2 * padded);

@@ -29,7 +29,8 @@ struct Slicing {
   }
 };
 
-Listing listing(Builder& builder, const Runs& runs, const Slicing& slicing, Span<const uint8_t> order = {});
+void set_listing(Builder& builder, Listing& listing, const Runs& runs, const Slicing& slicing,
+                 Span<const uint8_t> order = {});
 
 // How much of the format's range an int8 layer uses, which a kernel may exploit.
 struct Int8Ranges {

@@ -36,8 +36,8 @@ typedef struct tabconv_session tabconv_session;
 
 /* Zeros give the defaults. */
 typedef struct tabconv_options {
-  int32_t threads;       /* for one call, up to 1024. By default all cores */
-  uint64_t memory_limit; /* bytes for the file, its tables and one image's work. By default 2,000,000,000 */
+  int32_t threads;       /* for one call, up to 1024. By default all cores that the process may use */
+  uint64_t memory_limit; /* bytes for all that the session holds, with all its calls. By default 2,000,000,000 */
   const char* backend;   /* "avx512", "avx2", "neon" or "generic". By default the fastest that the processor has */
 } tabconv_options;
 
@@ -59,9 +59,10 @@ typedef struct tabconv_info {
   const char* const* class_names;
   int32_t any_size; /* 0 if images must have the size of tabconv_example */
   int32_t colours;  /* of the pictures that it takes; 0 if the file has no mean and std, and takes only floats */
-  int32_t side;     /* of the picture that tabconv_scale_and_crop gives; 0 if the file does not say */
+  int32_t side; /* of the picture that tabconv_scale_and_crop gives; 0 if the file does not say, or it is no square */
   int32_t threads;
   const char* backend;
+  int32_t height, width; /* of that picture, square or not */
 } tabconv_info;
 
 TABCONV_API const tabconv_info* tabconv_describe(const tabconv_session* session);
@@ -70,7 +71,7 @@ TABCONV_API const tabconv_info* tabconv_describe(const tabconv_session* session)
 
 enum {
   TABCONV_FLOAT32 = 0, /* [images, channels, height, width], as the original network took and gave them */
-  TABCONV_UINT8 = 1    /* pictures [images, height, width, colours], which the session normalises */
+  TABCONV_UINT8 = 1    /* pictures [images, height, width, colours], red first, which the session normalises */
 };
 
 /* A dense, row-major array in the caller's memory. Inputs are only read. */
@@ -91,7 +92,8 @@ TABCONV_API tabconv_status tabconv_output_shapes(const tabconv_session* session,
 TABCONV_API tabconv_status tabconv_run(const tabconv_session* session, const tabconv_array* inputs,
                                        const tabconv_array* outputs);
 
-/* Scales and crops a picture [height, width, colours] as the network's were, into `fitted` [side, side, colours]. */
+/* Scales and crops a picture [height, width, colours] as the network's were, into `fitted`, whose height and width
+ * tabconv_describe gives. The picture must be upright: turn it first as its EXIF data says. */
 TABCONV_API tabconv_status tabconv_scale_and_crop(const tabconv_session* session, const uint8_t* picture,
                                                   int64_t height, int64_t width, uint8_t* fitted);
 

@@ -13,7 +13,7 @@ const std::vector<const Kernels*>& supported_kernels() {
 #endif
 #ifdef TABCONV_HAS_AVX2
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
-#elif defined(__aarch64__)
+#elif defined(TABCONV_HAS_NEON)
     found.push_back(&kNeon);
 #endif
     found.push_back(&kGeneric);

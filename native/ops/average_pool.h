@@ -9,8 +9,8 @@ namespace {
 
 enum class Divisor { kPixels, kWithPadding, kNone };
 
-Sources averaged(const Window& window, Size side, Divisor divisor, Budget& budget) {
-  Sources axis = window.sources(side, budget);
+Axis averaged(const Window& window, Size side, Divisor divisor, Budget& budget) {
+  Axis axis = window.sources(side, budget);
   for (Size p = 0; p < axis.positions; ++p) {
     const Size start = p * window.stride - window.before, end = std::min(start + window.kernel, side + window.after);
     const Size count = divisor == Divisor::kNone          ? 1
@@ -25,7 +25,7 @@ Tensor average_pool(const Site& site, const Tensor& x) {
   const std::vector<Window> windows = windows_of(site.attributes, x.shape);
   const auto divisor = site.attributes.choice("divisor", Divisor::kNone);
   const auto along = [&](Size axis, Size side) { return averaged(windows[axis], side, divisor, site.builder.budget); };
-  return resampled(site, x, swept(x.shape, site.builder.budget, along));
+  return resampled(site, x, swept(x.shape, along));
 }
 
 Tensor adaptive_average_pool(const Site& site, const Tensor& x) { return resampled(site, x, adaptive(site, x)); }

@@ -36,13 +36,12 @@ TABCONV_REGISTER_KERNEL(Blend);
 Tensor resampled(const Site& site, const Tensor& x, Sweep sweep, float padding = 0) {
   const Shape& shape = sweep.shape;
   Sources& sources = sweep.sources;
-  if (sources.taps > 1 ||
-      std::any_of(sources.weights.begin(), sources.weights.end(), [](float weight) { return weight != 1; })) {
-    const Blend blend{site.builder.keep(std::move(sources.weights))};
-    return {site.builder.step(blend, x.value, std::move(sources), x.shape[0]).output, shape};
+  if (sources.taps > 1 || sources.is_weighted()) {
+    Draft& draft = site.builder.step(Blend{}, x.value, sources, x.shape[0]);
+    site.builder.tables.add(std::move(sources), draft.parameters<Blend>().shares);
+    return {draft.output, shape};
   }
-  const bool unchanged = sources.positions == x.value->pixels &&
-                         sources.pixels == own_pixels(sources.positions, site.builder.budget).pixels;
+  const bool unchanged = sources.positions == x.value->pixels && sources.is_identity();
   return {unchanged ? x.value : site.builder.copy(x.value, std::move(sources), padding), shape};
 }
 

@@ -116,10 +116,8 @@ Tensor convolution(const Site& site, const Tensor& x) {
   const Runs runs = sweep.runs(builder.budget);
   auto [padded, starts] = with_padding(builder, x.value, runs);
   if (each < channels) {  // a group's channels are consecutive only within a pixel
-    Sources pixels(starts.positions, starts.taps * runs.span, builder.budget);
-    for (Size i = 0; i < Size(pixels.pixels.size()); ++i)
-      pixels.pixels[i] = static_cast<int32_t>(starts.pixels[i / runs.span] + i % runs.span);
-    starts = std::move(pixels);
+    starts.axes.push_back(Axis::counting(1, runs.span));
+    starts = Sources(std::move(starts.axes));
   }
   const Dense dense =
       each < channels ? Dense{panels.run, builder.keep(panels.firsts)} : Dense{runs.span * channels, {}};

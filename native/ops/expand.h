@@ -17,7 +17,7 @@ Tensor expanded(const Site& site, const Tensor& x, const Shape& shape) {
   require(std::equal(x.shape.begin(), x.shape.end(), shape.begin(), shape.end(), repeats),
           "its inputs differ in shape");
   if (is_gate(x, shape))
-    return {site.builder.copy(x.value, Sources(product(shape, 1), 1, site.builder.budget)), shape, true};
+    return {site.builder.copy(x.value, Sources({Axis::counting(product(shape, 1), 1, 0)})), shape, true};
   const Shape strides = strides_of(x);
   const auto offset = [&](Size axis, Size index) { return x.shape[axis] > 1 ? index * strides[axis] : 0; };
   return {gathered(site, x, shape, offset).value, shape, true};

@@ -82,7 +82,7 @@ Tensor function(const Site& site, const Tensor& x) {
   std::vector<float> parameters(rounded_up(channels, kOutputBlock));
   for (Size i = 0; given && i < channels; ++i) parameters[i] = given[i % given.size];
   const Function function{site.attributes.choice("kind", Function::kPower), builder.keep(std::move(parameters))};
-  return {builder.step(function, x.value, own_pixels(x.value->pixels, builder.budget), channels).output, x.shape};
+  return {builder.step(function, x.value, own_pixels(x.value->pixels), channels).output, x.shape};
 }
 
 TABCONV_REGISTER(Rule, "function", function);

@@ -52,16 +52,15 @@ Shape strides_of(const Tensor& x) {
 Tensor gathered(const Site& site, const Tensor& x, const Shape& shape,
                 const std::function<Size(Size axis, Size index)>& offset) {
   product(shape), site.builder.budget.spend(4. * shape[0]);
-  Sources sources(product(shape, 1), 1, site.builder.budget);
-  std::vector<int32_t>&places = sources.pixels, columns(shape[0]);
+  std::vector<int32_t> columns(shape[0]);
   for (Size channel = 0; channel < shape[0]; ++channel) columns[channel] = int32_t(offset(0, channel));
-  for (Size axis = shape.size() - 1, done = 1; axis > 0; done *= shape[axis--])
-    for (Size index = 1; index < shape[axis]; ++index) {
-      const Size shift = offset(axis, index);
-      for (Size p = 0; p < done; ++p) places[index * done + p] = int32_t(places[p] + shift);
-    }
+  std::vector<Axis> axes;
+  for (Size axis = 1; axis < Size(shape.size()); ++axis) {
+    std::vector<int32_t>& places = axes.emplace_back(shape[axis], 1, site.builder.budget).pixels;
+    for (Size index = 0; index < shape[axis]; ++index) places[index] = int32_t(offset(axis, index));
+  }
   const Gather gather{site.builder.keep(std::move(columns))};
-  return {site.builder.step(gather, x.value, std::move(sources), shape[0]).output, shape};
+  return {site.builder.step(gather, x.value, Sources(std::move(axes)), shape[0]).output, shape};
 }
 
 Tensor permute(const Site& site, const Tensor& x) {

@@ -16,10 +16,12 @@ float cubic_weight(float x) {
 }
 
 // `factor` is what was asked for, or 0 if that was a size.
-Sources interpolated(Interpolation kind, Size side, Size positions, double factor, bool align_corners, Budget& budget) {
+Axis interpolated(Interpolation kind, Size side, Size positions, double factor, bool align_corners, Budget& budget) {
   if (kind == Interpolation::kLinear && positions == side)
     kind = Interpolation::kNearest, factor = 0, align_corners = false;
-  Sources axis(positions, kind == Interpolation::kCubic ? 4 : kind == Interpolation::kLinear ? 2 : 1, budget);
+  if (kind == Interpolation::kNearest && (positions == side || positions == 2 * side))
+    factor = 0;  // PyTorch then goes by the sizes, whatever was asked for
+  Axis axis(positions, kind == Interpolation::kCubic ? 4 : kind == Interpolation::kLinear ? 2 : 1, budget);
   const float scale = align_corners ? float(side - 1) / float(std::max<Size>(positions - 1, 1))
                       : factor > 0  ? float(1 / factor)
                                     : float(side) / float(positions);
@@ -52,7 +54,7 @@ Tensor interpolate(const Site& site, const Tensor& x) {
     const Size positions = size[axis] ? size[axis] : Size(side * factor);
     return interpolated(kind, side, positions, factor, align_corners, site.builder.budget);
   };
-  return resampled(site, x, swept(x.shape, site.builder.budget, along));
+  return resampled(site, x, swept(x.shape, along));
 }
 
 TABCONV_REGISTER(Rule, "interpolate", interpolate);

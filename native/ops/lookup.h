@@ -14,9 +14,9 @@ Sweep sweep_of_lookup(const Site& site, const Tensor& x) {
   const auto given = site.attributes.optional<int32_t>("sources", {kAny, kAny});
   if (!given) return windowed(site, x);
   require(all_within(given, -1, x.value->pixels), "a source is outside the image");
-  Sources sources(given.side(0), given.side(1), site.builder.budget);
-  sources.pixels.assign(given.data, given.data + given.size);
-  return {{x.shape[0], sources.positions}, std::move(sources)};
+  Axis axis(given.side(0), given.side(1), site.builder.budget);
+  axis.pixels.assign(given.data, given.data + given.size);
+  return {{x.shape[0], given.side(0)}, Sources({std::move(axis)})};
 }
 
 Tensor lookup(const Site& site, const Tensor& x) {

@@ -69,8 +69,9 @@ Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, cons
   const Runs runs = sweep.runs(builder.budget);
   const Slicing slicing(builder.target, runs, table.s, table.outputs, table.k);
   const double whole = 1. * table.taps * table.s * table.k * table.outputs;
-  builder.budget.spend(std::max(whole - slicing.bytes(), 0.));  // taps that see only padding are computed too
-  Draft& draft = builder.step(LookupSparse{listing(builder, runs, slicing)}, x.value, runs.starts, table.outputs);
+  builder.budget.pass_over(std::max(whole - slicing.bytes(), 0.));  // taps that see only padding are computed too
+  Draft& draft = builder.step(LookupSparse{}, x.value, runs.starts, table.outputs);
+  set_listing(builder, draft.parameters<LookupSparse>(), runs, slicing);
   builder.packer.add(sparse_table(table, slicing), draft.step);
   return summed(draft, sweep, table.s);
 }

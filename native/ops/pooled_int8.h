@@ -88,12 +88,17 @@ TABCONV_REGISTER_KERNEL(PooledInt8);
 
 #else
 
+constexpr Size kMostHeld = 1 << 16;  // far more than any cache holds
+
 // The step that writes `x` takes the pool in, if it can. Null otherwise.
-Value* pooled_in_place(Builder& builder, const Tensor& x, Sources& sources) {
+Value* pooled_in_place(Builder& builder, const Tensor& x, const Sources& sources) {
   Draft* draft = x.value->open_step(x.last_use);
   if (!(draft && draft->label.operation == DenseInt8::kName && draft->keeps_order())) return nullptr;
-  builder.budget.require_room(8. * kOutputBlock * x.value->pixels);  // the most sums that a thread holds
-  builder.set_operation(*draft, PooledInt8{draft->parameters<DenseInt8>(), builder.keep(std::move(sources.pixels))});
+  const Size held = 2 * std::max<Size>(sources.reach(kTile), kTile);  // the sums in a thread's ring
+  if (held > kMostHeld) return nullptr;
+  builder.need_scratch(Scratch::kTotals, 4 * kOutputBlock * held);
+  builder.set_operation(*draft, PooledInt8{draft->parameters<DenseInt8>(), {}});
+  builder.tables.add(sources, draft->parameters<PooledInt8>().windows);
   draft->step.positions = sources.positions;
   draft->output = builder.value(sources.positions, x.shape[0]), draft->output->writer = draft,
   x.value->writer = nullptr;

@@ -7,10 +7,10 @@
 namespace tabconv {
 namespace {
 
-Sources sliced(Size side, Size start, Size end, Size step, Budget& budget) {
+Axis sliced(Size side, Size start, Size end, Size step, Budget& budget) {
   require(step > 0, "its step is impossible");
   for (Size* place : {&start, &end}) *place = std::clamp<Size>(*place < 0 ? *place + side : *place, 0, side);
-  Sources axis(blocks_of(std::max<Size>(end - start, 0), step), 1, budget);
+  Axis axis(blocks_of(std::max<Size>(end - start, 0), step), 1, budget);
   for (Size p = 0; p < axis.positions; ++p) axis.pixels[p] = static_cast<int32_t>(start + p * step);
   return axis;
 }
@@ -20,7 +20,7 @@ Tensor slice(const Site& site, const Tensor& x) {
   const auto along = [&](Size axis, Size side) {
     return sliced(side, ranges[3 * axis], ranges[3 * axis + 1], ranges[3 * axis + 2], site.builder.budget);
   };
-  return resampled(site, x, swept(x.shape, site.builder.budget, along));
+  return resampled(site, x, swept(x.shape, along));
 }
 
 TABCONV_REGISTER(Rule, "slice", slice);

@@ -106,8 +106,8 @@ Tensor sparse_int8(const Site& site, const Tensor& x, const Sweep& sweep, const 
   const Runs runs = sweep.runs(builder.budget);
   const Slicing slicing(builder.target, runs, blocks_of(channels, 2), outputs);
   Value* levels = layer.levels(builder, x.value, rounded_up(channels, 2));
-  const SparseInt8 sparse{listing(builder, runs, slicing, builder.keep(std::move(pairing))), {}};
-  Draft& draft = builder.step(sparse, levels, runs.starts, outputs);
+  Draft& draft = builder.step(SparseInt8{}, levels, runs.starts, outputs);
+  set_listing(builder, draft.parameters<SparseInt8>(), runs, slicing, builder.keep(std::move(pairing)));
   builder.packer.add(paired_weights(layer.matrix, order, slicing), draft.step, [&draft](const Packed& packed) {
     draft.parameters<SparseInt8>().energy_limits = span_of(packed.integers);
   });

@@ -1,6 +1,8 @@
 // Graphs, and their executables.
 #include "graph/executable.h"
 #include "python/module.h"
+#include "runtime/system.h"
+#include "runtime/workspace.h"
 
 namespace tabconv {
 namespace {
@@ -24,17 +26,47 @@ std::vector<Port> ports_of(const std::vector<PortFields>& fields) {
   return ports;
 }
 
-void make_executable(Executable* executable, const Graph& graph, const std::vector<PortFields>& inputs,
+// All that are alive share their workspaces, and the last one takes them along.
+struct RunnableExecutable : Executable {
+  using Executable::Executable;
+
+  const std::shared_ptr<Workspaces> idle = [] {
+    static auto& shared = *new std::weak_ptr<Workspaces>;
+    const Lock lock(Guarded::kWorkspaces);
+    const auto alive = shared.lock(), own = alive ? alive : std::make_shared<Workspaces>();
+    return shared = own, own;
+  }();
+};
+
+void run_in_passes(const RunnableExecutable& executable, const std::vector<Span<uint8_t>>& arrays, Size images,
+                   int threads, double* seconds) {
+  const Placement& placement = executable.program->placement();
+  const Size pass = placement.images_in_a_pass(images, threads), bytes = pass * placement.bytes();
+  Block workspace = (Lock(Guarded::kWorkspaces), executable.idle->take(bytes, INFINITY));
+  if (!workspace.memory) workspace = Block(bytes);
+  const auto interrupt = signal_check();
+  for (Size first = 0; first < images; first += pass) {
+    if (first) interrupt();
+    const Size count = smaller(pass, images - first);
+    std::vector<Span<uint8_t>> part;
+    for (const auto& [data, size] : arrays) part.push_back({data + size / images * first, size / images * count});
+    executable.program->run(part, count, threads, workspace.memory.get(), seconds);
+  }
+  const Lock lock(Guarded::kWorkspaces);
+  executable.idle->give_back(std::move(workspace));
+}
+
+void make_executable(RunnableExecutable* executable, const Graph& graph, const std::vector<PortFields>& inputs,
                      const std::vector<bool>& channels_last, const std::string& backend, int threads) {
   std::vector<Port> outputs;
   for (const bool last : channels_last) outputs.push_back({{}, last});
   const nb::gil_scoped_release without_gil;
-  new (executable) Executable(graph, ports_of(inputs), outputs, {kernels_named(backend), threads});
+  new (executable) RunnableExecutable(graph, ports_of(inputs), outputs, {kernels_named(backend), threads});
 }
 
 // Each array is one dense block of memory, with its axes in whichever order the executable was made for.
-void run_executable(const Executable& executable, const std::vector<nb::ndarray<nb::device::cpu>>& arrays, Size images,
-                    int threads, const std::optional<Dense<double>>& seconds) {
+void run_executable(const RunnableExecutable& executable, const std::vector<nb::ndarray<nb::device::cpu>>& arrays,
+                    Size images, int threads, const std::optional<Dense<double>>& seconds) {
   require(!seconds || seconds->size() == executable.labels.size(), "one time is needed for each step");
   std::vector<Span<uint8_t>> spans;
   for (const auto& array : arrays) {
@@ -44,10 +76,11 @@ void run_executable(const Executable& executable, const std::vector<nb::ndarray<
       last += (dim(array, axis) - 1) * array.stride(axis);
     }
     require(array.size() == 0 || last + 1 == Size(array.size()), "an array is not dense");
+    require(images > 0 ? array.nbytes() % images == 0 : !images && !array.nbytes(), "an array has the wrong size");
     spans.push_back({static_cast<uint8_t*>(array.data()), static_cast<Size>(array.nbytes())});
   }
   const nb::gil_scoped_release without_gil;
-  executable.program->run(spans, images, threads, seconds ? seconds->data() : nullptr);
+  run_in_passes(executable, spans, images, threads, seconds ? seconds->data() : nullptr);
 }
 
 }  // namespace
@@ -81,9 +114,9 @@ void bind_graphs(nb::module_& module) {
       .def_ro("operation", &Label::operation)
       .def_ro("group", &Label::group)
       .def_prop_ro("terms", [](const Label& label) { return Size(label.terms); });
-  nb::class_<Executable>(module, "Executable")
+  nb::class_<RunnableExecutable>(module, "Executable")
       .def("__init__", make_executable)
-      .def_ro("steps", &Executable::labels, nb::rv_policy::copy)
+      .def_ro("steps", &RunnableExecutable::labels, nb::rv_policy::copy)
       .def("run", run_executable, nb::arg("arrays"), nb::arg("images"), nb::arg("threads"),
            nb::arg("seconds") = nb::none());
 }

@@ -1,7 +1,10 @@
 #include "python/module.h"
 
+#include <chrono>
+
 #include "errors.h"
 #include "runtime/pool.h"
+#include "runtime/system.h"
 
 namespace tabconv {
 namespace {
@@ -22,6 +25,16 @@ void as_tabconv_error(const std::exception_ptr& thrown, void* type) {
 
 }  // namespace
 
+std::function<void()> signal_check() {
+  using Clock = std::chrono::steady_clock;
+  return [last = Clock::now()]() mutable {
+    if (Clock::now() - last < std::chrono::milliseconds(100)) return;  // taking the GIL may mean waiting for it
+    const nb::gil_scoped_acquire with_gil;
+    if (PyErr_CheckSignals()) throw nb::python_error();
+    last = Clock::now();
+  };
+}
+
 nb::str lenient(const std::string& text) {
   return nb::steal<nb::str>(PyUnicode_DecodeUTF8(text.data(), text.size(), "replace"));
 }
@@ -35,5 +48,6 @@ NB_MODULE(_native, module) {
       as_tabconv_error, nb::object(nb::module_::import_("tabconv_pl.errors").attr("TabConvError")).release().ptr());
   module.def("backends", backends);
   module.def("borrow_openmp_threads", borrow_openmp_threads);
+  module.def("usable_cores", usable_cores, nb::arg("root") = "");
   bind_encoders(module), bind_graphs(module), bind_sessions(module), bind_targets(module);
 }

@@ -9,6 +9,7 @@
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
+#include <functional>
 
 #include "graph/graph.h"
 #include "isa/dispatch.h"
@@ -35,6 +36,9 @@ Attributes attributes_of(nb::dict arrays);
 
 // A file's text and a file's name need not be UTF-8.
 nb::str lenient(const std::string& text);
+
+// For native code that runs without the GIL: lets Python handle its signals now and then, and throws what they raise.
+std::function<void()> signal_check();
 
 void bind_encoders(nb::module_& module);
 void bind_graphs(nb::module_& module);

@@ -38,11 +38,27 @@ nb::dict as_dict(const Attributes& attributes) {
   return dict;
 }
 
+nb::bytes content_of(const Network& network) {
+  const std::vector<uint8_t> bytes = file_of(network);
+  return nb::bytes(bytes.data(), bytes.size());
+}
+
 nb::bytes file_bytes(const Graph& graph, const std::vector<Shape>& example, bool any_size, const Texts& output_names,
                      const Texts& classes, nb::dict preprocessing) {
-  const std::vector<uint8_t> bytes =
-      file_of({graph, example, any_size, output_names, classes, attributes_of(preprocessing)});
-  return nb::bytes(bytes.data(), bytes.size());
+  return content_of({graph, example, any_size, output_names, classes, attributes_of(preprocessing)});
+}
+
+// Each input is whether it holds pictures, and its shape: a size is refused before any array is converted.
+std::vector<Shape> output_shapes_of(const Session& session, const std::vector<std::tuple<bool, Shape>>& inputs) {
+  std::vector<Batch> batches;
+  for (const auto& [is_pictures, shape] : inputs) batches.push_back({is_pictures, shape, nullptr});
+  return session.output_shapes(batches);
+}
+
+void open_content(Session* session, const Dense<const uint8_t>& content, Size threads, double memory_limit,
+                  const std::string& backend) {
+  const nb::gil_scoped_release without_gil;
+  new (session) Session(Span<const uint8_t>{content.data(), Size(content.size())}, {threads, memory_limit, backend});
 }
 
 void open_path(Session* session, nb::bytes path, Size threads, double memory_limit, const std::string& backend) {
@@ -55,7 +71,7 @@ void scale_and_crop(const Session& session, const Dense<const uint8_t, nb::ndim<
                     const Dense<uint8_t>& fitted) {
   const Preprocessing& preprocessing = session.preprocessing();
   require(dim(picture, 2) == preprocessing.colours &&
-              Size(fitted.size()) == preprocessing.side * preprocessing.side * preprocessing.colours,
+              Size(fitted.size()) == preprocessing.size[0] * preprocessing.size[1] * preprocessing.colours,
           "an array has the wrong size");
   session.scale_and_crop(picture.data(), dim(picture, 0), dim(picture, 1), fitted.data());
 }
@@ -67,13 +83,13 @@ void bind_sessions(nb::module_& module) {
   module.def("file_bytes", file_bytes);
   nb::class_<Session>(module, "Session")
       .def("__init__", open_path)
-      .def(
-          "output_shapes", [](const Session& x, const Arrays& inputs) { return x.output_shapes(as_batches(inputs)); },
-          without_gil)
+      .def("__init__", open_content)
+      .def("content", [](const Session& x) { return content_of(x.network()); })
+      .def("output_shapes", output_shapes_of, without_gil)
       .def(
           "run",
           [](const Session& x, const Arrays& inputs, const Arrays& outputs) {
-            x.run(as_batches(inputs), as_batches(outputs));
+            x.run(as_batches(inputs), as_batches(outputs), signal_check());
           },
           without_gil)
       .def("scale_and_crop", scale_and_crop, without_gil)

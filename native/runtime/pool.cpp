@@ -92,7 +92,7 @@ bool prepare_thread() {
   std::free(room);
   volatile int prepared [[maybe_unused]] = std::uncaught_exceptions();
   try {
-    return scratch(Scratch::kWorkspace, 1);
+    return scratch(Scratch::kTotals, 1);
   } catch (const std::bad_alloc&) {
     return false;
   }

@@ -41,6 +41,31 @@ bool is_activation_heavy(const Step& step, Size images) {
 
 }  // namespace
 
+Placement::Placement(std::vector<StepSpec>& steps, int external) {
+  std::vector<Lifetime> lives(external + steps.size() * (1 + kMaxEncodings), {0, 0, 0, kNone});
+  for (Size index = 0; index < Size(steps.size()); ++index)
+    each_operand(
+        bound(steps[index]), [&](Operand& x) { lives[x.buffer].last = index; },
+        [&](Operand& x) { lives[x.buffer] = {x.buffer < external ? 0 : bytes_of(x.format), index, index, kNone}; });
+  for (Size index = 0; index < Size(steps.size()); ++index) {  // a sum may replace the residual that went into it
+    const auto& [operation, step, inputs, encodings] = steps[index];
+    const int residual = step.residual.buffer;
+    const bool is_input =
+        std::any_of(inputs.begin(), inputs.end(), [&](const Operand& x) { return x.buffer == residual; });
+    if (residual != kNone && step.output.buffer != kNone && lives[residual].last == index && !is_input &&
+        !step.planar_output)
+      lives[step.output.buffer].overwrites = residual;
+    fewest_positions = smaller(fewest_positions, step.positions);
+  }
+  offsets = lay_out_workspace(lives);
+}
+
+Size Placement::images_in_a_pass(Size images, int threads, Size more_for_each) const {
+  const Size wanted = blocks_of(kTile * std::max(threads, 1), fewest_positions);
+  const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(bytes() + more_for_each, 1));
+  return images ? blocks_of(images, blocks_of(images, std::min(wanted, fitting))) : 1;
+}
+
 Program::Program(const Kernels& kernels, const std::vector<Format>& inputs, int outputs, std::vector<StepSpec> steps)
     : steps_(std::move(steps)), buffers_(inputs), inputs_(int(inputs.size())), external_(inputs_ + outputs) {
   const Size most = inputs_ + Size(steps_.size()) * (1 + kMaxEncodings);
@@ -51,7 +76,7 @@ Program::Program(const Kernels& kernels, const std::vector<Format>& inputs, int 
   for (int index = 0; index < external_; ++index)
     require(buffers_[index].pixels && buffers_[index].kind <= Kind::kCodes,
             "the caller's buffers must be floats or codes");
-  place_buffers();
+  placement_ = {steps_, external_};
 }
 
 void Program::add(const Kernels& kernels, StepSpec& spec) {
@@ -82,34 +107,8 @@ void Program::write(const Operand& operand) {
   buffers_[operand.buffer] = operand.format;
 }
 
-void Program::place_buffers() {
-  std::vector<Lifetime> lives(buffers_.size(), {0, 0, 0, kNone});
-  for (Size index = 0; index < Size(steps_.size()); ++index)
-    each_operand(
-        steps_[index].step, [&](Operand& x) { lives[x.buffer].last = index; },
-        [&](Operand& x) { lives[x.buffer] = {x.buffer < external_ ? 0 : bytes_of(x.format), index, index, kNone}; });
-  for (Size index = 0; index < Size(steps_.size()); ++index) {  // a sum may replace the residual that went into it
-    const auto& [operation, step, inputs, encodings] = steps_[index];
-    const int residual = step.residual.buffer;
-    const bool is_input =
-        std::any_of(inputs.begin(), inputs.end(), [&](const Operand& x) { return x.buffer == residual; });
-    if (residual != kNone && step.output.buffer != kNone && lives[residual].last == index && !is_input &&
-        !step.planar_output)
-      lives[step.output.buffer].overwrites = residual;
-  }
-  offsets_ = lay_out_workspace(lives);
-}
-
-// Enough to fill the tiles of every step, which share the reading of its weights. More would only leave the cache.
-Size Program::images_in_a_pass(Size images, int threads) const {
-  Size wanted = 1;
-  for (const StepSpec& spec : steps_)
-    wanted = std::max(wanted, blocks_of(kTile * std::max(threads, 1), spec.step.positions));
-  const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(offsets_.back(), 1));
-  return blocks_of(images, blocks_of(images, std::min(wanted, fitting)));
-}
-
-void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, double* seconds) const {
+void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, uint8_t* workspace,
+                  double* seconds) const {
   require(Size(arrays.size()) == external_, "the wrong number of arrays");
   for (int index = 0; index < external_; ++index) {
     const auto& [data, size] = arrays[index];
@@ -119,37 +118,30 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
       require(all_within<Code>({reinterpret_cast<Code*>(data), size / 2}, 0, format.k), "a code is outside the table");
   }
   if (images == 0) return;
-  const Size pass = images_in_a_pass(images, threads);
-  uint8_t* const memory = scratch(Scratch::kWorkspace, pass * offsets_.back());
 
   std::vector<StepSpec> steps = steps_;
   std::vector<Tiling> tilings;
   std::vector<Size> tasks;
   tilings.reserve(steps.size()), tasks.reserve(steps.size());
-  for (Size first = 0; first < images; first += pass) {
-    const Size count = std::min(pass, images - first);
-    const auto locate = [&](Operand& x) {
-      x.data = x.buffer < external_ ? arrays[x.buffer].data + first * bytes_of(x.format)
-                                    : memory + pass * offsets_[x.buffer];
-    };
-    const Size serial = serials.fetch_add(steps.size());
-    tilings.clear(), tasks.clear();
-    for (size_t index = 0; index < steps.size(); ++index) {
-      Step& step = bound(steps[index]);
-      each_operand(step, locate, locate), step.serial = serial + index + 1;
-      Work work = work_[index];
-      work.rows *= count;
-      tasks.push_back(tilings.emplace_back(work, threads, is_activation_heavy(step, count)).tasks());
-    }
-    const auto call = [&](size_t index, Size task) {
-      tilings[index].run(operations_[index]->run, steps[index].step, task);
-    };
-    if (!seconds) parallel_stages(tasks, threads, call);
-    for (size_t index = 0; seconds && index < steps.size(); ++index) {
-      const auto start = std::chrono::steady_clock::now();
-      parallel_stages({tasks[index]}, threads, [&](size_t, Size task) { call(index, task); });
-      seconds[index] += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
-    }
+  const auto locate = [&](Operand& x) {
+    x.data = x.buffer < external_ ? arrays[x.buffer].data : workspace + images * placement_.offsets[x.buffer];
+  };
+  const Size serial = serials.fetch_add(steps.size());
+  for (size_t index = 0; index < steps.size(); ++index) {
+    Step& step = bound(steps[index]);
+    each_operand(step, locate, locate), step.serial = serial + index + 1;
+    Work work = work_[index];
+    work.rows *= images;
+    tasks.push_back(tilings.emplace_back(work, threads, is_activation_heavy(step, images)).tasks());
+  }
+  const auto call = [&](size_t index, Size task) {
+    tilings[index].run(operations_[index]->run, steps[index].step, task);
+  };
+  if (!seconds) parallel_stages(tasks, threads, call);
+  for (size_t index = 0; seconds && index < steps.size(); ++index) {
+    const auto start = std::chrono::steady_clock::now();
+    parallel_stages({tasks[index]}, threads, [&](size_t, Size task) { call(index, task); });
+    seconds[index] += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
   }
 }
 

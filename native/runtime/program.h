@@ -16,6 +16,20 @@ struct StepSpec {
   std::vector<Encoding> encodings;
 };
 
+// Where the buffers between the steps lie in a workspace.
+struct Placement {
+  Placement() = default;
+  Placement(std::vector<StepSpec>& steps, int external);  // so many buffers are the caller's
+
+  Size bytes() const { return offsets.back(); }  // for one image
+
+  // Enough to fill the tiles of every step, which share the reading of its weights. More would only leave the cache.
+  Size images_in_a_pass(Size images, int threads, Size more_for_each = 0) const;
+
+  std::vector<Size> offsets;  // for one image, and then the size of all
+  Size fewest_positions = INT32_MAX;
+};
+
 // Kernels trust their arguments, so the constructor and `run` check every size and index, and throw
 // std::invalid_argument. A program does not change once built: any number of threads may run it.
 class Program {
@@ -23,23 +37,23 @@ class Program {
   // The caller's buffers are numbered first: the inputs, then the outputs. The rest share a workspace.
   Program(const Kernels& kernels, const std::vector<Format>& inputs, int outputs, std::vector<StepSpec> steps);
 
-  // `arrays` holds the bytes of the inputs and then the outputs. `seconds`, if given, gains each step's time.
-  void run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, double* seconds = nullptr) const;
+  // One pass over so many images. `arrays` holds the bytes of the inputs and then the outputs, and `workspace` has the
+  // placement's bytes for each image. `seconds`, if given, gains each step's time.
+  void run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, uint8_t* workspace,
+           double* seconds = nullptr) const;
 
-  Size workspace_bytes() const { return offsets_.back(); }  // for one image
+  const Placement& placement() const { return placement_; }
 
  private:
   void add(const Kernels& kernels, StepSpec& spec);
   void read(const Operand& operand) const;
   void write(const Operand& operand);
-  void place_buffers();
-  Size images_in_a_pass(Size images, int threads) const;
 
   std::vector<StepSpec> steps_;
   std::vector<const Operation*> operations_;
   std::vector<Work> work_;       // for one image
   std::vector<Format> buffers_;  // with no pixels until they are written
-  std::vector<Size> offsets_;    // in the workspace of one image, and then its size
+  Placement placement_;
   int inputs_, external_;
 };
 

@@ -97,7 +97,7 @@ static constexpr Size bytes_of(const Format& x) {
 
 // Memory that the calling thread keeps for each purpose. It is too large for some systems' stacks.
 // Throws std::bad_alloc.
-enum class Scratch { kWorkspace, kTotals, kStretches, kLists, kCount };
+enum class Scratch { kTotals, kStretches, kLists, kCount };
 uint8_t* scratch(Scratch purpose, Size bytes);
 
 }  // namespace tabconv

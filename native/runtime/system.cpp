@@ -4,7 +4,9 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <cmath>
 #include <cstring>
+#include <fstream>
 #include <mutex>
 #include <new>
 #include <string>
@@ -35,9 +37,42 @@ std::mutex* const mutexes = [] {
   return new std::mutex[kCount];
 }();
 
+int forks = (after_each_fork([] { ++forks; }), 0);
+
+#ifdef __linux__
+
+// The first two numbers of a file, or 0 for each that it lacks.
+std::pair<double, double> numbers_in(const std::string& path) {
+  double first = 0, second = 0;
+  std::ifstream(path) >> first >> second;
+  return {first, second};
+}
+
+// In cores. Each group above the process's own binds it too, and a container may see its own as the top.
+double cpu_quota(const std::string& root) {
+  double least = INT32_MAX;
+  std::ifstream groups(root + "/proc/self/cgroup");
+  for (std::string id, controllers, group;
+       std::getline(groups, id, ':') && std::getline(groups, controllers, ':') && std::getline(groups, group);) {
+    if (!controllers.empty() && ("," + controllers + ",").find(",cpu,") == std::string::npos) continue;
+    const std::string top = root + "/sys/fs/cgroup" + (controllers.empty() ? "" : "/cpu");
+    for (std::size_t end = group.size(); end != std::string::npos; end = end ? group.rfind('/', end - 1) : -1) {
+      const std::string folder = top + group.substr(0, end);
+      const auto [quota, period] = controllers.empty() ? numbers_in(folder + "/cpu.max")
+                                                       : std::pair(numbers_in(folder + "/cpu.cfs_quota_us").first,
+                                                                   numbers_in(folder + "/cpu.cfs_period_us").first);
+      if (quota > 0 && period > 0) least = std::min(least, quota / period);
+    }
+  }
+  return least;
+}
+
+#endif
+
 }  // namespace
 
 std::shared_ptr<uint8_t> zeroed_memory(Size bytes, [[maybe_unused]] bool on_huge_pages) {
+  if (bytes > PTRDIFF_MAX - 2 * kHugePage) throw std::bad_alloc();                // with 32-bit addresses it would wrap
 #if defined(MADV_HUGEPAGE) && !defined(FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION)  // a sanitizer cannot guard these
   if (on_huge_pages) {
     const Size size = rounded_up(bytes, kHugePage) + kHugePage;
@@ -57,9 +92,12 @@ Lock::Lock(Guarded purpose) : purpose_(purpose) { mutexes[static_cast<int>(purpo
 
 Lock::~Lock() { mutexes[static_cast<int>(purpose_)].unlock(); }
 
-int usable_cores() {
+int fork_depth() { return forks; }
+
+int usable_cores([[maybe_unused]] const std::string& root) {
 #ifdef __linux__
-  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0) return CPU_COUNT(&cores);
+  if (cpu_set_t cores; sched_getaffinity(0, sizeof cores, &cores) == 0)
+    return int(std::min<double>(CPU_COUNT(&cores), std::ceil(cpu_quota(root))));
 #endif
   return std::max<int>(std::thread::hardware_concurrency(), 1);
 }

@@ -1,6 +1,7 @@
 #include "runtime/workspace.h"
 
 #include <algorithm>
+#include <cmath>
 #include <memory>
 #include <numeric>
 
@@ -33,17 +34,37 @@ std::vector<Size> lay_out_workspace(const std::vector<Lifetime>& buffers) {
   return offsets;
 }
 
+Block::Block(Size wanted) : bytes(Size(size_for(wanted))), memory(zeroed_memory(bytes, bytes >= kHugePage)) {}
+
+double Block::size_for(double wanted) {
+  const double unit = wanted < kHugePage / 4 ? kCacheLine : kHugePage;
+  return std::ceil(wanted / unit) * unit;
+}
+
+Block Workspaces::take(double least, double most) {
+  const auto found = std::find_if(idle_.begin(), idle_.end(), [&](const Block& x) { return x.bytes >= least; });
+  if (found == idle_.end() || found->bytes > most) return {};
+  const Block block = *found;
+  return idle_.erase(found), block;
+}
+
+void Workspaces::give_back(Block block) {
+  if (!block.memory) return;
+  const auto next = std::find_if(idle_.begin(), idle_.end(), [&](const Block& x) { return x.bytes >= block.bytes; });
+  idle_.insert(next, std::move(block));
+  while (bytes() - idle_.back().bytes > kKeptBesideLargest) idle_.erase(idle_.end() - 2);
+  if (Size(idle_.size()) > kMostKept) idle_.erase(idle_.begin());
+}
+
+Size Workspaces::bytes() const {
+  return std::accumulate(idle_.begin(), idle_.end(), Size{0}, [](Size sum, const Block& x) { return sum + x.bytes; });
+}
+
 uint8_t* scratch(Scratch purpose, Size bytes) {
-  thread_local struct {
-    std::shared_ptr<uint8_t> memory;
-    Size capacity = -1;
-  } kept[static_cast<int>(Scratch::kCount)];
-  auto& [memory, capacity] = kept[static_cast<int>(purpose)];
-  if (capacity < bytes) {
-    const Size size = rounded_up(bytes, bytes < kHugePage / 4 ? kCacheLine : kHugePage);
-    memory = zeroed_memory(size, size >= kHugePage), capacity = size;
-  }
-  return memory.get();
+  thread_local Block kept[static_cast<int>(Scratch::kCount)];
+  Block& block = kept[static_cast<int>(purpose)];
+  if (block.bytes < bytes || !block.memory) block = {}, block = Block(bytes);
+  return block.memory.get();
 }
 
 }  // namespace tabconv

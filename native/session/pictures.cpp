@@ -4,6 +4,8 @@
 #include <cmath>
 #include <numeric>
 
+#include "runtime/checks.h"
+
 namespace tabconv {
 namespace {
 
@@ -60,6 +62,17 @@ std::vector<Blur> blurs(Filter filter, Size length, Size scaled, Size count) {
   return all;
 }
 
+// One number stands for both.
+std::array<Size, 2> sides(const Attributes& attributes, const char* name) {
+  if (!attributes.count(name) || attributes.at(name)->shape.empty()) {
+    const Size side = attributes.integer(name, 1, kMaxSide);
+    return {side, side};
+  }
+  const auto both = attributes.get<int32_t>(name, {2});
+  require(all_within(both, 1, kMaxSide + 1), "its pictures' size is out of range");
+  return {both[0], both[1]};
+}
+
 }  // namespace
 
 Preprocessing::Preprocessing(const Attributes& attributes) {
@@ -67,31 +80,35 @@ Preprocessing::Preprocessing(const Attributes& attributes) {
   const auto mean = attributes.get<float>("mean", {kAny}),
              deviation = attributes.get<float>("std", {colours = mean.size});
   require(colours <= kMaxColours, "its pictures have too many colours");
+  reversed_ = attributes.count("channel_order") && attributes.flag("channel_order");
+  const float unit = attributes.count("input_range") ? 255.f / attributes.integer("input_range", 1, 255) : 255;
   for (Size colour = 0; colour < colours; ++colour) {
     require(deviation[colour] > 0, "its 'std' is not positive");
-    for (int byte = 0; byte < 256; ++byte) values_.push_back((byte / 255.f - mean[colour]) / deviation[colour]);
+    for (int byte = 0; byte < 256; ++byte) values_.push_back((byte / unit - mean[colour]) / deviation[colour]);
   }
   require(std::all_of(values_.begin(), values_.end(), [](float x) { return std::isfinite(x); }),
           "its 'mean' or 'std' is not finite");
   if (!attributes.count("size")) return;
-  side = attributes.integer("size", 1, kMaxSide), resize_ = attributes.integer("resize", 1, kMaxSide);
+  size = sides(attributes, "size"), resize_ = sides(attributes, "resize");
   filter_ = attributes.choice("interpolation", Filter::kLanczos);
   crop_ = attributes.choice("crop_mode", Crop::kBorder);
   for (Size colour = 0; colour < colours; ++colour)
     border_.push_back(
-        crop_ == Crop::kBorder ? static_cast<uint8_t>(std::clamp(std::nearbyint(255 * mean[colour]), 0.f, 255.f)) : 0);
+        crop_ == Crop::kBorder ? static_cast<uint8_t>(std::clamp(std::nearbyint(unit * mean[colour]), 0.f, 255.f)) : 0);
+  if (reversed_) std::reverse(border_.begin(), border_.end());
 }
 
 void Preprocessing::scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const {
-  const auto along = [&](Size length) {
-    const Size scaled =
-        crop_ == Crop::kSquash ? resize_
-        : crop_ == Crop::kCentre
-            ? resize_ * length / smaller(height, width)
-            : std::max<Size>(Size(std::nearbyint(length / (double(std::max(height, width)) / resize_))), 1);
-    return blurs(filter_, length, scaled, smaller(scaled, side));
+  const auto [least, most] = std::minmax({double(height) / resize_[0], double(width) / resize_[1]});
+  const double ratio = crop_ == Crop::kCentre ? least : most;
+  const auto along = [&](int axis, Size length) {
+    const Size scaled = crop_ == Crop::kSquash ? resize_[axis]
+                        : crop_ == Crop::kCentre && resize_[0] == resize_[1]
+                            ? resize_[0] * length / smaller(height, width)
+                            : std::max<Size>(Size(std::nearbyint(length / ratio)), 1);
+    return blurs(filter_, length, scaled, smaller(scaled, size[axis]));
   };
-  const std::vector<Blur> across = along(width), down = along(height);
+  const std::vector<Blur> across = along(1, width), down = along(0, height);
   const Size columns = across.size(), line = columns * colours, top = down.front().first,
              rows = down.back().end() - top;
   std::vector<uint8_t> narrowed(rows * line);
@@ -100,16 +117,17 @@ void Preprocessing::scale_and_crop(const uint8_t* picture, Size height, Size wid
       for (Size colour = 0; colour < colours; ++colour)
         narrowed[y * line + x * colours + colour] =
             across[x].of(picture + ((top + y) * width + across[x].first) * colours + colour, colours);
-  for (Size p = 0; p < side * side; ++p) std::copy(border_.begin(), border_.end(), fitted + p * colours);
-  uint8_t* const corner = fitted + ((side - Size(down.size())) / 2 * side + (side - columns) / 2) * colours;
+  for (Size p = 0; p < size[0] * size[1]; ++p) std::copy(border_.begin(), border_.end(), fitted + p * colours);
+  uint8_t* const corner = fitted + ((size[0] - Size(down.size())) / 2 * size[1] + (size[1] - columns) / 2) * colours;
   for (Size y = 0; y < Size(down.size()); ++y)
     for (Size i = 0; i < line; ++i)
-      corner[y * side * colours + i] = down[y].of(&narrowed[(down[y].first - top) * line + i], line);
+      corner[y * size[1] * colours + i] = down[y].of(&narrowed[(down[y].first - top) * line + i], line);
 }
 
 void Preprocessing::normalise(const uint8_t* picture, Size pixels, float* planes) const {
   for (Size colour = 0; colour < colours; ++colour)
-    for (Size p = 0; p < pixels; ++p) *planes++ = values_[colour * 256 + picture[p * colours + colour]];
+    for (Size p = 0; p < pixels; ++p)
+      *planes++ = values_[colour * 256 + picture[p * colours + (reversed_ ? colours - 1 - colour : colour)]];
 }
 
 }  // namespace tabconv

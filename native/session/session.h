@@ -1,8 +1,10 @@
 // A file's network, ready to run. Python and the C API are both thin layers over this.
 #pragma once
 
-#include "graph/executable.h"
+#include <optional>
+
 #include "session/file.h"
+#include "session/memory.h"
 #include "session/pictures.h"
 
 namespace tabconv {
@@ -26,9 +28,10 @@ class Session {
  public:
   Session(const char* path, const Options& options);
   Session(Span<const uint8_t> file, const Options& options);
+  Session(const Session&) = delete;
 
   std::vector<Shape> output_shapes(const std::vector<Batch>& inputs) const;
-  void run(const std::vector<Batch>& inputs, const std::vector<Batch>& outputs) const;
+  void run(const std::vector<Batch>& inputs, const std::vector<Batch>& outputs, const Interrupt& interrupt = {}) const;
   void scale_and_crop(const uint8_t* picture, Size height, Size width, uint8_t* fitted) const;
 
   const Network& network() const { return network_; }
@@ -40,15 +43,13 @@ class Session {
   Session(File file, const std::string& name, const Options& options);
 
   Shape image_of(const Batch& input, const Shape& example) const;
-  std::shared_ptr<const Executable> executable_for(const std::vector<Batch>& inputs) const;
-  std::shared_ptr<const Executable> executable_for(const std::vector<Shape>& shapes) const;
+  std::vector<Shape> images_of(const std::vector<Batch>& inputs) const;
+  [[noreturn]] void refuse(const Batch& input, const std::invalid_argument& error) const;
 
   const Machine machine_;
-  Budget budget_;  // what the file has left for an executable
   Network network_;
   Preprocessing preprocessing_;
-  mutable std::vector<std::pair<std::vector<Shape>, std::shared_ptr<const Executable>>>
-      executables_;  // the latest last
+  mutable std::optional<SessionMemory> memory_;
 };
 
 }  // namespace tabconv

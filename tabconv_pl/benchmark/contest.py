@@ -25,6 +25,7 @@ from tabconv_pl.support.progress import track
 ENGINE, ONE_THREAD, AVX2, EAGER = "TabConv", "TabConv, one thread", "TabConv, AVX2", "PyTorch eager"
 FLOAT32, INT8, OPENVINO = "ONNX Runtime float32", "ONNX Runtime int8", "OpenVINO int8"
 PEER_KEEPS = 0.99  # of the float32 accuracy
+NEAR_TIE = 1.03  # times the quickest setting's time
 CPU = torch.device("cpu")
 CALIBRATION_IMAGES, VALIDATION_IMAGES, TIMED_IMAGES = 256, 2000, 512
 
@@ -51,7 +52,7 @@ def benchmark(
     with torch_threads(timing.threads), tempfile.TemporaryDirectory() as folder:
         float32, int8 = onnx_runtime(original, samples, timing.threads, Path(folder))
         peers = {INT8: int8, OPENVINO: openvino(timing.threads, Path(folder))}
-        on_validation, count = _on_validation(float32, peers, validation)
+        on_validation, strays, count = _on_validation(float32, peers, validation)
         peers = {peer: _accurate(own, on_validation[peer], count) for peer, own in peers.items() if own}
         engine = compile(tables, example := images[:1].contiguous())
         contenders: dict[str, Contender] = {ENGINE: engine}
@@ -64,7 +65,7 @@ def benchmark(
         rounds: list[dict[str, Any]] = []
         for size in timing.batch_sizes:
             inputs = _cut(images, size)
-            best = {peer: _fastest(own, timing, inputs) for peer, own in peers.items()}
+            best = {peer: _fastest(own, strays[peer], timing, inputs) for peer, own in peers.items()}
             times = timing.microseconds(timed | {peer: peers[peer][name] for peer, name in best.items()}, inputs)
             rounds.append({"batch": size, "int8_setting": best[INT8], "settings": best, "microseconds": times})
             rounds[-1]["profile"] = step_profile(engine, inputs)
@@ -89,12 +90,13 @@ def benchmark(
 
 def _on_validation(
     float32: Contender, peers: dict[str, dict[str, Contender]], data: Data
-) -> tuple[dict[str, dict[str, float]], int]:
-    """For each peer, the accuracy of its settings and of float32; and the number of predictions."""
+) -> tuple[dict[str, dict[str, float]], dict[str, dict[str, float]], int]:
+    """For each peer, the accuracy of its settings and of float32, and their KL; and the number of predictions."""
     flat = {f"{peer}: {name}": contender for peer, own in peers.items() for name, contender in own.items()}
-    scores, _, count = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
+    scores, kl, count = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
     own_scores = {peer: {x: scores[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
-    return {peer: {FLOAT32: scores[FLOAT32]} | own for peer, own in own_scores.items()}, count
+    strays = {peer: {x: kl[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
+    return {peer: {FLOAT32: scores[FLOAT32]} | own for peer, own in own_scores.items()}, strays, count
 
 
 def _accurate(settings: dict[str, Contender], accuracy: dict[str, float], count: int) -> dict[str, Contender]:
@@ -104,9 +106,11 @@ def _accurate(settings: dict[str, Contender], accuracy: dict[str, float], count:
     return {name: contender for name, contender in settings.items() if accuracy[name] >= least}
 
 
-def _fastest(settings: dict[str, Contender], timing: Timing, inputs: list[Tensor]) -> str:
+def _fastest(settings: dict[str, Contender], kl: dict[str, float], timing: Timing, inputs: list[Tensor]) -> str:
+    """Of those that are as quick as makes no difference, the one nearest to float32. KL is less noisy than accuracy."""
     trial = replace(timing, turns=min(timing.turns, 3)).microseconds(settings, inputs)
-    return min(trial, key=lambda name: trial[name]["median"])
+    least = min(times["median"] for times in trial.values())
+    return min((name for name in trial if trial[name]["median"] <= NEAR_TIE * least), key=kl.__getitem__)
 
 
 def _scores(

@@ -5,7 +5,6 @@ for each batch, or None where the batch did not reach the layer. `room` is the m
 """
 
 import inspect
-import logging
 from contextlib import suppress
 from typing import Any
 
@@ -16,8 +15,7 @@ from tabconv_pl.network.checks import same_output
 from tabconv_pl.network.graph import trace
 from tabconv_pl.network.probe import probe
 from tabconv_pl.support.batches import arguments, run, tensors_in
-
-log = logging.getLogger(__name__)
+from tabconv_pl.support.hooks import unobserved
 
 
 def graph_of(network: nn.Module, example: Any) -> fx.Graph | None:
@@ -34,7 +32,6 @@ def activations_of(network: nn.Module, graph: fx.Graph | None, images: Spool, la
         trial = ResumedActivations(network, graph, first)
         if trial.reproduces(run(network, images[0]), layers):
             return ResumedActivations(network, graph, images, trial.room * batch_count)
-    log.info("torch.fx cannot trace the network, so calibration reruns it from the input for each layer.")
     usage = probe(network, images[0]).usage
     largest = max((4 * usage[name].input_values for name in layers if name in usage), default=0)
     return RestartedActivations(network, images, largest * batch_count)
@@ -78,8 +75,9 @@ class ResumedActivations:
             values = self.interpreter.env = {node: self.alive[node][batch] for node in read}
             if self.position == 0:
                 self.interpreter.feed(self.images[batch])
-            for node in steps:
-                values[node] = self.interpreter.run_node(node)
+            with unobserved(self.interpreter.network):
+                for node in steps:
+                    values[node] = self.interpreter.run_node(node)
             for node, spool in fresh.items():
                 spool.append(values[node])
         self.interpreter.env = {}

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ from typing import Any
 
 from torch import Tensor, fx, nn
 
-from tabconv_pl.calibration.activations import Activations, activations_of, graph_of
+from tabconv_pl.calibration.activations import Activations, RestartedActivations, activations_of, graph_of
 from tabconv_pl.calibration.images import (
     FEWEST_HELD_OUT,
     MEASURING_BATCHES,
@@ -19,16 +20,21 @@ from tabconv_pl.calibration.images import (
 )
 from tabconv_pl.calibration.sampling import Sample, sample
 from tabconv_pl.calibration.sensitivity import sensitivities
+from tabconv_pl.calibration.spool import Spool, require_room
 from tabconv_pl.calibration.statistics import Moments, RowSample, require_finite, seed_for
 from tabconv_pl.config import AUTO, TabConvConfig
+from tabconv_pl.config.overrides import EXACT
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.layers import Window
-from tabconv_pl.network.checks import Obstacle, obstacles_in, require_faithful_copy
+from tabconv_pl.network.checks import Obstacle, obstacles_in, require_faithful_copy, variation_of
 from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.feeding import Feeder
 from tabconv_pl.network.fold import fold_batch_norms
 from tabconv_pl.network.modules import device_of, hooked, no_grad_or_autocast, stored_bytes
+from tabconv_pl.network.operations import other_operations
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model
+from tabconv_pl.network.signs import never_negative
 from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.outputs import Outputs, first_images
 from tabconv_pl.runtime import backend
@@ -66,6 +72,21 @@ class ProbedNetwork:
     def ends_in_norm(self) -> bool:
         return self.running[-1] in self.folds
 
+    @cached_property
+    def never_negative(self) -> frozenset[str]:
+        """The layers whose inputs are."""
+        return never_negative(self.original, self.example, self.convertible)
+
+    @cached_property
+    def other_operations(self) -> int:
+        """For the example, outside the layers."""
+        return other_operations(self.original, self.example, self.found.layers)
+
+    @cached_property
+    def graph(self) -> fx.Graph | None:
+        """With the sums, concatenations and gates between the layers, if it can be traced."""
+        return graph_of(self.original, self.example)
+
     def layer(self, name: str) -> ProbedLayer:
         return self.found.layer(self.original, name)
 
@@ -75,14 +96,16 @@ class Calibration:
     """A network with the images that its layers are fitted on. Each measurement is made when it is first asked for."""
 
     probed: ProbedNetwork
-    graph: fx.Graph | None  # with the sums, concatenations and gates between the layers, if it can be traced
     images: CalibrationImages
     outputs: Outputs
     seed: int
 
     def activations(self, network: nn.Module, layers: list[str]) -> Activations:
         """Of the original, or of a copy in which these layers are being replaced."""
-        return activations_of(network, self.graph, self.images.fitting, layers)
+        activations = activations_of(network, self.probed.graph, self.images.fitting, layers)
+        if isinstance(activations, RestartedActivations):
+            log.info("torch.fx cannot trace the network, so calibration reruns it from the input for each layer.")
+        return activations
 
     @property
     def certainty(self) -> float:
@@ -145,8 +168,7 @@ def calibrate(
 
     def counts(first: Batch) -> tuple[int, int]:
         """The images to fit on, and those to set aside."""
-        wanted = config.calibration_images or images_for(first.inputs, ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES)
-        return wanted, max(scoring, held_out_for(first.inputs) * holds_out)
+        return _wanted(first.inputs, config), max(scoring, held_out_for(first.inputs) * holds_out)
 
     if in_order:
         drawn = Sample(batches(data, device), range(sys.maxsize))
@@ -154,16 +176,37 @@ def calibrate(
         if config.calibration_images and isinstance(data, Iterator):  # what is read of it is gone
             data = batches(data, device, config.calibration_images + scoring)
         drawn = sample(data, device, lambda first: sum(counts(first)), config.seed, config.cache)
-    evidence, stream = first_images(drawn.batches)
+    evidence, stream = first_images(map(Feeder(model), drawn.batches))
     probed, (wanted, more) = probe_and_fold(model, evidence[0]), counts(evidence[0])
+    if (cause := variation_of(probed.original, probed.example)) and ranks.owns(0):
+        warnings.warn(f"The network is converted as it is, but {cause}", stacklevel=4)
     outputs = Outputs.of(probed.original, evidence, config.outputs, probed.ends_in_norm)
     if config.outputs == AUTO and ranks.owns(0):
         log.info("The outputs are read as %s. Set `outputs` if they are something else.", outputs)
     is_open = set(probed.convertible) - config.settings_by_layer(probed.found.layers).keys()
     if config.keeps_quality and holds_out and is_open:  # scarce images are shared
         wanted = min(wanted, len(drawn.numbers) - min(more, len(drawn.numbers) // HELD_OUT_ONE_IN))
+    require_room_for(probed, config, None if in_order else min(wanted + more, len(drawn.numbers)), wanted)
     images = read_images(Sample(stream, drawn.numbers), wanted, more, bool(scoring), config.cache)
-    return Calibration(probed, graph_of(probed.original, probed.example), images, outputs, config.seed)
+    return Calibration(probed, images, outputs, config.seed)
+
+
+def require_room_for(
+    probed: ProbedNetwork, config: TabConvConfig, images: int | None, fitted: int | None = None
+) -> None:
+    """Before so many images are read. Activations count once here: `fit` knows if it needs the original's too."""
+    if images is None:
+        return
+    fitted = min(images, fitted or _wanted(probed.example, config))
+    exact = {name for name, own in config.settings_by_layer(probed.found.layers).items() if own.get(EXACT)}
+    layers, example = [name for name in probed.convertible if name not in exact], Spool(True, [probed.example])
+    activations = activations_of(probed.original, probed.graph, example, layers)
+    read = min(images, fitted + held_out_for(probed.example))
+    require_room((read * example.bytes + fitted * activations.room) / probed.found.images, config.cache)
+
+
+def _wanted(inputs: Any, config: TabConvConfig) -> int:
+    return config.calibration_images or images_for(inputs, ENOUGH_PIXELS, FEWEST_IMAGES, MOST_IMAGES)
 
 
 def probe_and_fold(model: nn.Module, batch: Batch) -> ProbedNetwork:

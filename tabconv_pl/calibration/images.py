@@ -15,7 +15,7 @@ from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.calibration.statistics import MAX_ACTIVATION
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, Pictures, images_for, is_pictures, pictures_of
+from tabconv_pl.support.batches import Batch, images_for, pictures_of
 from tabconv_pl.support.machine import as_float64
 from tabconv_pl.support.progress import track
 
@@ -163,8 +163,11 @@ def _scaled(inputs: Any, factors: Tensor) -> Any:
     scaled = [
         picture * factor if factor != 1 else picture for picture, factor in zip(pictures, factors.tolist(), strict=True)
     ]
-    result = torch.stack(scaled, out=torch.empty_like(pictures)) if isinstance(pictures, Tensor) else Pictures(scaled)
-    return tree_map(lambda x: result if x is pictures else x, inputs, is_leaf=is_pictures)
+    if isinstance(pictures, Tensor):
+        new = {id(pictures): torch.stack(scaled, out=torch.empty_like(pictures))}
+    else:
+        new = dict(zip(map(id, pictures), scaled, strict=True))
+    return tree_map(lambda x: new.get(id(x), x), inputs)
 
 
 def _above_gaps(sizes: Tensor, share: float, gap: float) -> Tensor:

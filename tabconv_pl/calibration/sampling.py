@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_flatten, tree_map
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, Subset
 
 from tabconv_pl.calibration.spool import Spool
-from tabconv_pl.support.batches import Batch, Data, Pictures, batch_size, batches, is_pictures, tensors_in
+from tabconv_pl.support.batches import Batch, Data, batch_size, batches, is_pictures, tensors_in
 from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
@@ -54,6 +54,14 @@ def sample(data: Data, device: torch.device, wanted: Callable[[Batch], int], see
     else:
         return _of_stream(batches(data, device), wanted, isinstance(data, Sequence), seed, in_memory)
     return Sample(batches(shuffled, device, numbers=numbers), numbers)
+
+
+def image_count(data: Data) -> int | None:
+    """Where it is known without reading them."""
+    data = data.loader if isinstance(data, AroundLoader) else data
+    if type(data) is DataLoader and _has_places(data.dataset) and _has_an_end(data) and data.batch_size:
+        return len(data.sampler)  # type: ignore[arg-type]
+    return len(data) if _has_places(data) or isinstance(data, Tensor | np.ndarray) else None  # type: ignore[arg-type]
 
 
 def _has_places(data: Any) -> bool:
@@ -132,13 +140,13 @@ def _form_of(batch: Batch) -> object:
 
 
 def _rows_of(batch: Batch, rows: list[int]) -> Batch:
-    return batch.each_image(lambda x: Pictures(x[row] for row in rows) if is_pictures(x) else x[rows])
+    return batch.each_image(lambda x: type(x)(x[row] for row in rows) if is_pictures(x) else x[rows])
 
 
 def _joined(parts: list[Batch]) -> Batch:
     def join(*values: Any) -> Any:
         if is_pictures(values[0]):
-            return Pictures(chain(*values))
+            return type(values[0])(chain(*values))
         return torch.cat(values) if isinstance(values[0], Tensor) else values[0]
 
     return tree_map(join, *parts, is_leaf=is_pictures) if len(parts) > 1 else parts[0]

@@ -16,6 +16,7 @@ from tabconv_pl.support.batches import tensors_in
 from tabconv_pl.support.machine import available_memory
 
 DISK_REMEDY = "Point TMPDIR at a larger disk, lower calibration_images, or set cache to hold them in memory."
+SPARED_SHARE, MOST_SPARED = 0.02, 100e6  # of the disk
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,21 @@ class _Stored:
 
 
 def require_room(size: float, in_memory: bool) -> None:
-    free = available_memory() if in_memory else shutil.disk_usage(tempfile.gettempdir()).free
+    free = available_memory() if in_memory else _free_on_disk()
     if size > free:
         place = "memory" if in_memory else tempfile.gettempdir()
         remedy = "Lower calibration_images, or unset cache." if in_memory else DISK_REMEDY
-        raise TabConvError(
-            f"Calibration needs {size / 1e9:,.1f} GB, but {place} has {free / 1e9:,.1f} GB free. {remedy}"
-        )
+        raise TabConvError(f"Calibration needs {_amount(size)}, but {place} has {_amount(free)} to spare. {remedy}")
+
+
+def _free_on_disk() -> float:
+    """Less what is left to other programs."""
+    usage = shutil.disk_usage(tempfile.gettempdir())
+    return max(usage.free - min(usage.total * SPARED_SHARE, MOST_SPARED), 0)
+
+
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
 
 
 class Spool:
@@ -73,6 +82,8 @@ class Spool:
         dense = (tensor if gapless else tensor.contiguous()).cpu()
         stored = _Stored(self._size, tuple(dense.shape), dense.stride(), dense.dtype, tensor.device)
         try:
+            if dense.nbytes > _free_on_disk():  # of a stream, nobody knows the length in advance
+                raise OSError("it is nearly full")
             self._file.seek(self._size)
             self._size += self._file.write(_bytes_of(dense))
             self._file.flush()

@@ -39,7 +39,8 @@ from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
-from tabconv_pl.storage.weights import is_safetensors, read_checkpoint
+from tabconv_pl.runtime.backends import usable_cores
+from tabconv_pl.storage.weights import is_cut_short, is_safetensors, read_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -103,6 +104,7 @@ class TabConvCLI(LightningCLI):
         """Lightning would let a checkpoint's hyperparameters override the command line."""
 
     def before_instantiate_classes(self) -> None:
+        _keep_to_the_quota()
         subcommand = self.config.subcommand
         given = self.options = self.config[subcommand]
         self.settings = options.conversion_settings(given.tabconv.as_dict(), given.seed_everything)
@@ -230,6 +232,11 @@ class TabConvCLI(LightningCLI):
         if self.options.ckpt_path:
             _require_resumable(Path(self.options.ckpt_path).expanduser())
             return self.workload.weights
+        if self.folder.can_resume and is_cut_short(self.folder.checkpoint):
+            raise TabConvError(
+                f"{self.folder.checkpoint} is truncated, so this run cannot resume from it. Put a whole copy in its "
+                "place, or pass --overwrite to train again from the start."
+            )
         return self.folder.checkpoint if self.folder.can_resume else None
 
     def _train(self, resume: Path | None) -> None:
@@ -276,6 +283,15 @@ class TabConvCLI(LightningCLI):
         if self.config.subcommand == "sweep":  # its points may each have another preset
             return config
         return config | {"tabconv": {"preset": self.options.tabconv.preset, **self.conversion.to_dict()}}
+
+
+def _keep_to_the_quota() -> None:
+    """PyTorch starts a thread for each of the machine's cores, and in a container they would wait on each other."""
+    if "OMP_NUM_THREADS" not in os.environ and (cores := usable_cores()) and cores < torch.get_num_threads():
+        log.info(
+            "Using %d of PyTorch's %d threads: this process may use no more cores.", cores, torch.get_num_threads()
+        )
+        torch.set_num_threads(cores)
 
 
 def _settle_checkpoint(given: Any, subcommand: str) -> None:

@@ -1,6 +1,7 @@
 """Refuse a picture size or a batch size that would use up the memory, slowly."""
 
 from contextlib import suppress
+from math import prod
 
 import torch
 from torch import nn
@@ -22,23 +23,24 @@ def require_memory(network: nn.Module | None, inputs: Preprocessing, images: int
     outputs = _layer_outputs(network, inputs) if network is not None else [0.0]
     with_gradients = images if trains else min(images, CONVERTED_AT_ONCE) * converts
     needed = max(
-        BYTES_PER_INPUT * images * len(inputs.mean) * inputs.size**2,
+        BYTES_PER_INPUT * images * prod(inputs.shape),
         BYTES_PER_ACTIVATION * with_gradients * sum(outputs),
         8 * (with_gradients or images) * max(outputs),
     )
     if needed > (free := available_memory()):
         raise TabConvError(
-            f"Batches of {images:,} pictures of {inputs.size}×{inputs.size} need at least {needed / 1e9:,.1f} GB of "
-            f"memory, and {free / 1e9:,.1f} GB is free. Lower --data.size or --data.batch_size."
+            f"Batches of {images:,} pictures of {inputs.shape[1]}×{inputs.shape[2]} need at least "
+            f"{needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
+            "Lower --data.size or --data.batch_size."
         )
 
 
 def _layer_outputs(network: nn.Module, inputs: Preprocessing) -> list[float]:
     """The values for one picture, scaled up from a small one. A network for one size alone gives none."""
-    side, outputs = min(inputs.size, PROBED_SIDE), [0.0]
+    shape, outputs = [min(side, PROBED_SIDE) for side in inputs.shape], [0.0]
     with suppress(TabConvError), evaluating(network):
-        found = probe(network, torch.zeros(1, len(inputs.mean), side, side))
+        found = probe(network, torch.zeros(1, *shape))
         for name in found.layers:
             if isinstance(network.get_submodule(name), DENSE_LAYERS) and len(found.usage[name].output_shape) > 2:
-                outputs.append(found.usage[name].output_values * (inputs.size / side) ** 2)
+                outputs.append(found.usage[name].output_values * prod(inputs.shape) / prod(shape))
     return outputs

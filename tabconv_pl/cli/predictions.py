@@ -17,13 +17,16 @@ def holds_predictions(path: Path) -> bool:
 
 
 def write_predictions(path: Path, images: list[str], probabilities: Tensor, classes: list[str]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    scores, indices = probabilities.max(1)
+    rows, (scores, indices) = [COLUMNS], probabilities.max(1)
     for image, score, index in zip(images, scores.tolist(), indices.tolist(), strict=True):
-        writer.writerow([_as_text(image), _as_text(classes[index]), f"{score:.4f}"])
-    write_text(path, text.getvalue())
+        rows.append((_as_text(image), _as_text(classes[index]), f"{score:.4f}"))
+    write_text(path, "".join(map(_line, rows)))
+
+
+def _line(cells: tuple[str, ...]) -> str:
+    """The writer quotes a line break only if its own line ending holds that character."""
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _as_text(cell: str) -> str:

@@ -22,6 +22,7 @@ from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report import Report, evaluate
 from tabconv_pl.report.metric import Metric
 from tabconv_pl.storage.atomic import write_text
+from tabconv_pl.storage.progress import read_progress
 from tabconv_pl.support.batches import Data
 from tabconv_pl.support.machine import description
 
@@ -87,8 +88,7 @@ class Sweep:
 
     def results(self) -> dict[str, dict[str, Any]]:
         """The content of each finished point's file."""
-        paths = {name: self.folder / f"{name}.json" for name in self.configs}
-        return {name: json.loads(path.read_text("utf-8")) for name, path in paths.items() if path.exists()}
+        return {name: result for name in self.configs if (result := read_progress(self.folder / f"{name}.json"))}
 
     def _run_group(
         self, configs: dict[str, TabConvConfig], model: nn.Module, images: Data, test: Data, metric: Metric | None

@@ -12,6 +12,7 @@ from lightning.pytorch import Trainer
 from tabconv_pl import TabConvError, backend, export_onnx, load, tabularize
 from tabconv_pl.benchmark import Timing, benchmark, print_benchmark
 from tabconv_pl.callbacks import TabConv
+from tabconv_pl.callbacks.batches import Batches
 from tabconv_pl.callbacks.logs import RunLog
 from tabconv_pl.cli.dashboard import save_dashboard
 from tabconv_pl.cli.run_folder import RunFolder
@@ -61,12 +62,12 @@ class TabConvTrainer(Trainer):
     ) -> None:
         """Convert one network with many settings. Without --weights, train it first."""
         network, run_log = model.network.to(self.strategy.root_device), RunLog(self)
-        test = datamodule.test_dataloader()
+        test = _limited(datamodule.test_dataloader(), self.limit_test_batches)
         facts = {
             "network": model.hparams["network"]["class_path"],
             "data": datamodule.title,
             "weights": fingerprint(state_tensors(network)),
-            "test_images": len(test.dataset),  # type: ignore[arg-type]
+            "test_images": min(len(test.loader.dataset), len(test) * datamodule.batch_size),
         }
         sweep = Sweep(grid.configs(base), folder.points, facts)
         for name, report in sweep.run(network, datamodule.calibration_dataloader(), test, metric):
@@ -129,8 +130,9 @@ class TabConvTrainer(Trainer):
         network, calibration = model.network, datamodule.calibration_dataloader()
         table_model = load(tables, network) if tables else tabularize(network, calibration, self.tabconv.config)
         others = {name: load(file, network) for name, file in (beside or {}).items()}
-        loaders = calibration, datamodule.val_dataloader(), datamodule.test_dataloader()
-        result = benchmark(network, table_model, *loaders, timing, others)
+        validation = _limited(datamodule.val_dataloader(), self.limit_val_batches)
+        test = _limited(datamodule.test_dataloader(), self.limit_test_batches)
+        result = benchmark(network, table_model, calibration, validation, test, timing, others)
         write_text(folder / BENCHMARK_FILE, json.dumps(result, indent=1) + "\n")
         print_benchmark(result)
 
@@ -158,3 +160,7 @@ class TabConvTrainer(Trainer):
             (method, f"{operations / 1e6:,.3f}", f"{size / 2**20:,.3f}") for method, (operations, size) in costs.items()
         ]
         print_table(("By the paper's formulas", "MFLOPs", "MiB"), rows)
+
+
+def _limited(loader: Any, limit: float) -> Batches:
+    return Batches(loader, lambda batch: batch, seed=0).limited(limit)

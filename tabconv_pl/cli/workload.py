@@ -106,7 +106,7 @@ class Workload:
             log.info("Inputs: %s.", inputs)
         batch = data.largest_batch if self.needs_data else min(data.batch_size, len(self.pictures or range(2)))
         require_memory(network if device.type == "cpu" else None, inputs, batch, self.trains, self._converts)
-        self.example = torch.zeros(2, len(inputs.mean), inputs.size, inputs.size)
+        self.example = torch.zeros(2, *inputs.shape)
         if data.channels_last:
             self.example = self.example.contiguous(memory_format=torch.channels_last)
         with evaluating(network):

@@ -38,12 +38,15 @@ class ImageData(LightningDataModule):
         batch_size: Images in a batch.
         validation_images: How many training images to hold out. By default 5,000, or a tenth of a folder.
         test_images: Use only the first so many test images. By default all.
-        size: The side of the network's input. This and the next three default to the network's own preprocessing.
+        size: The side of the network's input, or its height and width. This, `resize`, `mean`, `std`, `input_range` and
+            `channel_order` default to the network's own preprocessing.
         resize: The length that a picture's shorter side is scaled to, before `size` is cut from its centre.
-        mean: For each channel, on a scale from 0 to 1. One number makes the inputs grey.
+        mean: For each of the network's channels, on the scale of `input_range`. One number makes the inputs grey.
         std: The same for the standard deviation.
         hold_out: Whether a split that a folder lacks is held out of its pictures. If not, all of them serve. By
             default validate, test and predict use all, unless the weights come from a run on this folder.
+        input_range: The value of white before `mean` and `std` apply: 1 or 255. With 255 they default to 0 and 1.
+        channel_order: rgb or bgr, as the network takes its colours.
     """
 
     def __init__(
@@ -53,19 +56,19 @@ class ImageData(LightningDataModule):
         batch_size: int = 256,
         validation_images: int | None = None,
         test_images: int | None = None,
-        size: int | None = None,
-        resize: int | None = None,
+        size: int | list[int] | None = None,
+        resize: int | list[int] | None = None,
         mean: list[float] | None = None,
         std: list[float] | None = None,
         hold_out: bool | None = None,
+        input_range: int | None = None,
+        channel_order: str | None = None,
     ) -> None:
         super().__init__()
         counts = {"batch_size": batch_size, "validation_images": validation_images, "test_images": test_images}
         for key, count in counts.items():
             if count is not None and count < 1:
                 raise TabConvError(f"data.{key} is {count}. Set it to 1 or more.")
-        if mean and min(mean) > 1:
-            raise TabConvError(f"data.mean={mean} is brighter than white, which is 1. Divide it and data.std by 255.")
         self.name: str = choose("data set", name or DEFAULT_NAME, SOURCES)
         self.source, self.root = SOURCES[self.name], Path(root).expanduser()
         may_be_folder = not (self.source.files and is_on_disk(self.name, self.root)) and (
@@ -75,7 +78,8 @@ class ImageData(LightningDataModule):
         self.hold_out = hold_out is not False
         self.batch_size, self.test_images = batch_size, test_images
         self.validation_images = validation_images or (None if self.is_folder else self.source.validation_images)
-        self._changes = {"size": size, "resize": resize, "mean": mean, "std": std}
+        self._changes: dict[str, Any] = {"size": size, "resize": resize, "mean": mean, "std": std}
+        self._changes |= {"input_range": input_range, "channel_order": channel_order}
         self.use(self.source.preprocessing)
         self.channels_last = True  # the faster order, but a network that calls `view` may need the other
         self._splits: dict[str, Any] = {}
@@ -98,7 +102,7 @@ class ImageData(LightningDataModule):
 
     def use(self, preprocessing: Preprocessing) -> None:
         """Preprocess in this way, except where the arguments say otherwise."""
-        self.preprocessing = preprocessing.changed(**self._changes)
+        self.preprocessing = preprocessing.overridden(**self._changes)
 
     def numbering_for(self, outputs: Outputs, predict: Callable[[Tensor], Tensor]) -> list[int] | None:
         """The output of each class. Where folders named 1, 2 and 10 leave a doubt, the network is asked."""

@@ -40,7 +40,9 @@ class BatchedImages(Dataset[Item]):
             raise
         if self.shift:
             pixels = _shifted(pixels, self.mirror)
-        inputs = (pixels / 255 - torch.tensor(self.preprocessing.mean)) / torch.tensor(self.preprocessing.std)
+        steps = self.preprocessing
+        pixels = pixels.flip(3) if steps.channel_order == "bgr" else pixels
+        inputs = (pixels / (255 / steps.input_range) - torch.tensor(steps.mean)) / torch.tensor(steps.std)
         return inputs.permute(0, 3, 1, 2), batch.labels
 
 

@@ -1,8 +1,11 @@
 """k-means in many subspaces at once: by FAISS, or by the same steps on our encoding kernels."""
 
+import logging
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
+from importlib.util import find_spec
 
 import numpy as np
 import torch
@@ -11,8 +14,22 @@ from torch import Tensor
 from tabconv_pl.kernels import kernels_for
 from tabconv_pl.kernels.reference import NARROW_K
 
+log = logging.getLogger(__name__)
+
 SEEDING_ROWS = 4096
 SUBSPACES_AT_ONCE = 32  # their rows stay in the cache from one iteration to the next
+
+
+def has_faiss() -> bool:
+    """On macOS it brings a second OpenMP runtime beside PyTorch's, and loading both aborts the process."""
+    if why := "on macOS" if sys.platform == "darwin" else None if find_spec("faiss") else "where it is not installed":
+        _say_once(why)
+    return not why
+
+
+@cache
+def _say_once(why: str) -> None:
+    log.warning("FAISS is not used %s, so k-means runs on TabConv's own code. The prototypes differ by chance.", why)
 
 
 def lloyd(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:
@@ -52,6 +69,25 @@ def faiss_kmeans(
         kmeans.cp.init_method = faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS
     kmeans.train(points, weights, init_centroids=frozen if starts is None else starts)
     return np.asarray(kmeans.centroids)
+
+
+def weighted_kmeans(
+    points: np.ndarray, k: int, iterations: int, seed: int, weights: np.ndarray, frozen: np.ndarray
+) -> np.ndarray:
+    """`faiss_kmeans` from k-means++, in NumPy."""
+    random, centroids = np.random.default_rng(seed), np.resize(frozen, (k, points.shape[1]))
+    distances = np.square(points[:, None] - frozen).sum(2).min(1)
+    for index in range(len(frozen), k):
+        totals = (weights * distances).cumsum()
+        centroids[index] = points[min(totals.searchsorted(random.random() * totals[-1]), len(points) - 1)]
+        distances = np.minimum(distances, np.square(points - centroids[index]).sum(1))
+    for _ in range(iterations):
+        codes = (np.square(centroids).sum(1) / 2 - points @ centroids.T).argmin(1)
+        counts = np.bincount(codes, weights, k)
+        sums = np.stack([np.bincount(codes, weights * values, k) for values in points.T], 1)
+        moves = (counts > 0) & (np.arange(k) >= len(frozen))
+        centroids[moves] = sums[moves] / counts[moves, None]
+    return centroids
 
 
 def faiss_in_subspaces(rows: Tensor, k: int, iterations: int, seed: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
-from tabconv_pl.encoders.clustering import faiss_in_subspaces, lloyd
+from tabconv_pl.encoders.clustering import faiss_in_subspaces, has_faiss, lloyd
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.kernels import kernels_for
 
@@ -53,6 +53,7 @@ class KMeans(Encoder):
     Attributes:
         iterations: By default 16, as in the code of the paper's authors.
         faiss: false runs the same steps on our own encoding kernels, which are faster for V ≤ 16 or K > 256.
+            They also run on macOS, where FAISS cannot be loaded beside PyTorch.
     """
 
     iterations: int | None = None
@@ -60,7 +61,7 @@ class KMeans(Encoder):
 
     @property
     def title(self) -> str:
-        return "FAISS k-means" if self.faiss else "k-means"
+        return "FAISS k-means" if self.faiss and has_faiss() else "k-means"
 
     def check(self, k: int) -> None:
         if self.iterations is not None and (not isinstance(self.iterations, int) or self.iterations < 1):
@@ -69,6 +70,6 @@ class KMeans(Encoder):
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         k = min(k, len(rows))
         stretch, iterations = metric.sqrt(), self.iterations or ITERATIONS
-        cluster = faiss_in_subspaces if self.faiss else lloyd
+        cluster = faiss_in_subspaces if self.faiss and has_faiss() else lloyd
         prototypes = cluster(rows * stretch, k, iterations, seed) / stretch[:, None]
         return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)

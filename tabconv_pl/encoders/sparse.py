@@ -1,5 +1,6 @@
 """k-means with a free zero: prototype 0 is zero and adds no row, and any other has to be worth its row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -12,7 +13,15 @@ from torch import Tensor
 
 from tabconv_pl.encoders import grid
 from tabconv_pl.encoders.base import Codebook, Coder, Encoder, search_operations
-from tabconv_pl.encoders.clustering import SUBSPACES_AT_ONCE, cluster_sums, faiss_kmeans, for_each_subspace, means
+from tabconv_pl.encoders.clustering import (
+    SUBSPACES_AT_ONCE,
+    cluster_sums,
+    faiss_kmeans,
+    for_each_subspace,
+    has_faiss,
+    means,
+    weighted_kmeans,
+)
 from tabconv_pl.encoders.grid import Grid
 from tabconv_pl.encoders.kmeans import NearestPrototype
 from tabconv_pl.errors import TabConvError
@@ -46,7 +55,7 @@ class SparseKMeans(Encoder):
 
     @property
     def title(self) -> str:
-        return "FAISS k-means with a free zero"
+        return "FAISS " * has_faiss() + "k-means with a free zero"
 
     def check(self, k: int) -> None:
         if not (isinstance(self.price, Real) and 0 <= self.price < inf and type(self.steps) is int and self.steps >= 0):
@@ -103,7 +112,8 @@ class _Sample:
         stretch = metric.sqrt()[:, None]
         points = self.points.transpose(0, 1) * stretch
         counts = self.planes[-1] * points.any(2)
-        return for_each_subspace(partial(_around_zero, k=k, seed=seed), points, counts) / stretch
+        kmeans = faiss_kmeans if has_faiss() else weighted_kmeans
+        return for_each_subspace(partial(_around_zero, k=k, seed=seed, kmeans=kmeans), points, counts) / stretch
 
     def means(self, codes: Tensor, centres: Tensor) -> Tensor:
         """The mean of the subvectors that get each code, but zero for code 0."""
@@ -119,7 +129,9 @@ class _Sample:
         return (((self.points - nearest).square() * metric).sum(2) * (counts / counts.sum().clamp(min=1))).sum()
 
 
-def _around_zero(points: np.ndarray, counts: np.ndarray, k: int, seed: int) -> np.ndarray:
+def _around_zero(
+    points: np.ndarray, counts: np.ndarray, k: int, seed: int, kmeans: Callable[..., np.ndarray]
+) -> np.ndarray:
     """K centroids, of which the first is zero."""
     zero, totals = np.zeros_like(points[:1]), counts.cumsum()
     draws = (np.arange(DRAWS_PER_PROTOTYPE * k) + 0.5) * (totals[-1] / (DRAWS_PER_PROTOTYPE * k))
@@ -129,4 +141,4 @@ def _around_zero(points: np.ndarray, counts: np.ndarray, k: int, seed: int) -> n
         return np.concatenate([zero, points[commonest], zero.repeat(k - 1 - len(commonest), 0)])
     size = np.abs(points[drawn]).max()
     # FAISS refills an empty cluster by splitting one that weighs more than 1, and waits for ever if none does.
-    return size * faiss_kmeans(points[drawn] / size, k, FAISS_ITERATIONS, seed, weights=2 * weights, frozen=zero)
+    return size * kmeans(points[drawn] / size, k, FAISS_ITERATIONS, seed, weights=2 * weights, frozen=zero)

@@ -23,6 +23,7 @@ from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import copy_network
 from tabconv_pl.network.modules import has_hooks, state_tensors
 from tabconv_pl.support.batches import tensors_in
+from tabconv_pl.support.walks import modules_of
 
 PLAIN = (Number, str, type(None))  # what a call may take and give besides tensors
 READS_VALUES = {"numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "as_strided"}
@@ -157,7 +158,7 @@ class _Watcher(TorchFunctionMode):
 
 
 def _tensor_attributes(network: nn.Module) -> list[Tensor]:
-    return tensors_in([vars(module) for module in network.modules()])
+    return tensors_in([vars(module) for module in modules_of(network)])
 
 
 def _storage(x: Tensor) -> object:

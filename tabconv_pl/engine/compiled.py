@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only
 
 from tabconv_pl.engine.capture import PLAIN, CaptureError, capture
 from tabconv_pl.engine.parts import capturable_parts
-from tabconv_pl.engine.saving import PARTS_NAMED, file_of, noise_like, outside_the_engine
+from tabconv_pl.engine.saving import PARTS_NAMED, SAVING_STAGES, file_of, noise_like, outside_the_engine
 from tabconv_pl.engine.schedule import Schedule, listed
 from tabconv_pl.engine.trace import Arguments, Trace
 from tabconv_pl.errors import TabConvError
@@ -31,7 +31,9 @@ from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.runtime import Session
 from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.support.batches import arguments, as_inputs, tensors_in
+from tabconv_pl.support.hooks import unobserved
 from tabconv_pl.support.machine import torch_threads
+from tabconv_pl.support.progress import stages
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]
@@ -109,7 +111,8 @@ class Engine(nn.Module):
             path: If saving fails, a file that was already there stays as it was.
             classes: The outputs' names. By default those that the command line recorded, if any.
             preprocessing: `mean` and `std`, for uint8 pictures; `size`, `resize`, `interpolation` and `crop_mode`,
-                to scale and crop them. By default as the command line recorded.
+                to scale and crop them; `input_range` 255 or `channel_order` bgr, if the network takes that.
+                By default as the command line recorded.
         """
         if self.backend == "torch":
             raise TabConvError(
@@ -118,9 +121,10 @@ class Engine(nn.Module):
             )
         if self.in_pytorch:
             raise outside_the_engine(listed(self.in_pytorch, PARTS_NAMED))
-        with no_grad_or_autocast(), atomic_path(Path(path)) as scratch:
+        with no_grad_or_autocast(), atomic_path(Path(path)) as scratch, stages("Saving", SAVING_STAGES + 1) as begin:
             example = noise_like(self._example, 2)
-            scratch.write_bytes(file_of(self.network, example, classes, preprocessing))
+            scratch.write_bytes(file_of(self.network, example, classes, preprocessing, begin))
+            begin("checking the file")
             self._verify(Session(scratch, torch.get_num_threads(), memory_limit=np.inf), example, classes)
 
     def __getattr__(self, name: str) -> Any:
@@ -147,7 +151,9 @@ class Engine(nn.Module):
     @no_grad_or_autocast()
     def _compile_parts(self, example: Arguments) -> None:
         """The network's own code goes on running, and calls an engine in the place of each part."""
-        for name, given in list(capturable_parts(self.network, example)):
+        with unobserved(self.network):
+            parts = list(capturable_parts(self.network, example))
+        for name, given in parts:
             if not self._refusal:
                 self._refusal = self.in_pytorch[OUTER_CODE] = self.in_pytorch.pop(WHOLE_NETWORK)
             part = self.network.get_submodule(name)
@@ -178,7 +184,7 @@ class Engine(nn.Module):
         self._require_tensors(args, kwargs)
         keys, schedule = _keys(args, kwargs), None
         try:
-            with self._own_threads():
+            with self._own_threads(), unobserved(self.network):
                 schedule = self._scheduled(args, kwargs, checked, keys)
             lacks = schedule.in_pytorch
         except CaptureError as problem:
@@ -223,7 +229,9 @@ class Engine(nn.Module):
             if not self._holds(trace, other):
                 self._refusal = "it cannot trace all that the output depends on"
                 raise CaptureError(self._refusal)
-        return Schedule(trace, self.backend)
+        given = tensors_in((args, kwargs))
+        second = [_changed(CHANGES[0], x) for x in given]  # whatever the given ones hold, it is not all zeros
+        return Schedule(trace, self.backend, [given, second] if checked else [second])
 
     def _holds(self, trace: Trace, given: Arguments) -> bool:
         inputs = [x.clone() for x in tensors_in(given)]
@@ -238,8 +246,8 @@ class Engine(nn.Module):
 def compile(tables: nn.Module, example_input: Any) -> Engine:
     """The whole table model as one native call, as far as the engine has its operations.
 
-    What it lacks runs in PyTorch; a warning and `Engine.in_pytorch` name it. The engine shares the tensors
-    of `tables`: compile again after changing them.
+    What it lacks runs in PyTorch, and so does what it computes otherwise on the example or on a second input. A warning
+    and `Engine.in_pytorch` name it. The engine shares the tensors of `tables`: compile again after changing them.
     """
     record_of(tables)
     engine = compile_for(backend_for(device_of(unwrapped(tables))), tables, example_input)

@@ -12,6 +12,7 @@ from tabconv_pl.engine.capture import CaptureError, capture
 from tabconv_pl.engine.trace import Arguments
 from tabconv_pl.layers import ConvertedLayer, DenseLayer
 from tabconv_pl.network.modules import has_hooks
+from tabconv_pl.support.walks import modules_of
 
 
 def capturable_parts(network: nn.Module, example: Arguments) -> Iterator[tuple[str, Arguments]]:
@@ -35,7 +36,7 @@ def capturable_parts(network: nn.Module, example: Arguments) -> Iterator[tuple[s
 
 
 def _is_worth_it(module: nn.Module) -> bool:
-    layers = sum(isinstance(inner, ConvertedLayer | DenseLayer) for inner in module.modules())
+    layers = sum(isinstance(inner, ConvertedLayer | DenseLayer) for inner in modules_of(module))
     return layers > 1 and not has_hooks(module)
 
 

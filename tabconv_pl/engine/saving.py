@@ -1,7 +1,7 @@
 """A network as the bytes of a .tabconv file."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,29 +17,41 @@ from tabconv_pl.engine.trace import Arguments, Node
 from tabconv_pl.errors import TabConvError, choose
 from tabconv_pl.kernels.graph import arrays, native
 from tabconv_pl.network.record import is_table_model, record_of
-from tabconv_pl.runtime.session import CHOICES
+from tabconv_pl.runtime.preprocessing import CHOICES, MAX_SIDE, is_size, require_one_scale
 from tabconv_pl.support.batches import tensors_in
+from tabconv_pl.support.hooks import unobserved
 
-PREPROCESSING = ("mean", "std", "size", "resize", *CHOICES)
-MAX_SIDE, MAX_NAME_BYTES = 4096, 4096
+PREPROCESSING = ("mean", "std", "size", "resize", "input_range", *CHOICES)
+MAX_NAME_BYTES = 4096
 OTHER_BATCH_SIZES = (1, 17)
+SAVING_STAGES = 2 + len(OTHER_BATCH_SIZES)
 PARTS_NAMED = 20
 
 
 def file_of(
-    network: nn.Module, example: Arguments, classes: Sequence[str] | None, preprocessing: Mapping[str, Any] | None
+    network: nn.Module,
+    example: Arguments,
+    classes: Sequence[str] | None,
+    preprocessing: Mapping[str, Any] | None,
+    begin: Callable[[str], None],
 ) -> bytes:
-    """Classes and preprocessing that are not given are those that the command line recorded, if any."""
-    origin = record_of(network).origin if is_table_model(network) else {}
-    graph, names = _whole_graph(network, example)
-    if any(_graph_or_none(network, noise_like(example, images)) != graph for images in OTHER_BATCH_SIZES):
-        raise TabConvError(
-            "This network computes something else at another batch size, and a .tabconv file takes any. "
-            "Let its code treat each image alike: squeeze(), for one, drops the batch axis of a single image."
-        )
-    inputs = tensors_in(example)
-    shapes, facts = [x.shape[1:] for x in inputs], arrays(_preprocessing(origin, preprocessing or {}, inputs[0]))
+    """Classes and preprocessing that are not given are those that the command line recorded, if any.
+
+    `begin` is told of each of the `SAVING_STAGES`.
+    """
+    origin, inputs = record_of(network).origin if is_table_model(network) else {}, tensors_in(example)
     labels = _classes(origin.get("classes", ()) if classes is None else classes)
+    begin("recording the network")
+    graph, names = _whole_graph(network, example)
+    shapes, facts = [x.shape[1:] for x in inputs], arrays(_preprocessing(origin, preprocessing or {}, inputs[0]))
+    for images in OTHER_BATCH_SIZES:
+        begin(f"trying a batch of {images}")
+        if _graph_or_none(network, noise_like(example, images)) != graph:
+            raise TabConvError(
+                "This network computes something else at another batch size, and a .tabconv file takes any. "
+                "Let its code treat each image alike: squeeze(), for one, drops the batch axis of a single image."
+            )
+    begin("trying other image sizes")
     any_size = _takes_any_size(network, example, graph)
     return native().file_bytes(graph, shapes, any_size, names, labels, facts)
 
@@ -54,7 +66,8 @@ def outside_the_engine(parts: str) -> TabConvError:
 def _whole_graph(network: nn.Module, example: Arguments) -> tuple[Any, list[str]]:
     """With the outputs' names, if they are the keys of a dict."""
     try:
-        trace = capture(network, *example)
+        with unobserved(network):
+            trace = capture(network, *example)
     except CaptureError as problem:
         raise outside_the_engine(f"the whole network ({problem})") from None
     leaves, nesting = trace.output
@@ -117,6 +130,8 @@ def _preprocessing(origin: Mapping[str, Any], given: Mapping[str, Any], images: 
     inherited = [key for key in PREPROCESSING if key in origin and not (key == "resize" and "size" in given)]
     if not (facts := {key: origin[key] for key in inherited} | given):
         return {}
+    if (input_range := facts.get("input_range", 1)) != 1:
+        facts = {"mean": [0] * images.shape[1], "std": [1] * images.shape[1]} | facts
     try:
         mean, std = (np.array(facts[key], np.float32).reshape(images.shape[1]) for key in ("mean", "std"))
         is_sound = images.ndim == 4 and len(mean) <= 4 and np.isfinite([mean, std]).all() and std.min() > 0
@@ -127,11 +142,20 @@ def _preprocessing(origin: Mapping[str, Any], given: Mapping[str, Any], images: 
             f"Preprocessing needs mean and std, each with a number for every colour of images {list(images.shape[1:])}"
             ", and a positive std."
         )
-    if facts.keys() == {"mean", "std"}:
-        return {"mean": mean, "std": std}
-    sides = {"size": facts.get("size"), "resize": facts.get("resize", facts.get("size"))}
-    if not all(type(side) is int and 1 <= side <= MAX_SIDE for side in sides.values()):
-        raise TabConvError(f"size and resize must be whole numbers from 1 to {MAX_SIDE}, not {list(sides.values())}.")
-    facts = {"interpolation": "bilinear", "crop_mode": "center"} | facts
+    require_one_scale(mean.tolist(), std.tolist(), input_range)
+    facts = {"interpolation": "bilinear", "crop_mode": "center", "channel_order": "rgb"} | facts
     chosen = {key: words.index(choose(key, facts[key], words)) for key, words in CHOICES.items()}
-    return {"mean": mean, "std": std} | sides | chosen
+    stored: dict[str, Any] = {"mean": mean, "std": std, "input_range": None if input_range == 1 else int(input_range)}
+    if chosen.pop("channel_order") and len(mean) > 1:
+        if len(mean) != 3:
+            raise TabConvError(f"channel_order bgr needs three colours, and the network takes {len(mean)}.")
+        stored["channel_order"] = 1
+    if not ({"size", "resize"} & facts.keys() or chosen.keys() & given.keys()):
+        return stored
+    sides = {"size": facts.get("size"), "resize": facts.get("resize", facts.get("size"))}
+    if not all(map(is_size, sides.values())):
+        raise TabConvError(
+            f"size and resize must be whole numbers from 1 to {MAX_SIDE}, not {list(sides.values())}. "
+            "Each may also be a height and a width."
+        )
+    return stored | sides | chosen

@@ -1,6 +1,7 @@
 """Cut a trace into native segments and the calls that stay in PyTorch, and run them in turn."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
@@ -9,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_unflatten
 
+from tabconv_pl.engine.comparison import disagreements
 from tabconv_pl.engine.lowering import holds_for_any_batch
 from tabconv_pl.engine.segment import Segment, lacks_in
 from tabconv_pl.engine.trace import Call, Node, Trace, nodes_in
 
 
 class Schedule:
-    """With the back end `torch`, every call stays in PyTorch.
+    """With the back end `torch`, every call stays in PyTorch. So does one that the engine gets wrong on the `samples`.
 
     Attributes:
         in_pytorch: For each call that stays, what the engine lacks.
@@ -23,14 +25,14 @@ class Schedule:
         any_batch: Whether the schedule holds for every batch size.
     """
 
-    def __init__(self, trace: Trace, backend: str) -> None:
+    def __init__(self, trace: Trace, backend: str, samples: Sequence[list[Tensor]] = ()) -> None:
         self.trace = trace
         self.in_pytorch: dict[str, str] = {}
         self.stages: list[Any] = list(trace.calls)
         self.whole: Any = None
         self.any_batch = False
         if backend != "torch":
-            self._lower(backend)
+            self._lower(backend, samples)
         last_reader = {node: stage for stage in self.stages for node in stage.operands}
         kept = set(nodes_in(trace.output[0]))
         self._spent = [[x for x in set(stage.operands) - kept if last_reader[x] is stage] for stage in self.stages]
@@ -53,9 +55,10 @@ class Schedule:
         copies = (x.clone() if isinstance(x, Tensor) else x for x in leaves)
         return tree_unflatten([values[x] if isinstance(x, Node) else x for x in copies], nesting)
 
-    def _lower(self, backend: str) -> None:
+    def _lower(self, backend: str, samples: Sequence[list[Tensor]]) -> None:
         calls, (leaves, nesting), uses = self.trace.calls, self.trace.output, self.trace.uses()
         self.in_pytorch = lacks_in(self.trace)
+        self.in_pytorch |= disagreements(self.trace, self.in_pytorch, backend, samples)
         self.stages = []
         for batch, run in groupby(calls, lambda call: call.name not in self.in_pytorch and call.results[0].shape[:1]):
             together = list(run)

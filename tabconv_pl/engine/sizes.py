@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from tabconv_pl.engine.trace import Arguments
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import copy_network
+from tabconv_pl.support.walks import modules_of
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow", "and", "or", "lshift", "rshift")
 USES = (*ARITHMETIC, *(f"r{name}" for name in ARITHMETIC), "lt", "le", "eq", "ne", "gt", "ge", "neg", "int", "float")
@@ -19,7 +20,7 @@ USES = (*ARITHMETIC, *(f"r{name}" for name in ARITHMETIC), "lt", "le", "eq", "ne
 def uses_image_size(network: nn.Module, example: Arguments) -> bool:
     """Reading a shape is no use of it, and nor is reshaping to it: the traces at other sizes show what that does."""
     network, watcher = copy_network(network), _Watcher()
-    for layer in network.modules():
+    for layer in modules_of(network):
         if isinstance(layer, ConvertedLayer):  # a graph holds these whole
             layer.register_forward_pre_hook(lambda *_: setattr(watcher, "paused", True))
             layer.register_forward_hook(lambda *_: setattr(watcher, "paused", False))

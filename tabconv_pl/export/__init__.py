@@ -23,6 +23,7 @@ from tabconv_pl.network.record import record_of
 from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.storage.atomic import atomic_path
 from tabconv_pl.support.batches import arguments, first_tensor
+from tabconv_pl.support.hooks import unobserved
 
 MAX_BYTES = 2_000_000_000  # one ONNX file is one protocol buffer
 
@@ -61,7 +62,7 @@ def write_onnx(network: nn.Module, example: Any, path: Path, input_names: list[s
     args, kwargs = arguments(tree_map_only(Tensor, doubled, example))
     free = shapes.dynamic_shapes(network, args, kwargs)
     try:
-        with quietly():
+        with quietly(), unobserved(network):
             program: Any = torch.onnx.export(
                 network, args, kwargs=kwargs, input_names=input_names, dynamic_shapes=free, dynamo=True, verbose=False
             )

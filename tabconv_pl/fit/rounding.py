@@ -16,6 +16,7 @@ QUICK_SHARE = 0.9  # of the segments; their sums are to fit in 16 bits at one go
 WEIGHT_NOISE = 2  # counts so many times more than that of inputs: it is the same at every pixel, so pooling keeps it
 CARRIED = 0.5  # of a weight's error, into the next tap, which sees much the same input
 ENERGY_ROWS = 2048
+ONE_SIDED = 0.01  # of the values; so few with the other sign say nothing of its range
 
 
 class Segment(NamedTuple):
@@ -42,12 +43,14 @@ class Rounding:
     A scale is the levels for one unit of an input, and a step is the value of one unit of an output's weights.
     """
 
-    def __init__(self, matrix: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges) -> None:
+    def __init__(self, matrix: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges, never_negative: bool) -> None:
         values = rows.T[:, None].contiguous()  # [C_in, 1, N]
         values = clip_outliers(values) if ranges.clips else values
-        grid, self.rows = Grid.over(values, ranges.input_bits), values[:, 0].T[:: max(len(rows) // ENERGY_ROWS, 1)]
-        signed, self.matrix, self.metric, self.bits = bool(grid.zeros.any()), matrix, metric, ranges.input_bits
-        self.top_weight, self.segment = (ranges.top_signed_weight, None) if signed else (TOP_WEIGHT, ranges.segment)
+        grid = Grid.over(values if never_negative else _with_both_signs(values), ranges.input_bits)
+        self.rows, self.never_negative = values[:, 0].T[:: max(len(rows) // ENERGY_ROWS, 1)], never_negative
+        self.matrix, self.metric, self.bits = matrix, metric, ranges.input_bits
+        self.top_weight = TOP_WEIGHT if never_negative else ranges.top_signed_weight
+        self.segment = ranges.segment if never_negative else None
         self.alive, self.finest = values[:, 0].any(1), grid.scales[:, 0]
         self.lowest = grid.zeros[:, 0] / self.finest
         # Each half of the sample shows how far the values may go beyond what the other half has: [2, C_in], sorted.
@@ -64,7 +67,8 @@ class Rounding:
         """The scales and the zero points, each [C_in]. Finer levels make larger sums, and so coarser weights."""
         sizes = (2 ** (power / 3) for power in range(3, 3 * self.bits - 2))
         scales = min(map(self._scales, sizes), key=self._noise)
-        return scales, (self.lowest * scales).round().to(torch.uint8)
+        of_dead = 0 if self.never_negative else 1 << self.bits - 1
+        return scales, (self.lowest * scales).round().where(self.alive, of_dead).to(torch.uint8)
 
     def weights(self, window: Window, scales: Tensor) -> tuple[Tensor, Tensor]:
         """int8 [taps, C_in, C_out], and the steps [C_out]."""
@@ -115,6 +119,13 @@ def paired(is_zero: Tensor) -> Tensor:
                 left = [channel for channel in left if channel not in (a, b)]
         order += [first + channel for channel in left]
     return torch.tensor(order, dtype=torch.int32, device=is_zero.device)
+
+
+def _with_both_signs(values: Tensor) -> Tensor:
+    """A channel that keeps to one side of zero in the sample gets as much room on the other."""
+    above, below = (values > 0).sum(2, keepdim=True), (values < 0).sum(2, keepdim=True)
+    one_sided = above.minimum(below) < ONE_SIDED * (above + below)
+    return torch.cat([values, values.where(~one_sided, -values)], 2) if one_sided.any() else values
 
 
 def _sums_of(count: int, values: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ class Int8(Converted):
         if not self.ranges.clips:
             rows = torch.cat([rows, data.extremes(layout) * (HEADROOM if data.calibration.certainty < 1 else 1)])
         metric = data.metric(layout, rows.var(0, correction=0), self.weigh_channels)
-        rounding = Rounding(matrix, rows, metric, self.ranges)
+        rounding = Rounding(matrix, rows, metric, self.ranges, data.name in data.calibration.probed.never_negative)
         scales, zeros = rounding.best_scales()
         (weights, steps), levels = rounding.weights(layout.window, scales), levels_of(rows, scales, zeros, bits)
         tensors = {"matrix": weights, "input_scales": scales, "zeros": zeros, "order": paired(levels == 0)}

@@ -16,6 +16,7 @@ from tabconv_pl.kernels.graph import Graph, Port, executable, stamp
 from tabconv_pl.layers.window import Window
 
 SHAPES_KEPT = 16
+EMPTY_PARAMETER = "placement"
 
 
 class ConvertedLayer(nn.Module, ABC):
@@ -52,6 +53,11 @@ class ConvertedLayer(nn.Module, ABC):
         """What it holds besides its tensors."""
         return 0
 
+    def hold_empty_parameter(self, holds: bool = True) -> None:
+        """It follows the network's device and type, and is in no state dict."""
+        empty = nn.Parameter(torch.empty(0, device=next(self.buffers()).device), requires_grad=False)
+        self.register_parameter(EMPTY_PARAMETER, empty if holds else None)
+
     def size_of(self, x: Tensor) -> tuple[int, ...]:
         """The spatial size of an input."""
         if (axis := self.window.channel_axis(x)) < 0 or x.shape[axis] != self.channels:
@@ -87,9 +93,18 @@ class ConvertedLayer(nn.Module, ABC):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def moved(x: Tensor) -> Tensor:
             result = fn(x)
-            return result if result.dtype == x.dtype else x.to(result.device)
+            return result if result.dtype == x.dtype or isinstance(x, nn.Parameter) else x.to(result.device)
 
         return super()._apply(moved, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, *more: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *more)
+        destination.pop(prefix + EMPTY_PARAMETER, None)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *more: Any) -> None:
+        if (empty := self._parameters.get(EMPTY_PARAMETER)) is not None:
+            state_dict = state_dict | {prefix + EMPTY_PARAMETER: empty}
+        super()._load_from_state_dict(state_dict, prefix, *more)
 
 
 class _NativeCall(NamedTuple):

@@ -20,6 +20,7 @@ from tabconv_pl.models.muon import Muon
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.outputs.classes import class_scores, predicted_classes
+from tabconv_pl.storage.checkpoint import accept
 from tabconv_pl.support.batches import first_tensor
 
 Batch = tuple[Tensor, Tensor]
@@ -63,6 +64,7 @@ class Classifier(LightningModule):
                 span = "of 0 or more" if most == math.inf else f"from 0 to {most}"
                 raise TabConvError(f"model.{key}={value} is impossible. Use a number {span}.")
         self.network = build_network(network, num_classes)
+        accept(self.network)  # so that `load_from_checkpoint` takes a table model too
         self.val_accuracy, self.test_accuracy = MeanMetric(), MeanMetric()
 
     def forward(self, images: Tensor) -> Tensor:

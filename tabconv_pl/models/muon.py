@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tabconv_pl.support.walks import modules_of, parameters_of
+
 MOMENTUM = 0.85
 NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
 
@@ -17,8 +19,8 @@ class Muon(torch.optim.AdamW):
     """Orthogonal steps for the convolutions before the last, which a batch norm must follow; AdamW for the rest."""
 
     def __init__(self, network: nn.Module, rate: float, adam_rate: float, weight_decay: float) -> None:
-        filters = [layer.weight for layer in network.modules() if isinstance(layer, nn.Conv2d)][:-1]
-        others = [weight for weight in network.parameters() if not any(weight is other for other in filters)]
+        filters = [layer.weight for layer in modules_of(network) if isinstance(layer, nn.Conv2d)][:-1]
+        others = [weight for weight in parameters_of(network) if not any(weight is other for other in filters)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": filters, "lr": rate}]
         super().__init__(groups, adam_rate, weight_decay=weight_decay)
 

@@ -96,7 +96,8 @@ def _from_timm(key: str) -> Architecture | None:
     if ":" in key or not timm.is_model(key) or ("." in key and key not in timm.list_pretrained()):
         return None
     published: Any = timm.get_pretrained_cfg(key) or timm.models.PretrainedCfg()
-    size, namings = published.input_size[-1], []
+    (height, width), namings = published.input_size[1:], []
+    scaled = int(height / published.crop_pct), int(width / published.crop_pct)
     if subset := infer_imagenet_subset(published.to_dict()):
         classes = ImageNetInfo(subset)
         namings = [[classes.label_name_to_description(x) for x in classes.label_names()], classes.label_names()]
@@ -105,8 +106,8 @@ def _from_timm(key: str) -> Architecture | None:
         partial(timm.create_model, key),
         published=partial(timm.create_model, key, pretrained=True),
         preprocessing=Preprocessing(
-            size,
-            max(int(size / published.crop_pct), size),
+            height if height == width else (height, width),
+            scaled[0] if height == width else scaled,
             tuple(published.mean),
             tuple(published.std),
             published.interpolation,

@@ -2,9 +2,8 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from enum import StrEnum
-from operator import is_
 from typing import Any, NamedTuple
 
 import torch
@@ -16,8 +15,12 @@ from tabconv_pl.network.copies import bare_copy, copy_network
 from tabconv_pl.network.graph import Followers
 from tabconv_pl.network.modules import evaluating, is_plain, replace
 from tabconv_pl.network.probe import DENSE_LAYERS, Probe
+from tabconv_pl.network.randomness import RandomState, why_it_varies
 from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.support.batches import Batch, run, tensors_within, times
+from tabconv_pl.support.hooks import restore
+from tabconv_pl.support.machine import full_precision
+from tabconv_pl.support.walks import buffers_of, modules_of, parameters_of
 
 TOLERANCE = 1e-3  # of the largest output; rounding differences stay far below it
 
@@ -36,7 +39,7 @@ class Obstacle(StrEnum):
 class _Case(NamedTuple):
     inputs: Any
     output: Any
-    random_state: Tensor | None  # from before the call, if that drew random numbers
+    random_state: RandomState | None  # from before the call, if that drew random numbers
 
 
 class Reference:
@@ -69,7 +72,7 @@ def require_faithful_copy(model: nn.Module, example: Any) -> None:
     """Conversion works on a copy, and code can be tied to the original in ways that no copy follows."""
     model = unwrapped(model)
     copy = bare_copy(model, share_tensors=False).eval()
-    dtype = next((x.dtype for x in model.parameters() if x.is_floating_point()), torch.float32)
+    dtype = next((x.dtype for x in parameters_of(model) if x.is_floating_point()), torch.float32)
     example = tree_map_only(Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x, example)
     with _undisturbed(model):
         try:
@@ -77,10 +80,19 @@ def require_faithful_copy(model: nn.Module, example: Any) -> None:
         except Exception:  # as it stands it does not run, as with mixed precisions; its float32 copy is tried next
             return
         if not reference.holds_for(copy):
+            if cause := variation_of(model, example):
+                raise TabConvError(f"The network cannot be converted, since {cause}")
             raise TabConvError(
                 f"A copy of this {type(model).__name__} gives other outputs than the network itself. A hook, a global "
                 "variable or its own __getstate__ ties its code to the original: keep such state on the modules."
             )
+
+
+def variation_of(network: nn.Module, example: Any) -> str | None:
+    """Why two calls on the same inputs disagree, if they do."""
+    if same_output(run(network, example), run(network, example)):
+        return None
+    return f"its output differs from call to call: {why_it_varies(network, example)}"
 
 
 def obstacles_in(network: nn.Module, found: Probe, example: Any) -> dict[str, Obstacle]:
@@ -131,16 +143,14 @@ def _irreplaceable(network: nn.Module, names: list[str], reference: Reference) -
 
 
 def _case(network: nn.Module, inputs: Any) -> _Case:
-    state = torch.get_rng_state()
-    output = run(network, inputs)
-    return _Case(inputs, output, None if state.equal(torch.get_rng_state()) else state)
+    state = RandomState()
+    with full_precision():
+        output = run(network, inputs)
+    return _Case(inputs, output, state if state.drawn_since() else None)
 
 
 def _repeated(network: nn.Module, case: _Case) -> Any:
-    if case.random_state is None:
-        return run(network, case.inputs)
-    with torch.random.fork_rng([]):
-        torch.set_rng_state(case.random_state)
+    with full_precision(), case.random_state.again() if case.random_state else nullcontext():
         return run(network, case.inputs)
 
 
@@ -151,20 +161,13 @@ def _undisturbed(network: nn.Module) -> Iterator[None]:
         stack.enter_context(evaluating(network))
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-        for module in network.modules():
+        for module in modules_of(network):
             for holder in (vars(module), *vars(module).values()):
                 if isinstance(holder, dict | list):
-                    stack.callback(_restore, holder, holder.copy())
-        for buffer in network.buffers():
+                    stack.callback(restore, holder, holder.copy())
+        for buffer in buffers_of(network):
             stack.callback(_restore_values, buffer, buffer.clone())
         yield
-
-
-def _restore(holder: Any, before: Any) -> None:
-    now, then = (x.values() if isinstance(x, dict) else x for x in (holder, before))
-    if len(now) != len(then) or not all(map(is_, now, then)):
-        holder.clear()
-        holder.update(before) if isinstance(holder, dict) else holder.extend(before)
 
 
 def _restore_values(buffer: Tensor, before: Tensor) -> None:

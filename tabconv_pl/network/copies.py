@@ -18,6 +18,7 @@ from tabconv_pl.errors import TabConvError, first_line
 from tabconv_pl.layers import DenseLayer
 from tabconv_pl.network.modules import state_tensors
 from tabconv_pl.network.wrappers import simplify, take_over_hooks, unwrap_parts, unwrapped
+from tabconv_pl.support.walks import modules_of
 
 BOOKKEEPING = frozenset(vars(nn.Module()))
 Memo = dict[int, Any]  # of `deepcopy`: from an original's id to its copy
@@ -43,7 +44,7 @@ def bare_copy(model: nn.Module, share_tensors: bool = True) -> nn.Module:
 def copy_network(network: nn.Module, share_tensors: bool = True) -> nn.Module:
     """A copy with its own modules, and by default the same parameters and buffers."""
     memo = _observers(network) | ({id(tensor): tensor for tensor in state_tensors(network)} if share_tensors else {})
-    for module in network.modules():  # deepcopy refuses results of autograd, such as hooks leave behind
+    for module in modules_of(network):  # deepcopy refuses results of autograd, such as hooks leave behind
         kept = [value for key, value in vars(module).items() if key not in BOOKKEEPING]
         memo |= {id(x): x.detach().clone() for x in tree_leaves(kept) if isinstance(x, Tensor) and not x.is_leaf}
     try:
@@ -58,17 +59,17 @@ def copy_network(network: nn.Module, share_tensors: bool = True) -> nn.Module:
 
 def _observers(network: nn.Module) -> Memo:
     """The objects outside the network that its hooks report to. A copy is to report to the same."""
-    hooks = [hook for module in network.modules() for group in _hooks_of(module) for hook in group.values()]
+    hooks = [hook for module in modules_of(network) for group in _hooks_of(module) for hook in group.values()]
     if not hooks:
         return {}
-    own = {id(value) for module in network.modules() for value in (module, *vars(module).values())}
+    own = {id(value) for module in modules_of(network) for value in (module, *vars(module).values())}
     outside = (x for hook in hooks for x in _bound_values(hook) if id(x) not in own)
     return {id(x): x for x in outside if own.isdisjoint(map(id, _modules_held_by(x)))}
 
 
 def _retie(copy: nn.Module, memo: Memo) -> None:
     """Let the functions that the copy holds see the copy, where they saw the original."""
-    for module in copy.modules():
+    for module in modules_of(copy):
         for holder in (vars(module), *_hooks_of(module)):
             holder.update({key: _retied(value, memo) for key, value in holder.items() if type(value) is FunctionType})
         if (forward := vars(module).get("forward")) and forward == MethodType(type(module).forward, module):
@@ -89,7 +90,10 @@ def _bound_values(hook: Any) -> Iterator[Any]:
 
 
 def _modules_held_by(value: Any) -> list[nn.Module]:
-    return [x for x in tree_leaves([value, getattr(value, "__dict__", None)]) if isinstance(x, nn.Module)]
+    """Deeper down they are only part of what a hook has collected."""
+    holders = [value, *getattr(value, "__dict__", {}).values()]
+    inner = (x.values() if isinstance(x, dict) else x if isinstance(x, list | tuple) else [x] for x in holders)
+    return [x for items in inner for x in items if isinstance(x, nn.Module)]
 
 
 def _retied(value: Any, memo: Memo, above: tuple[Any, ...] = ()) -> Any:

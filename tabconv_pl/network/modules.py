@@ -13,12 +13,15 @@ from torch.utils._pytree import tree_map_only
 
 from tabconv_pl.layers import ConvertedLayer, DenseLayer
 from tabconv_pl.support.batches import tensors_in
+from tabconv_pl.support.walks import buffers_of, modules_of, parameters_of
 
 Hook = Callable[[str, Any], Any] | None
 
+AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
 
 def state_tensors(network: nn.Module) -> Iterator[Tensor]:
-    return chain(network.parameters(), network.buffers())
+    return chain(parameters_of(network), buffers_of(network))
 
 
 def converted_layers(network: nn.Module) -> dict[str, ConvertedLayer]:
@@ -47,7 +50,7 @@ def replace(network: nn.Module, name: str, new: nn.Module) -> None:
     old = network.get_submodule(name)
     if isinstance(old, DenseLayer) and isinstance(new, ConvertedLayer):
         _pass_on_attributes(old, new)
-    for parent in list(network.modules()):
+    for parent in list(modules_of(network)):
         for key, child in parent._modules.items():
             if child is old:
                 parent._modules[key] = new
@@ -96,7 +99,7 @@ def hooked(network: nn.Module, names: Iterable[str], before: Hook = None, after:
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[None]:
     """Eval mode for a while; every module then gets its own mode back."""
-    modes = {module: module.training for module in network.modules()}
+    modes = {module: module.training for module in modules_of(network)}
     network.eval()
     try:
         yield
@@ -108,7 +111,9 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 @contextmanager
 def no_grad_or_autocast() -> Iterator[None]:
     """No gradients, and none of the caller's inference mode or autocast in the tensors that we make."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
         yield
 
 

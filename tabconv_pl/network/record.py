@@ -7,8 +7,10 @@ import torch
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.network.conventions import keep_conventions
 from tabconv_pl.network.modules import converted_layers, replace
 from tabconv_pl.network.wrappers import simplify, unwrapped
+from tabconv_pl.support.walks import parameters_of
 
 ATTRIBUTE = "_tabconv_record"
 
@@ -29,6 +31,7 @@ class ConversionRecord:
 
     def attach_to(self, network: nn.Module) -> None:
         setattr(network, ATTRIBUTE, self)
+        keep_conventions(network)
 
 
 def is_table_model(network: nn.Module) -> bool:
@@ -45,7 +48,7 @@ def swap_in(network: nn.Module, tables: nn.Module) -> None:
     """Turn the original network into its table model, in place."""
     record, network = record_of(tables), unwrapped(network)
     simplify(network)
-    dtypes = {x.dtype for x in network.parameters() if x.is_floating_point()}
+    dtypes = {x.dtype for x in parameters_of(network) if x.is_floating_point()}
     for name in {*record.folds, *record.folds.values(), *record.removed_relus, *converted_layers(tables)}:
         replace(network, name, tables.get_submodule(name))
     record.attach_to(network)

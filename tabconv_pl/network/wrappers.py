@@ -5,6 +5,7 @@ from torch.nn.utils import prune
 from torch.optim.swa_utils import AveragedModel
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.support.walks import modules_of
 
 PRIVATE_KEYS = ("_orig_mod", "_checkpoint_wrapped_module", "_original_module")  # only a wrapper has such a child
 WRAPPER_KEYS = ("module", *PRIVATE_KEYS)
@@ -49,7 +50,7 @@ def take_over_hooks(bare: nn.Module, model: nn.Module) -> None:
 def simplify(network: nn.Module) -> None:
     """In place: no part is wrapped any more, and what was pruned is zero for good."""
     unwrap_parts(network)
-    for module in network.modules():
+    for module in modules_of(network):
         for hook in list(module._forward_pre_hooks.values()):
             if isinstance(hook, prune.BasePruningMethod):
                 prune.remove(module, hook._tensor_name)

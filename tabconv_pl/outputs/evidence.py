@@ -10,7 +10,7 @@ from torch.nn.functional import interpolate
 
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.outputs import meanings
-from tabconv_pl.outputs.classes import are_classes
+from tabconv_pl.outputs.classes import LabelError, are_classes, as_classes
 from tabconv_pl.outputs.meanings import Embeddings, Logits, Meaning, Probabilities, Scores, Values
 from tabconv_pl.support.batches import Pictures
 
@@ -52,6 +52,10 @@ class Evidence:
         if not are_classes(labels, x):
             are_tags = labels.shape == x.shape and bool(((labels == 0) | (labels == 1)).all())
             return (Scores.name, "the labels are tags") if are_tags else (Values.name, "the labels are no classes")
+        try:
+            as_classes(labels, x)
+        except LabelError:  # whole numbers, but of another shape or numbering
+            return None
         if x.shape[1] == 1:
             return Scores.name, "one output, and classes as labels"
         if self._by_values()[0] == Embeddings.name and labels.numel() == len(x):

@@ -9,8 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, normalize
 
-from tabconv_pl.errors import TabConvError
-from tabconv_pl.outputs.classes import IGNORED, as_classes, class_scores, divergence, predicted_classes
+from tabconv_pl.outputs.classes import IGNORED, LabelError, as_classes, class_scores, divergence, predicted_classes
 
 # The limits. docs/quality.md has what they keep of some public networks.
 KL_FOR_A_NAT = 0.02  # times the logarithm of the number of classes
@@ -56,7 +55,7 @@ class Predicting(Meaning):
 
     @abstractmethod
     def answers(self, labels: Tensor, x: Tensor) -> Tensor:
-        """The labels in the form of the predictions, with `IGNORED` where there is none."""
+        """The labels in the form of the predictions, with `IGNORED` where there is none. Raises a LabelError."""
 
     @abstractmethod
     def loss(self, x: Tensor, answers: Tensor) -> Tensor: ...
@@ -127,9 +126,9 @@ class Scores(Predicting):
         if x[0].numel() == 1 or (x.ndim > 2 and x.shape[1] == 1):
             return as_classes(labels, x.reshape(len(x), 1, *x.shape[2:])).reshape(x.shape)
         if labels.shape != x.shape or ((labels < 0) | (labels > 1)).any():
-            raise TabConvError(
+            raise LabelError(
                 f"Labels of shape {list(labels.shape)} do not suit independent scores of shape {list(x.shape)}. "
-                "Pass a 0 or 1 for each score, or inputs alone to measure agreement."
+                "For an accuracy, pass a 0 or 1 for each score."
             )
         return (labels > 0.5).long()
 

@@ -20,11 +20,12 @@ from tabconv_pl.network.modules import fingerprint, no_grad_or_autocast, state_t
 from tabconv_pl.network.record import record_of
 from tabconv_pl.pipeline.conversion import Fitted, finish, fit
 from tabconv_pl.pipeline.validation import ByMetric, Validation, validation_by
-from tabconv_pl.plan.candidates import Candidates, Choice
+from tabconv_pl.plan.candidates import Candidates, Choice, limit_on_layers, of_whole_network
 from tabconv_pl.plan.planners import every_candidate, plan_from_settings, require_pixel_layout
 from tabconv_pl.report.metric import Metric
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.storage.migrations import as_first_released, search_journal
+from tabconv_pl.storage.progress import read_progress
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Data
 
@@ -110,15 +111,16 @@ def search_calibrated(
     facts = (as_first_released(config.to_dict()), settings, validation.digest, calibration.images.digest)
     name = fingerprint(state_tensors(calibration.probed.original), *facts, *filter(None, [settings.max_loss]))
     journal = folder and search_journal(folder, name)
-    saved = json.loads(journal.read_text("utf-8")) if journal and journal.exists() else []
+    saved = (journal and read_progress(journal)) or []
     config = replace(config, max_r_f=None, max_r_s=None)
     plan = plan_from_settings(calibration.probed, config)
     candidates = every_candidate(calibration, config, plan, timed=settings.minimise == "latency")
+    limits["r_f"] = limit_on_layers(calibration, limits["r_f"], candidates)
     trials = _Trials(settings, validation, [Trial(x.pop("damage"), **x) for x in ranks.agreed(saved)])
     fitted = None  # of the best trial
     while choice := trials.next(candidates, limits):
         tried = fit(calibration, candidates.plan_of(choice), fitted, retrains)
-        trials.add(Trial(**vars(choice), **validation.score(tried.network)._asdict()))
+        trials.add(Trial(**vars(of_whole_network(calibration, choice)), **validation.score(tried.network)._asdict()))
         fitted = tried if trials.best is trials.done[-1] else fitted
         del tried
         if journal and ranks.owns(0):
@@ -170,7 +172,8 @@ class _Trials:
         if any(trial.layers == choice.layers for trial in self.done):
             return None
         costs = [self._cost(trial) for trial in self.done if self.meets(trial)]
-        return None if costs and self._cost(choice) > (1 - WORTH_A_TRIAL) * min(costs) else choice
+        cost = self._cost(of_whole_network(self.validation.calibration, choice))
+        return None if costs and cost > (1 - WORTH_A_TRIAL) * min(costs) else choice
 
     def record(self) -> dict[str, Any]:
         ranked = sorted(self.done, key=self._cost)

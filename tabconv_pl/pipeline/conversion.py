@@ -8,24 +8,32 @@ from typing import Any
 
 from torch import nn
 
-from tabconv_pl.calibration.calibration import EXAMPLE_IMAGES, Calibration, ProbedNetwork, calibrate, probe_and_fold
+from tabconv_pl.calibration.calibration import (
+    EXAMPLE_IMAGES,
+    Calibration,
+    ProbedNetwork,
+    calibrate,
+    probe_and_fold,
+    require_room_for,
+)
+from tabconv_pl.calibration.sampling import image_count
 from tabconv_pl.calibration.spool import require_room
 from tabconv_pl.config import TabConvConfig, as_config
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.fit.layer_data import LayerData
 from tabconv_pl.kinds import Converted, Plan, Table
 from tabconv_pl.network.copies import copy_network
+from tabconv_pl.network.feeding import batches_for
 from tabconv_pl.network.fold import fuse_relus
-from tabconv_pl.network.modules import device_of, no_grad_or_autocast, replace
+from tabconv_pl.network.modules import no_grad_or_autocast, replace
 from tabconv_pl.network.record import ConversionRecord
-from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.outputs import Outputs
 from tabconv_pl.pipeline.damage import account, damage_of
 from tabconv_pl.plan.masking import LayerScores, masked, score_layers
 from tabconv_pl.plan.planners import make_plan, plan_from_settings
 from tabconv_pl.plan.upgrades import upgraded
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Data, batches
+from tabconv_pl.support.batches import Data
 from tabconv_pl.support.machine import available_memory
 from tabconv_pl.support.progress import track
 
@@ -139,10 +147,11 @@ def finish(
 @no_grad_or_autocast()
 def check_convertible(model: nn.Module, data: Data, *configs: TabConvConfig) -> ProbedNetwork:
     """Raise now, from one batch, what a conversion would raise before its first fit."""
-    probed = probe_and_fold(model, first := next(batches(data, device_of(unwrapped(model)), EXAMPLE_IMAGES)))
+    probed = probe_and_fold(model, first := next(batches_for(model, data, EXAMPLE_IMAGES)))
     for config in configs:
         Outputs.of(probed.original, [first], config.outputs, probed.ends_in_norm)
         _require_memory(probed, plan_from_settings(probed, config))
+        require_room_for(probed, config, image_count(data))
     return probed
 
 

@@ -13,6 +13,7 @@ from tabconv_pl.calibration.statistics import require_finite
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.kinds import Plan
 from tabconv_pl.network.modules import converted_layers, hooked
+from tabconv_pl.network.randomness import RandomState
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import pictures_of, run
 
@@ -27,9 +28,11 @@ def damage_of(calibration: Calibration, tables: nn.Module) -> float:
 def _damage_on(batches: Iterable[Any], calibration: Calibration, tables: nn.Module) -> float:
     original, outputs, sums = calibration.probed.original, calibration.outputs, []
     for inputs in batches:
+        state = RandomState()
         with hooked(original, converted_layers(tables), lambda name, x: require_finite(x, name)):
             theirs = run(original, inputs)
-        ours, images = run(tables, inputs), len(pictures_of(inputs))
+        with state.again():
+            ours, images = run(tables, inputs), len(pictures_of(inputs))
         if outputs.meanings:
             damages = outputs.divergences(ours, theirs)
         else:

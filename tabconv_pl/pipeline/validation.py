@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Iterable, Iterator
-from math import isfinite, sqrt
+from math import isfinite
 from typing import Any, NamedTuple
 
 import torch
@@ -12,12 +12,14 @@ from torch import Tensor, nn
 from tabconv_pl.calibration.calibration import Calibration
 from tabconv_pl.calibration.spool import Spool
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.network.modules import device_of
+from tabconv_pl.network.feeding import batches_for
 from tabconv_pl.outputs import Embeddings, Predicting
+from tabconv_pl.outputs.answers import Answers
 from tabconv_pl.report.comparison import NEIGHBOURS_AMONG
 from tabconv_pl.report.metric import Measurement, Metric
+from tabconv_pl.report.ratio import PairedRatio
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Batch, Data, batches, raw_batches, run, tensors_in
+from tabconv_pl.support.batches import Batch, Data, raw_batches, run, tensors_in
 from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ class Validation:
 
     def _read(self, data: Data) -> Iterator[Batch]:
         shared, content = 0, hashlib.sha1()
-        for batch in track(batches(data, device_of(self.original)), "Reading validation batches"):
+        for batch in track(batches_for(self.original, data), "Reading validation batches"):
             self.images += batch.size
             self._labelled &= batch.labels is not None
             shared += self.calibration.images.has_seen(batch)
@@ -81,20 +83,26 @@ class ByPredictions(Validation):
 
     def __init__(self, calibration: Calibration, meaning: Predicting, data: Data, cache: bool) -> None:
         super().__init__(calibration)
-        self.meaning, self._batches = meaning, Spool(cache)
+        self.meaning, self._batches, answers = meaning, Spool(cache), Answers()
         for batch in ranks.own(self._read(data)):
             theirs = meaning.predictions(output := self._output(self.original, batch.inputs))
-            right = theirs if batch.labels is None else meaning.answers(batch.labels, output)
-            self._batches.append((batch.inputs, right, theirs == right))
-        self.measure = "accuracy" if self._labelled else "agreement"
-        if not sum(ranks.gathered([int(hits.sum()) for *_, hits in self._batches])):
+            self._batches.append((batch.inputs, answers.of(meaning, batch.labels, output), theirs))
+        self._uses_labels = not answers.problem()
+        self.measure = "accuracy" if self._labelled and self._uses_labels else "agreement"
+        if not sum(ranks.gathered([int(hits.sum()) for *_, hits in self._with_hits(self._batches)])):
             raise TabConvError("The original gets no validation image right. Check the labels, or leave them out.")
 
     def score(self, tables: nn.Module) -> Score:
         return _score(
             (self.meaning.predictions(self._output(tables, inputs)) == right, their_hits)
-            for inputs, right, their_hits in track(self._batches, "Validating")
+            for inputs, right, their_hits in self._with_hits(track(self._batches, "Validating"))
         )
+
+    def _with_hits(self, batches: Iterable[Any]) -> Iterator[tuple[Any, Tensor, Tensor]]:
+        """The inputs, the right answers, and where the original gives them."""
+        for inputs, labels, theirs in batches:
+            right = labels if labels is not None and self._uses_labels else theirs
+            yield inputs, right, theirs == right
 
 
 class ByNeighbours(Validation):
@@ -145,14 +153,9 @@ class ByMetric(Validation):
 
 
 def _score(hits: Iterable[tuple[Tensor, Tensor]]) -> Score:
-    """From our hits and the original's, a ratio of sums and its standard error.
-
-    Both networks see the same images, so only those on which they differ add to the margin. One more is taken to
-    differ, lest no difference give no margin.
-    """
-    means = ([x.reshape(len(x), -1).cpu().double().mean(1) for x in pair] for pair in hits)
-    sums = [torch.stack([a, b, a * a, a * b, b * b]).sum(1) for a, b in means]
-    ours, theirs, ours_squared, product, theirs_squared = torch.stack(ranks.gathered(sums)).sum(0).tolist()
-    ratio = ours / theirs
-    scatter = ours_squared - 2 * ratio * product + ratio**2 * theirs_squared
-    return Score(ratio, ratio - CONFIDENCE_Z * sqrt(max(scatter, 0) + 1) / theirs)
+    """From our hits and the original's."""
+    kept = PairedRatio()
+    for ours, theirs in hits:
+        kept.update(ours, theirs)
+    ratio, error = kept.value_and_error()
+    return Score(ratio, ratio - CONFIDENCE_Z * error)

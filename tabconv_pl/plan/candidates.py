@@ -24,6 +24,7 @@ from tabconv_pl.network.modules import stored_bytes
 from tabconv_pl.plan.harm_model import HarmModel
 from tabconv_pl.runtime.backends import target_named
 from tabconv_pl.support import ranks
+from tabconv_pl.support.console import without_lines
 from tabconv_pl.support.progress import track
 
 log = logging.getLogger(__name__)
@@ -31,11 +32,12 @@ log = logging.getLogger(__name__)
 SAMPLE_ROWS = 6144  # half to fit on, half to measure on
 DENSITY_MARGIN = 1.02  # other images have other zeros, and `max_r_f` is to hold on them too
 LARGEST_R_S = 8  # of one table
+SOLVERS_DEBUG_LINES = b"Highs"  # it prints them whatever its options say
 
 
 @dataclass(frozen=True)
 class Figures:
-    """What is predicted of a layer or of a network. The three costs are shares of the original network's."""
+    """What is predicted of a layer or of a network. The three costs are shares of the original layers'."""
 
     harm: float  # the divergence that it adds
     r_f: float
@@ -91,7 +93,10 @@ class Candidates:
         given = ((key, limit) for key, limit in limits.items() if limit)
         constraints += [LinearConstraint(values[key] / x, ub=1 - 1e-5 - self.fixed[key] / x) for key, x in given]
         cost = values[minimise] * 100 / max(values[minimise].mean(), 1e-30)
-        solution = milp(cost, constraints=constraints, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 2e-3}).x
+        with without_lines(SOLVERS_DEBUG_LINES):
+            solution = milp(
+                cost, constraints=constraints, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 2e-3}
+            ).x
         if solution is None:
             return ranks.agreed(None)
         figures = {key: fixed + float(values[key][solution > 0.5].sum()) for key, fixed in self.fixed.items()}
@@ -114,12 +119,13 @@ class OpenLayer:
     def __post_init__(self) -> None:
         self.probed, self.density = self.calibration.probed.layer(self.name), cache(self._density)
         self._whole = _dense_operations(self.calibration), self.calibration.probed.bytes
-        target, self._signed = self.timed and target_named(self.config.target), bool(self.rows.min() < 0)
+        target = self.timed and target_named(self.config.target)
+        self.signed = self.name not in self.calibration.probed.never_negative
         self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or 1)
 
     def candidate(self, kind: Kind, settings: Any, harm: float = 0.0, density: float = 1.0) -> Candidate:
         operations, size, _ = kind.cost(self.probed, min(DENSITY_MARGIN * density, 1))
-        cycles = kind.cycles(self._costs, self.probed, density, self._signed) if self._costs else operations
+        cycles = kind.cycles(self._costs, self.probed, density, self.signed) if self._costs else operations
         return Candidate(harm, operations / self._whole[0], size / self._whole[1], cycles * self.timed, kind, settings)
 
     def exact(self, reason: Reason | Obstacle | None = None) -> Candidate:
@@ -182,6 +188,27 @@ def gather(
     size -= sum(stored_bytes(probed.layer(name).module) for name in probed.running)
     r_f = sum(cost.operations for cost in others.values()) / _dense_operations(calibration)
     return Candidates(plan, of, {"harm": 0.0, "latency": 0.0, "r_f": r_f, "r_s": size / probed.bytes})
+
+
+def limit_on_layers(calibration: Calibration, max_r_f: float | None, candidates: Candidates) -> float | None:
+    """What a limit on the whole network leaves to its convolutions and linear layers, as a share of their own work."""
+    if not max_r_f or not (others := calibration.probed.other_operations / _dense_operations(calibration)):
+        return max_r_f
+    if (limit := max_r_f * (1 + others) - others) > 0 and candidates.best("harm", r_f=limit):
+        return limit
+    log.warning(
+        "%.0f%% of the network's operations are in no convolution or linear layer, and stay as they are. So it cannot "
+        "meet max_r_f=%g as a whole, and that limit is applied to those layers alone.",
+        100 * others / (1 + others),
+        max_r_f,
+    )
+    return max_r_f
+
+
+def of_whole_network(calibration: Calibration, choice: Choice) -> Choice:
+    """With the operations outside the layers in its `r_f`."""
+    others = calibration.probed.other_operations / _dense_operations(calibration)
+    return replace(choice, r_f=(choice.r_f + others) / (1 + others))
 
 
 def _dense_operations(calibration: Calibration) -> int:

@@ -11,7 +11,7 @@ from tabconv_pl.kinds import Exact, Int8, Kind, Plan, Reason, Table
 from tabconv_pl.layers import Layout
 from tabconv_pl.layers.entries import BYTE_SUM_GROUPS
 from tabconv_pl.network.modules import no_grad_or_autocast
-from tabconv_pl.plan.candidates import Candidate, Candidates, OpenLayer, gather
+from tabconv_pl.plan.candidates import Candidate, Candidates, OpenLayer, gather, limit_on_layers
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,8 @@ def make_plan(calibration: Calibration, config: TabConvConfig) -> Plan:
         if config.m:
             log.info("The limits hold before masking, which adds operations.")
         candidates = every_candidate(calibration, config, plan)
-        plan = candidates.plan_of(candidates.least_harmful(r_f=config.max_r_f, r_s=config.max_r_s))
+        r_f = limit_on_layers(calibration, config.max_r_f, candidates)
+        plan = candidates.plan_of(candidates.least_harmful(r_f=r_f, r_s=config.max_r_s))
     elif config.tune_for_batch:
         candidates = gather(calibration, config, plan, tables, _int8_or_quicker, timed=True)
         choice = candidates.best("latency", harm=min(SPEED_IS_WORTH, calibration.outputs.limit / 8))
@@ -131,6 +132,8 @@ def _int8_or_quicker(layer: OpenLayer) -> list[Candidate]:
     if not (timed := [layer.candidate(kind, INT8, density=layer.density(2)) for kind in kinds if kind]):
         return [layer.exact(Reason.NO_INT8)]
     int8 = min(timed, key=lambda x: x.latency)
+    if layer.signed and layer.rows.min() >= 0:  # a table would learn that there are no negative inputs
+        return [int8]
     tables = (layer.unmeasured(shape, layer.density(shape["v"])) for shape in layer.possible(QUICK_SHAPES))
     quicker = [x for x in tables if x.latency < CLEARLY_QUICKER * int8.latency]
     return [int8, *(replace(layer.table(x.settings), latency=x.latency) for x in quicker)]

@@ -9,8 +9,11 @@ from torch import Tensor, nn
 
 from tabconv_pl.network.fold import without_fused_relus
 from tabconv_pl.network.modules import hooked
+from tabconv_pl.network.randomness import RandomState
 from tabconv_pl.outputs import Embeddings, Outputs, Predicting, Scores
+from tabconv_pl.outputs.answers import Answers
 from tabconv_pl.outputs.classes import IGNORED
+from tabconv_pl.report.ratio import PairedRatio
 from tabconv_pl.report.results import Disagreement, OutputPictures
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, pictures_of, run, tensors_in
@@ -20,6 +23,7 @@ log = logging.getLogger(__name__)
 DISAGREEMENTS_KEPT, PICTURES_KEPT = 8, 3
 NEIGHBOURS_AMONG = 4096  # images
 FEWEST_TO_TELL_CHANCE = 100  # images
+TWO_SIDED_Z = 1.96  # 95%
 
 
 class Comparison:
@@ -36,6 +40,7 @@ class Comparison:
         self._figures, self._chance = {name: Mean() for name in figures}, Mean()
         self._similarities = {name: Mean() for name in layers}
         self._embeddings: list[Tensor] = []
+        self._answers, self._kept = Answers(), PairedRatio()
 
     def update(self, batch: Batch) -> None:
         (expected, actual), meaning = self._outputs(batch.inputs), self.outputs.first
@@ -57,11 +62,16 @@ class Comparison:
 
     def accuracies(self) -> dict[str, Any]:
         """Those figures of a `Report` that the outputs' meaning allows; the others are None."""
-        figures = {name: mean.value() for name, mean in self._figures.items()}
+        figures: dict[str, Any] = {name: mean.value() for name, mean in self._figures.items()}
+        if problem := self._answers.problem():
+            figures |= {"baseline_accuracy": None, "accuracy": None, "unused_labels": problem}
+            self.disagreements = [case._replace(label=None) for case in self.disagreements]
         if sum(map(len, parts := ranks.gathered(self._embeddings))) > 2:
             theirs, ours = map(Embeddings.neighbours, torch.cat(parts).unbind(1))
             figures["agreement"] = float((ours == theirs).double().mean())
         baseline, chance = figures["baseline_accuracy"], self._chance.value()
+        if baseline:
+            figures["r_a_margin"] = TWO_SIDED_Z * self._kept.value_and_error()[1]
         if baseline is not None and chance and _is_like_guessing(baseline, chance, self._chance.count):
             log.warning(
                 "The original network gets only %.1f%% right, as guessing would. Check that it is trained, that the "
@@ -75,12 +85,13 @@ class Comparison:
 
     def _compare_predictions(self, meaning: Predicting, batch: Batch, expected: Tensor, actual: Tensor) -> None:
         theirs, ours = meaning.predictions(expected), meaning.predictions(actual)
-        labels = None if batch.labels is None else meaning.answers(batch.labels, expected)
+        labels = self._answers.of(meaning, batch.labels, expected)
         self._figures["agreement"].update(ours == theirs)
         self._figures["kl"].update(meaning.divergence(actual, expected))
         if labels is not None:
             self._figures["baseline_accuracy"].update((theirs == labels)[labels != IGNORED])
             self._figures["accuracy"].update((ours == labels)[labels != IGNORED])
+            self._kept.update(ours == labels, theirs == labels)
             classes = 2 if isinstance(meaning, Scores) else meaning.logits(expected).shape[1]
             self._chance.update(torch.full((len(labels),), 1 / classes))
         if isinstance(images := pictures_of(batch.inputs), Tensor) and ours.numel() == len(images):
@@ -106,9 +117,14 @@ class Comparison:
                 self._similarities[name].update(_cosine_by_image(ours, theirs))
             return output.relu_() if name in fused else output
 
+        state = RandomState()
         with hooked(self.original, ends, after=remember):
             expected = run(self.original, inputs)
-        with without_fused_relus(self.tables) as fused, hooked(self.tables, self._similarities, after=compare):
+        with (
+            without_fused_relus(self.tables) as fused,
+            hooked(self.tables, self._similarities, after=compare),
+            state.again(),
+        ):
             return expected, run(self.tables, inputs)
 
 

@@ -11,6 +11,7 @@ from tabconv_pl.kernels import backend_for
 from tabconv_pl.kinds import Exact, Kind
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import working_copy
+from tabconv_pl.network.feeding import batches_for
 from tabconv_pl.network.modules import (
     converted_layers,
     device_of,
@@ -19,6 +20,7 @@ from tabconv_pl.network.modules import (
     no_grad_or_autocast,
     stored_bytes,
 )
+from tabconv_pl.network.operations import other_operations
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.wrappers import unwrapped
@@ -30,7 +32,7 @@ from tabconv_pl.report.results import LayerReport, MetricScores, Report
 from tabconv_pl.storage.model_file import stored_tensors
 from tabconv_pl.storage.weights import tensors_of
 from tabconv_pl.support import ranks
-from tabconv_pl.support.batches import Data, batches
+from tabconv_pl.support.batches import Data
 from tabconv_pl.support.progress import track
 
 
@@ -60,8 +62,8 @@ def evaluate(
     original = working_copy(model).to(device)
     measurements = [] if metric is None else [Measurement(metric, network) for network in (original, tables)]
     with evaluating(tables):
-        evidence, stream = first_images(batches(measuring(data, *measurements), device))
-    found = probe(original, evidence[0].part(0, 2).inputs)
+        evidence, stream = first_images(batches_for(original, measuring(data, *measurements)))
+    found = probe(original, example := evidence[0].part(0, 2).inputs)
     _require_same_architecture(original, tables, [*found.layers, *record.folds.values()])
 
     last = [name for name in found.layers if found.usage[name].calls][-1]
@@ -93,16 +95,18 @@ def evaluate(
         )
         for name in found.layers
     ]
-    dense = sum(layer.baseline_operations for layer in layers)
+    others = other_operations(original, example, found.layers) // found.images
+    dense = others + sum(layer.baseline_operations for layer in layers)
     return Report(
         **scores,
         r_a=scores["accuracy"] / scores["baseline_accuracy"] if scores["baseline_accuracy"] else None,
-        r_f=sum(layer.operations for layer in layers) / dense,
-        r_f_worst=sum(layer.worst_operations or layer.operations for layer in layers) / dense,
+        r_f=(others + sum(layer.operations for layer in layers)) / dense,
+        r_f_worst=(others + sum(layer.worst_operations or layer.operations for layer in layers)) / dense,
+        other_operations=others,
         table_share=sum(layer.baseline_operations for layer in layers if layer.kind == "table") / dense,
         r_s=stored_bytes(tables) / stored_bytes(original),
         r_file=_bytes(stored_tensors(tables)) / _bytes(tensors_of(original)),
-        **_paper_ratios(original, tables, found, record.config),
+        **_paper_ratios(original, tables, found, record.config, others),
         test_images=images,
         backend=backend_for(device),
         layers=layers,
@@ -151,9 +155,11 @@ def _kind_of(layer: ProbedLayer) -> type[Kind]:
     return layer.module.handler if isinstance(layer.module, ConvertedLayer) else Exact
 
 
-def _paper_ratios(original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any]) -> dict[str, Any]:
+def _paper_ratios(
+    original: nn.Module, tables: nn.Module, found: Probe, config: dict[str, Any], others: int
+) -> dict[str, Any]:
     """As in the paper's tables, a dense layer counts its multiply-accumulates, and K is the K asked for."""
-    operations, dense, size = 0.0, 0.0, float(stored_bytes(tables))
+    operations, dense, size = others / 2, others / 2, float(stored_bytes(tables))
     own_shapes = any(isinstance(settings, dict) for settings in (config.get("layers") or {}).values())
     k = None if own_shapes or config.get("max_r_f") or config.get("max_r_s") else config["k"]
     for name in found.layers:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from tabconv_pl.network.fold import without_fused_relus
 from tabconv_pl.network.modules import converted_layers, hooked
+from tabconv_pl.network.randomness import RandomState
 from tabconv_pl.network.record import is_table_model, record_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.outputs import Outputs
@@ -66,10 +67,18 @@ class Harms:
             """The converted layer's values, with the exact layer's gradient."""
             return exact + (1 + factors[ends[end]]) * (converted.pop(ends[end]) - exact.detach())
 
+        state = RandomState()
         with torch.no_grad():
             expected = run(self.original, inputs)
         converting, blending = hooked(self.original, self._layers, convert), hooked(self.original, ends, after=blend)
-        with without_fused_relus(self.tables), converting, blending, torch.enable_grad(), TinyMapsAsProducts():
+        with (
+            without_fused_relus(self.tables),
+            converting,
+            blending,
+            torch.enable_grad(),
+            TinyMapsAsProducts(),
+            state.again(),
+        ):
             try:
                 total = self.outputs.divergences(run(self.original, inputs), expected).mean() * len(pictures_of(inputs))
                 gradients = torch.autograd.grad(total, list(factors.values()), allow_unused=True)

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map, tree_map_only
 
 from tabconv_pl.errors import TabConvError, first_line
+from tabconv_pl.network.feeding import Feeder
 from tabconv_pl.network.modules import device_of
-from tabconv_pl.support.batches import Data, as_batch, batches, is_pictures, raw_batches, run
+from tabconv_pl.support.batches import Batch, Data, Records, as_batch, batches, is_pictures, label_key, raw_batches, run
 
 Metric = Callable[..., Any]  # a torchmetrics Metric, or a function (outputs, targets) -> float
 
@@ -27,6 +28,7 @@ class Measurement:
         self.name = name_of(metric)
         self._metric: Any = metric
         self._network, self._total, self._images = network, 0.0, 0
+        self._feeder = Feeder(network)
         self._accumulates = all(hasattr(metric, method) for method in ("update", "compute", "reset"))
         if self._accumulates:
             self._metric = deepcopy(self._metric)
@@ -36,15 +38,10 @@ class Measurement:
 
     def update(self, raw: Any) -> None:
         device, whole = device_of(self._network), as_batch(raw, None)
-        is_pair = (
-            isinstance(raw, tuple | list)
-            and len(raw) > 1
-            and not (is_pictures(whole.inputs) and whole.inputs[0] is raw[0])
-        )
-        if not is_pair or raw[1] is None:
+        if (targets := _targets_in(raw, whole)) is None:
             raise TabConvError(f"The metric {self.name} needs targets. Pass batches of the form (x, y).")
-        targets = tree_map_only(Tensor, lambda x: x.to(device), raw[1] if whole.labels is None else whole.labels)
-        outputs = _joined([run(self._network, batch.inputs) for batch in batches([raw], device)])
+        targets = tree_map_only(Tensor, lambda x: x.to(device), targets)
+        outputs = _joined([run(self._network, self._feeder(batch).inputs) for batch in batches([whole], device)])
         try:
             value = (self._metric.update if self._accumulates else self._metric)(outputs, targets)
         except (ValueError, RuntimeError, TypeError, IndexError) as error:
@@ -79,6 +76,15 @@ def measuring(data: Data, *measurements: Measurement) -> Iterator[Any]:
 def name_of(metric: Any) -> str:
     metric = getattr(metric, "func", metric)  # of a partial
     return getattr(metric, "__name__", type(metric).__name__).replace("<lambda>", "metric")
+
+
+def _targets_in(raw: Any, whole: Batch) -> Any:
+    """A list of dicts holds them beside its pictures."""
+    if isinstance(raw, Mapping):
+        return whole.inputs.get(label_key(raw))
+    if is_pictures(whole.inputs) and not isinstance(raw[0], tuple | list):
+        return raw if isinstance(whole.inputs, Records) else None
+    return (raw[1] if whole.labels is None else whole.labels) if isinstance(raw, tuple | list) and raw[1:] else None
 
 
 def _joined(outputs: list[Any]) -> Any:

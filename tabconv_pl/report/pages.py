@@ -62,7 +62,8 @@ def _distinctive(names: list[str]) -> list[str]:
 def _picture(image: Tensor, origin: dict[str, Any]) -> str:
     pixels = image.permute(1, 2, 0)
     if len(origin.get("mean", ())) == len(image):
-        pixels = pixels * torch.tensor(origin["std"]) + torch.tensor(origin["mean"])
+        pixels = (pixels * torch.tensor(origin["std"]) + torch.tensor(origin["mean"])) / origin.get("input_range", 1)
+        pixels = pixels.flip(-1) if origin.get("channel_order") == "bgr" else pixels
     else:  # the normalisation is unknown
         pixels = (pixels - pixels.min()) / (pixels.max() - pixels.min()).clamp(min=1e-12)
     return _png(pixels, THUMBNAIL)

@@ -108,9 +108,12 @@ class Report:
     outputs: list[str] = field(default_factory=list)  # the meanings; the figures above are of the first
     outputs_read_as: str | None = None  # the same in words, with the evidence
     quality: str | None = None  # what the conversion found on its held-out images
+    unused_labels: str | None = None  # why the targets give no accuracy, where they looked like classes
     r_a: float | None
+    r_a_margin: float | None = None  # half the width of its 95% interval
     r_f: float  # the mean over the images
     r_f_worst: float | None = None  # for an input without zeros
+    other_operations: int = 0  # for one image, outside the layers, as in a GRU; every share of operations counts them
     table_share: float | None = None  # of the original's operations, the share in layers that are now tables
     r_s: float  # in memory
     r_file: float | None = None  # the tensors in the model file

@@ -52,26 +52,34 @@ def notes(report: Report) -> dict[str, list[str]]:
     return grouped
 
 
-def interval(share: float, count: int, z: float = 1.96) -> str:
-    """Wilson's 95% interval, which does not shrink to nothing at a share of 1."""
+def interval(share: float, count: int) -> str:
+    return "95%: {:.3f} to {:.3f}".format(*_wilson(share, count))
+
+
+def _wilson(share: float, count: int, z: float = 1.96) -> tuple[float, float]:
+    """His 95% interval does not shrink to nothing at a share of 1."""
     centre, spread = share + z * z / (2 * count), z * sqrt(share * (1 - share) / count + z * z / (4 * count * count))
-    low, high = ((centre + sign * spread) / (1 + z * z / count) for sign in (-1, 1))
-    return f"95%: {abs(low):.3f} to {high:.3f}"
+    return abs(centre - spread) / (1 + z * z / count), (centre + spread) / (1 + z * z / count)
 
 
 def verdict(report: Report) -> str:
+    """A share comes with its 95% interval, so that one from a few images is not taken for a measurement."""
     if metric := report.metric:
         kept = f"Takes {metric.name} from {metric.original:.4g} to {metric.converted:.4g}"
     elif report.r_a:
-        kept = f"Keeps {report.r_a:.1%} of the accuracy"
+        margin = "" if report.r_a_margin is None else f" ± {report.r_a_margin:.1%}"
+        kept = f"Keeps {report.r_a:.1%}{margin} of the accuracy"
     elif report.agreement is not None:
-        kept = f"Agrees on {report.agreement:.1%} of the {'nearest neighbours' if _embeds(report) else 'predictions'}"
+        low, high = _wilson(report.agreement, report.test_images)
+        answers = "nearest neighbours" if _embeds(report) else "predictions"
+        kept = f"Agrees on {report.agreement:.1%} ({low:.1%} to {high:.1%}) of the {answers}"
     elif report.relative_error is not None:
         kept = f"Gives outputs with an error of {sqrt(report.relative_error):.1%} of their spread"
     else:
         kept = f"Gives outputs of similarity {report.kept:.3f}"
     file = f" ({report.r_file:.2f} on disk)" if report.r_file and report.r_file < 0.9 * report.r_s else ""
-    return f"{kept} with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes{file}."
+    images = f"{report.test_images:,} image{'s' * (report.test_images != 1)}"
+    return f"{kept} on {images}, with {report.r_f:.0%} of the operations and {report.r_s:.2f} times the bytes{file}."
 
 
 def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
@@ -83,9 +91,11 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
         meaning = f"({interval(report.accuracy, count)}), from {report.baseline_accuracy:.4f}"
         lines["Accuracy"] = (f"{report.accuracy:.4f}", meaning)
     elif report.agreement is not None and not _embeds(report):
-        lines["Accuracy"] = ("none", f"(the {split} images have no labels)")
+        why = "the labels are not used" if report.unused_labels else f"the {split} images have no labels"
+        lines["Accuracy"] = ("none", f"({why})")
     if report.r_a is not None:
-        lines["R_A"] = (f"{report.r_a:.4f}", "of the accuracy")
+        margin = "" if report.r_a_margin is None else f"± {report.r_a_margin:.4f} (95%) "
+        lines["R_A"] = (f"{report.r_a:.4f}", f"{margin}of the accuracy")
     images = f"on {count:,} {split} images"
     if report.agreement is None:
         lines["Agreement"] = ("none", "(the outputs are no class scores)")
@@ -115,9 +125,11 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
 
 
 def checks(report: Report) -> list[str]:
-    """How the outputs were read, and what the conversion found of them."""
+    """How the outputs were read, and what the conversion found of them, and what it could not touch."""
     reading = report.outputs_read_as and f"The outputs are read as {report.outputs_read_as}."
-    return [line for line in (reading, report.quality) if line]
+    share = report.other_operations / (report.other_operations + sum(x.baseline_operations for x in report.layers) or 1)
+    others = f"{share:.0%} of the original's operations are in no convolution or linear layer, and stay as they are."
+    return [line for line in (reading, report.unused_labels, report.quality, others * (share >= 0.005)) if line]
 
 
 def _embeds(report: Report) -> bool:

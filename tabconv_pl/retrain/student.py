@@ -9,10 +9,13 @@ from torch.nn import functional
 
 from tabconv_pl.kinds.table import TableLayer, Unrounded
 from tabconv_pl.layers import ConvertedLayer
+from tabconv_pl.network.conventions import keep_conventions
 from tabconv_pl.network.copies import copy_network
 from tabconv_pl.network.modules import converted_layers, no_grad_or_autocast, replace
 from tabconv_pl.outputs import Outputs, Predicting
+from tabconv_pl.outputs.answers import Answers
 from tabconv_pl.retrain.steady import SteadyOutput
+from tabconv_pl.support.walks import modules_of
 
 
 class LearningLayer(nn.Module):
@@ -62,6 +65,7 @@ class FrozenLayer(nn.Module):
     def __init__(self, layer: ConvertedLayer) -> None:
         super().__init__()
         self.layer = layer
+        layer.hold_empty_parameter(False)
 
     def forward(self, x: Tensor) -> Tensor:
         smooth = self.layer.window.convolve(x, self.layer.dense_weight(), None)
@@ -83,20 +87,24 @@ def make_student(tables: nn.Module, unrounded: dict[str, Unrounded]) -> nn.Modul
 
 
 def learning_layers(student: nn.Module) -> list[LearningLayer]:
-    return [module for module in student.modules() if isinstance(module, LearningLayer)]
+    return [module for module in modules_of(student) if isinstance(module, LearningLayer)]
 
 
 @no_grad_or_autocast()
 def tables_of(student: nn.Module) -> nn.Module:
     """The table model that the student now stands for."""
-    frozen = {id(module): copy_network(module.layer) for module in student.modules() if isinstance(module, FrozenLayer)}
-    return deepcopy(student, frozen | {id(layer): layer.tabulate() for layer in learning_layers(student)})
+    frozen = {id(x): copy_network(x.layer) for x in modules_of(student) if isinstance(x, FrozenLayer)}
+    tables = deepcopy(student, frozen | {id(layer): layer.tabulate() for layer in learning_layers(student)})
+    keep_conventions(tables)
+    return tables
 
 
-def distillation_loss(outputs: Outputs, actual: Any, expected: Any, labels: Tensor | None) -> Tensor:
+def distillation_loss(
+    outputs: Outputs, actual: Any, expected: Any, labels: Tensor | None, answers: Answers | None = None
+) -> Tensor:
     """The divergence from the original's outputs, averaged with cross-entropy where labels say what is right."""
     loss, meaning = outputs.divergences(actual, expected).mean(), outputs.first
-    if labels is None or not isinstance(meaning, Predicting):
+    if not isinstance(meaning, Predicting):
         return loss
-    first = outputs.first_in(actual)
-    return (loss + meaning.loss(first, meaning.answers(labels, first))) / 2
+    right = (answers or Answers()).of(meaning, labels, first := outputs.first_in(actual))
+    return loss if right is None else (loss + meaning.loss(first, right)) / 2

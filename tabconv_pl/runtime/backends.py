@@ -39,6 +39,15 @@ def backend() -> str:
     return name
 
 
+def usable_cores() -> int | None:
+    """Within a container's quota of time, which PyTorch does not see. None without the native module."""
+    if available_backends() == ("torch",):
+        return None
+    from tabconv_pl._native import usable_cores
+
+    return int(usable_cores())
+
+
 def target_named(name: str) -> Any:
     """The `Target` of native/isa/target.h, whatever this processor is. None without the native module."""
     if available_backends() == ("torch",):

@@ -17,11 +17,18 @@ from tabconv_pl.storage.weight_sets import renamed
 from tabconv_pl.storage.weights import KEY
 
 ACCEPTS = "_tabconv_accepts_checkpoints"
+# A key: a module that cannot take the checkpoint runs none of our code, but PyTorch's error lists unexpected keys.
+ADVICE = (
+    "This checkpoint holds a table model: load it on a Trainer that has the TabConv callback, or read its network with "
+    "tabconv_pl.load(path, model)"
+)
 
 
 def mark(state_dict: dict[str, Any], tables: nn.Module, name: str) -> None:
     """Add the description of `tables`, the submodule `name`, as an entry: a copy of the dict keeps that."""
-    state_dict[f"{name}.{KEY}" if name else KEY] = describe(unwrapped(tables))
+    prefix, entries = f"{name}." * bool(name), dict(state_dict)
+    state_dict.clear()
+    state_dict.update({prefix + ADVICE: "", **entries, prefix + KEY: describe(unwrapped(tables))})
 
 
 def accept(network: nn.Module) -> None:
@@ -39,6 +46,7 @@ def _describe(network: nn.Module, state_dict: dict[str, Any], prefix: str, metad
 
 
 def _rebuild(network: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any) -> None:
+    state_dict.pop(prefix + ADVICE, None)
     if (text := state_dict.pop(prefix + KEY, metadata.get(KEY))) is None:
         return
     names = [name for name, value in state_dict.items() if name.startswith(prefix) and isinstance(value, Tensor)]

@@ -1,6 +1,7 @@
 """Read the weight files that users bring, without running code from them."""
 
 import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,9 +77,17 @@ def _opened(path: Path) -> Iterator[Any]:
         ) from error
 
 
+def is_cut_short(checkpoint: Path) -> bool:
+    """`torch.save` writes a zip archive, whose directory comes last."""
+    with checkpoint.open("rb") as file:
+        return b"PK\x03\x04".startswith(file.read(4)) and not zipfile.is_zipfile(file)
+
+
 def read_checkpoint(path: Path) -> Any:
     """What `torch.save` wrote, provided that it holds only tensors and plain values."""
     require_file(path)
+    if is_cut_short(path):
+        raise TabConvError(f"{path} is damaged: it ends too soon, as a truncated copy does. Copy or save it again.")
     try:
         with torch.serialization.safe_globals([(_Unread, name) for name in SETTINGS]):
             return torch.load(path, map_location="cpu", weights_only=True)

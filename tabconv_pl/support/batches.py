@@ -14,17 +14,28 @@ from torch.utils._pytree import register_pytree_node, tree_leaves, tree_map, tre
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.support.hooks import unobserved
 
 Data = Tensor | np.ndarray | Dataset[Any] | Iterable[Any]
 
 INPUT_VALUES_PER_BATCH = 128 * 3 * 32 * 32
+LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 class Pictures(list[Tensor]):
     """One argument that holds a batch as pictures [C, H, W] of any sizes, as detectors take it."""
 
 
+class Records(Pictures):
+    """The same with a dict for each picture, which holds it and what is known of it."""
+
+    @property
+    def pictures(self) -> Pictures:
+        return Pictures(record[key] for key in _picture_keys(self)[:1] for record in self)
+
+
 register_pytree_node(Pictures, lambda pictures: (list(pictures), None), lambda pictures, _: Pictures(pictures))
+register_pytree_node(Records, lambda records: (list(records), None), lambda records, _: Records(records))
 
 
 class Batch(NamedTuple):
@@ -38,7 +49,7 @@ class Batch(NamedTuple):
         return len(pictures_of(self.inputs))
 
     def part(self, start: int, stop: int | None) -> "Batch":
-        return self.each_image(lambda x: Pictures(x[start:stop]) if is_pictures(x) else x[start:stop])
+        return self.each_image(lambda x: type(x)(x[start:stop]) if is_pictures(x) else x[start:stop])
 
     def each_image(self, change: Callable[[Any], Any]) -> "Batch":
         """Change the values that have one item for each image."""
@@ -81,7 +92,9 @@ def as_batch(raw: Any, listed: bool | None = False) -> Batch:
         return raw
     raw = dict(raw) if isinstance(raw, Mapping) else raw
     raw = tree_map(lambda leaf: torch.as_tensor(leaf) if isinstance(leaf, np.ndarray) else leaf, raw)
-    if not isinstance(raw, tuple | list) or not raw or _lists_pictures(raw, listed):
+    if isinstance(raw, dict) and (key := label_key(raw)) and len(raw) > 1:
+        raw[key] = as_labels(raw.pop(key))  # last, so that it is not taken for the pictures
+    if not isinstance(raw, tuple | list) or not raw or _lists_pictures(raw, listed) or _lists_records(raw, listed):
         return Batch(as_inputs(raw, listed), None)
     inputs, targets = raw[0], raw[1] if len(raw) > 1 else None
     if listed is None and isinstance(inputs, tuple | list) and _lists_pictures(inputs, True):
@@ -89,16 +102,27 @@ def as_batch(raw: Any, listed: bool | None = False) -> Batch:
             listed = False
         elif isinstance(targets, tuple | list) and len(targets) == len(inputs) and isinstance(targets[0], Mapping):
             listed = True
+    return Batch(as_inputs(inputs, listed), labels if isinstance(labels := as_labels(targets), Tensor) else None)
+
+
+def label_key(batch: Mapping[str, Any]) -> str | None:
+    return next((key for key in LABEL_KEYS if key in batch), None)
+
+
+def as_labels(targets: Any) -> Any:
+    """A list of numbers as a tensor; anything else as it is."""
     if isinstance(targets, tuple | list) and targets and all(isinstance(label, Integral) for label in targets):
-        targets = torch.tensor(targets)
-    return Batch(as_inputs(inputs, listed), targets if isinstance(targets, Tensor) else None)
+        return torch.tensor(targets)
+    return targets
 
 
 def as_inputs(inputs: Any, listed: bool | None = None) -> Any:
     """With each list of pictures marked as one argument."""
-    return tree_map(
-        lambda x: Pictures(x) if _lists_pictures(x, listed) else x, inputs, is_leaf=lambda x: _lists_pictures(x, listed)
-    )
+
+    def mark(x: Any) -> Any:
+        return Records if _lists_records(x, listed) else Pictures if _lists_pictures(x, listed) else None
+
+    return tree_map(lambda x: kind(x) if (kind := mark(x)) else x, inputs, is_leaf=lambda x: bool(mark(x)))
 
 
 def arguments(inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -109,9 +133,11 @@ def arguments(inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
 
 
 def run(network: nn.Module, inputs: Any) -> Any:
-    """Call the network on a copy of the inputs, which it is then free to overwrite."""
+    """Call the network on a copy of the inputs, which it is then free to overwrite. Its hooks keep nothing."""
     args, kwargs = arguments(tree_map_only(Tensor, Tensor.clone, inputs))
-    return network(*args, **kwargs)
+    with unobserved(network) as has_hooks:
+        output = network(*args, **kwargs)
+        return tree_map(lambda x: x, output) if has_hooks else output  # it may be the very list that a hook fills
 
 
 def is_pictures(value: object) -> bool:
@@ -122,7 +148,7 @@ def pictures_of(inputs: Any) -> Tensor | Pictures:
     """The input that has one item for each image."""
     for leaf in tree_leaves(inputs, is_leaf=is_pictures):
         if is_pictures(leaf) or (isinstance(leaf, Tensor) and leaf.ndim):
-            return leaf
+            return leaf.pictures if isinstance(leaf, Records) else leaf
     raise TabConvError(f"Expected a batch of tensors, got {type(inputs).__name__}. Pass tensors, each x or (x, y).")
 
 
@@ -190,6 +216,23 @@ def _lists_pictures(value: Any, listed: bool | None) -> bool:
     return bool(listed) or channels == {3} or (channels == {1} and len(value) > 3)
 
 
+def _lists_records(value: Any, listed: bool | None) -> bool:
+    """A dict of arguments and one of targets look the same, if they have the same keys and [3, C, L] or [1, C, L]."""
+    if not isinstance(value, tuple | list) or not value or is_pictures(value) or listed is False:
+        return isinstance(value, Records)
+    return all(isinstance(x, Mapping) for x in value) and bool(_picture_keys(value))
+
+
+def _picture_keys(records: Any) -> list[Any]:
+    """Those under which every record has a picture. One of three colours comes before a mask."""
+
+    def has_colours(count: int, x: Any) -> bool:
+        return isinstance(x, Tensor) and x.ndim == 3 and len(x) == count
+
+    keys = [*records[0]] if records else []
+    return [key for count in (3, 1) for key in keys if all(has_colours(count, x.get(key)) for x in records)]
+
+
 def raw_batches(data: Data) -> Iterator[Any]:
     if isinstance(data, Tensor | np.ndarray):
         yield data
@@ -214,6 +257,8 @@ def _collated(items: list[Any]) -> Any:
     try:
         return default_collate(items)
     except (TypeError, RuntimeError) as error:
+        if _lists_records(items, None):
+            return items
         raise TabConvError(f"The data set's items must be tensors of one size: {error}") from error
 
 

@@ -1,7 +1,8 @@
 """Progress for long steps: a bar in a terminal, and lines in a log file."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from operator import length_hint
 from typing import TypeVar
 
@@ -16,15 +17,44 @@ SECONDS_BETWEEN_LINES = 30
 
 def track(items: Iterable[Item], step: str) -> Iterator[Item]:
     """Yield the items while standard error counts them. Items that are text are shown beside the bar."""
-    if distributed.is_available() and distributed.is_initialized() and distributed.get_rank():
+    if not (console := _console()):
         return iter(items)
-    console = Console(stderr=True, markup=False, highlight=False)
-    return (_with_bar if console.is_terminal or console.is_jupyter else _with_lines)(items, step, console)
+    return (_with_bar if _draws(console) else _with_lines)(items, step, console)
+
+
+@contextmanager
+def stages(work: str, count: int) -> Iterator[Callable[[str], None]]:
+    """For so many steps of unlike lengths. It gives the function to call with each one's name as it begins."""
+    console, start, numbers = _console(), time.monotonic(), iter(range(count))
+    with _bar(console) if console and _draws(console) else nullcontext() as progress:
+        task = progress.add_task(work, total=count) if progress else None
+
+        def begin(name: str) -> None:
+            done, seconds = next(numbers), time.monotonic() - start
+            if progress and task is not None:
+                progress.update(task, description=f"{work}: {name}", completed=done)
+            elif console and seconds >= 1:
+                console.print(f"{work}: {name} ({done + 1} of {count}) after {seconds:.0f} s")
+
+        yield begin
+
+
+def _console() -> Console | None:
+    is_other_rank = distributed.is_available() and distributed.is_initialized() and distributed.get_rank()
+    return None if is_other_rank else Console(stderr=True, markup=False, highlight=False)
+
+
+def _draws(console: Console) -> bool:
+    return console.is_terminal or console.is_jupyter
+
+
+def _bar(console: Console) -> Progress:
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    return Progress(*columns, console=console, refresh_per_second=4, redirect_stdout=False, transient=True)
 
 
 def _with_bar(items: Iterable[Item], step: str, console: Console) -> Iterator[Item]:
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=console, refresh_per_second=4, redirect_stdout=False, transient=True) as progress:
+    with _bar(console) as progress:
         task = progress.add_task(step, total=length_hint(items) or None)
         for count, item in enumerate(items, 1):
             if isinstance(item, str):

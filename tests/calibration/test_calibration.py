@@ -14,6 +14,7 @@ from tabconv_pl.calibration import spool
 from tabconv_pl.calibration.activations import activations_of
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.network.graph import trace
+from tabconv_pl.pipeline.conversion import check_convertible
 
 
 @pytest.mark.parametrize(("side", "given", "read"), [(8, None, 8192), (64, None, 2048), (160, None, 400), (8, 70, 70)])
@@ -31,7 +32,7 @@ def test_the_room_for_activations_by_hand():
 
 @pytest.mark.parametrize(("cache", "remedy"), [(False, "TMPDIR"), (True, "unset cache")])
 def test_without_room_no_activation_is_stored(monkeypatch, cache, remedy):
-    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=100_000, total=0))
     monkeypatch.setattr(spool, "available_memory", lambda: 100_000)
     with pytest.raises(TabConvError, match=f"Calibration needs.*{remedy}"):
         tabularize(Residual(), images(), TabConvConfig(cache=cache))
@@ -62,3 +63,32 @@ def test_matching_gives_each_output_the_originals_mean_and_deviation():
     wanted = torch.stack(torch.std_mean(model(x), 0))
     torch.testing.assert_close(torch.stack(torch.std_mean(matched, 0)), wanted, rtol=0, atol=1e-4)
     assert (plain.std(0) / wanted[0]).mean() < 0.95
+
+
+class Counted(torch.utils.data.Dataset):
+    reads = 0
+
+    def __len__(self):
+        return 8000
+
+    def __getitem__(self, index):
+        self.reads += 1
+        return images(1, seed=index)[0]
+
+
+@pytest.mark.parametrize("free", [3e6, 20e6], ids=["the images", "their activations"])
+def test_what_will_not_fit_on_the_disk_is_refused_before_it_is_read(free, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=free, total=free))
+    for convert in (tabularize, lambda model, data: check_convertible(model, data, TabConvConfig())):
+        with pytest.raises(TabConvError, match=r"Calibration needs \d.*TMPDIR"):
+            convert(Residual(), data := Counted())
+        assert data.reads <= 256
+
+
+def test_a_stream_leaves_some_of_the_disk_to_others(monkeypatch):
+    written, write = [], spool.Spool._write
+    monkeypatch.setattr(spool.Spool, "_write", lambda self, x: (write(self, x), written.append(x.nbytes))[0])
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1e6 - sum(written), total=1e7))
+    with pytest.raises(TabConvError, match=r"nearly full.*TMPDIR"):
+        tabularize(Residual(), repeat(images(64)))
+    assert 0.7e6 < sum(written) <= 0.8e6

@@ -180,7 +180,7 @@ def test_a_users_own_config_in_the_out_folder_is_kept(fitted, capsys):
         (["fit", "--model.label_smoothing=2"], "from 0 to 1"),
         (["fit", "--model.num_classes=3"], "10 classes, and the network only 3 outputs"),
         (["fit", "--seed_everything=-1"], "Lightning refuses these settings: -1 is not in bounds"),
-        (["fit", "--data.mean=[123, 116, 103]"], "Divide it and data.std by 255"),
+        (["fit", "--data.mean=[123, 116, 103]"], "set data.input_range to 255, or divide both by 255"),
         (["fit", "--weights_key=ema"], "no effect without --weights"),
         (["fit", "--ckpt_path=nan.pt"], "To start from it, use --weights"),
         (["test", "--ckpt_path=best"], "checkpoints/last.ckpt"),

@@ -101,6 +101,20 @@ def test_a_kill_while_the_model_is_written():
     assert not list(Path("out").rglob("*.partial"))
 
 
+def test_truncated_checkpoints(capsys):
+    command = [*FIT, "--trainer.max_epochs=1", "--retrain.epochs=1", "--trainer.limit_val_batches=1"]
+    main(command)
+    before, (retraining,) = outputs()["model.safetensors"], Path("out/checkpoints").glob("retraining-*")
+    for path in (retraining, Path("out/checkpoints/last.ckpt")):
+        Path("out/report.json").unlink()
+        path.write_bytes(path.read_bytes()[:5000])
+        if path == retraining:
+            main(command)
+            assert f"{retraining} is truncated" in capsys.readouterr().err
+            assert outputs()["model.safetensors"] == before
+    assert "last.ckpt is truncated, so this run cannot resume from it" in refusal(capsys, *command)
+
+
 def test_two_runs_cannot_share_a_folder(capsys):
     Path("out").mkdir()
     with FileLock("out/.lock"):

@@ -16,6 +16,7 @@ from tabconv_pl.data.pictures import read_pictures
 from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.transforms import BatchedImages
 from tabconv_pl.models.zoo import architecture_of
+from tabconv_pl.runtime.pictures import FORMATS
 
 SMALL = Preprocessing(8, 10)
 
@@ -84,7 +85,7 @@ def test_an_unreadable_picture_is_named_before_any_work(tmp_path, damage):
 def test_a_huge_picture_is_refused_and_a_sliver_is_not_blown_up(tmp_path, monkeypatch):
     Image.new("RGB", (60000, 1), (9, 9, 9)).save(tmp_path / "a.png")
     assert read_pictures([tmp_path / "a.png"], Preprocessing()).unique().tolist() == [9]
-    monkeypatch.setattr(pictures, "MAX_PIXELS", 59999)
+    monkeypatch.setattr("tabconv_pl.runtime.pictures.MAX_PIXELS", 59999)
     with pytest.raises(TabConvError, match="more than 59,999 pixels"):
         read_pictures([tmp_path / "a.png"], SMALL)
 
@@ -177,7 +178,7 @@ def test_values_that_are_no_brightnesses_are_refused(value, tmp_path):
 
 
 def test_every_listed_format_can_be_read(tmp_path):
-    for form in pictures.FORMATS:
+    for form in FORMATS:
         Image.new("RGB", (16, 16), (90, 90, 90)).save(tmp_path / "a.png", form)
         assert (read_pictures([tmp_path / "a.png"], SMALL).int() - 90).abs().max() <= 1
 

@@ -98,18 +98,20 @@ def test_the_widest_layer_that_a_plan_allows_fits_in_32_bits_and_a_wider_one_is_
         layer_of(torch.ones(1, most + 2048, 1), bits=bits)(torch.ones(1, most + 2048))
 
 
-@pytest.mark.parametrize("prepare", [torch.relu, torch.clone], ids=["after a ReLU", "signed"])
-def test_the_target_decides_the_ranges_and_the_result_runs_on_every_back_end(prepare, monkeypatch, tmp_path):
-    model, x = nn.Sequential(nn.Conv1d(64, 64, 5)), prepare(torch.randn(64, 64, 40))
+@pytest.mark.parametrize("before", [nn.ReLU, nn.Identity])
+def test_the_target_decides_the_ranges_and_the_result_runs_on_every_back_end(before, monkeypatch, tmp_path):
+    model, x = nn.Sequential(before(), nn.Conv1d(64, 64, 5)), torch.randn(64, 64, 40)
     narrow, full = (tabularize(model, x, replace(ALL_INT8, target=target)) for target in ("avx2", "avx512_vnni"))
-    assert (narrow[0].input_bits, full[0].input_bits, int(full[0].matrix.abs().max())) == (7, 8, 127)
-    assert prepare is torch.relu or narrow[0].matrix.abs().max() == 64
+    assert (narrow[1].input_bits, full[1].input_bits, int(full[1].matrix.abs().max())) == (7, 8, 127)
+    assert before is nn.ReLU or narrow[1].matrix.abs().max() == 64
     assert error(full(x), model(x)) < 0.7 * error(narrow(x), model(x))
     save(full, tmp_path / "full.safetensors")
     tabconv_pl.compile(load(tmp_path / "full.safetensors", model), x).save(tmp_path / "full.tabconv")
     for name in available_backends()[:-1]:
         monkeypatch.setenv("TABCONV_BACKEND", name)
-        assert torch.equal(torch.from_numpy(Session(tmp_path / "full.tabconv")(x.numpy())), full[0].in_pytorch(x))
+        assert torch.equal(
+            torch.from_numpy(Session(tmp_path / "full.tabconv")(x.numpy())), full[1].in_pytorch(full[0](x))
+        )
 
 
 def test_a_plan_does_not_depend_on_the_processor_that_makes_it(monkeypatch):
@@ -127,18 +129,19 @@ def test_a_layer_that_has_no_int8_form_stays_exact_and_says_so():
     assert [(layer.form, layer.note) for layer in report.layers] == [("exact", "too wide or grouped for int8")] * 2
 
 
-@pytest.mark.parametrize("prepare", [torch.relu, torch.clone], ids=["after a ReLU", "signed"])
-def test_rounding_stays_close_to_the_dense_layer(prepare):
-    model = nn.Sequential(conv(64, 64))
-    model[0].weight.data[0] = 0  # a dead output
+@pytest.mark.parametrize("before", [nn.ReLU, nn.Identity])
+def test_rounding_stays_close_to_the_dense_layer(before):
+    model = nn.Sequential(before(), conv(64, 64))
+    model[1].weight.data[0] = 0  # a dead output
     sizes = torch.logspace(-2, 2, 64)[:, None, None] * (torch.arange(64) > 0)[:, None, None]  # and a dead input
-    model[0].weight.data /= sizes.clamp(min=0.01)
-    x, unseen = (prepare(images(64, 64, seed=seed)) * sizes for seed in (0, 1))
+    model[1].weight.data /= sizes.clamp(min=0.01)
+    x, unseen = (images(64, 64, seed=seed) * sizes for seed in (0, 1))
     assert error(tabularize(model, x, ALL_INT8)(unseen), model(unseen)) < 0.04
 
 
 def test_channels_that_are_zero_together_are_paired():
-    model, x = nn.Linear(16, 8), (torch.rand(4096, 16) + 1) * (torch.rand(4096, 8) < 0.5).repeat(1, 2)
+    model = nn.Sequential(nn.ReLU(), nn.Linear(16, 8))
+    x = (torch.rand(4096, 16) + 1) * (torch.rand(4096, 8) < 0.5).repeat(1, 2)
     (layer,) = evaluate(model, tabularize(model, x, ALL_INT8), x).layers
     assert layer.density == pytest.approx(0.5, abs=0.02)  # neighbours would give 0.75
     assert layer.operations == pytest.approx(4 * 16 + 8 * (16 + 1), rel=0.03)

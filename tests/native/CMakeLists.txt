@@ -1,7 +1,7 @@
 # tests/native/test_native_build.py builds and runs these.
 add_executable(check_kernels check_kernels.cpp)
 target_link_libraries(check_kernels PRIVATE tabconv_core)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64" AND NOT TABCONV_AVX512)
+if(TABCONV_X86_64 AND NOT TABCONV_AVX512)
   # Where the processor lacks AVX-512, the compiler builds those kernels from narrower instructions.
   set(WIDE ${PROJECT_SOURCE_DIR}/native/isa/avx512.cpp)
   set_source_files_properties(${WIDE} PROPERTIES COMPILE_OPTIONS -march=native)

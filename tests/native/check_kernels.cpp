@@ -10,6 +10,7 @@
 #include "registry.h"
 #include "runtime/program.h"
 #include "runtime/tiling.h"
+#include "runtime/workspace.h"
 
 using namespace tabconv;
 using std::vector;
@@ -226,9 +227,9 @@ class Check {
                residual = filled<float>(images * positions * outputs, -9, 9);
     vector<float> out(residual.size());
     vector<Code> codes(out.size() / v);
-    Program(kernels_, {first.inputs[0].format, step.residual.format}, 2, {first, spec, last})
-        .run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images,
-             kThreads);
+    const Program program(kernels_, {first.inputs[0].format, step.residual.format}, 2, {first, spec, last});
+    program.run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images,
+                kThreads, Block(images * program.placement().bytes()).memory.get());
     note(out), note(codes);
   }
 

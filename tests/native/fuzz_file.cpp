@@ -55,9 +55,9 @@ void use(const vector<uint8_t>& file) {
   if (tabconv_array& x = inputs[0]; info.colours)
     x.type = TABCONV_UINT8, std::rotate(x.shape + 1, x.shape + 2, x.shape + x.rank);
   run(session, inputs);
-  if (info.side && info.side < 200) {
+  if (info.height && info.height * info.width < 40000) {
     const Size height = 1 + file.size() % 23, width = 1 + file.size() % 17;
-    vector<uint8_t> picture(height * width * info.colours, 200), fitted(info.side * info.side * info.colours);
+    vector<uint8_t> picture(height * width * info.colours, 200), fitted(info.height * info.width * info.colours);
     succeeded(tabconv_scale_and_crop(session, picture.data(), height, width, fitted.data()));
   }
   tabconv_close(session);

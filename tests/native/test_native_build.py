@@ -107,6 +107,15 @@ def test_arm_agrees_and_runs_a_file_from_this_processor(hashes, files, tmp_path)
     assert_classifies(files, tmp_path, *EMULATOR, folder / "classify")
 
 
+@needs(ARM.format("g++"))
+def test_the_compiler_decides_the_kernels_and_not_the_name_of_the_processor(tmp_path):
+    """No CMAKE_SYSTEM_PROCESSOR is given, so CMake names this computer's."""
+    compilers = [f"-DCMAKE_{name}_COMPILER={ARM.format(program)}" for name, program in (("C", "gcc"), ("CXX", "g++"))]
+    output_of("cmake", "-S", ROOT, "-B", tmp_path, "-DCMAKE_EXPORT_COMPILE_COMMANDS=ON", *compilers)
+    commands = (tmp_path / "compile_commands.json").read_text()
+    assert ("neon.cpp" in commands, "avx2" in commands) == (True, False)
+
+
 @needs(WINDOWS.format("g++"))
 def test_the_library_and_the_example_build_for_windows_and_need_no_dll_of_the_compilers():
     folder = builds.for_windows()

@@ -120,10 +120,14 @@ def test_a_box_that_one_side_lacks_lowers_the_similarity():
 
 
 @pytest.mark.parametrize("label", [5, -1])
-def test_a_label_beyond_the_outputs_is_refused(label):
+def test_a_label_beyond_the_outputs_is_named_and_no_batch_gives_an_accuracy(label, caplog):
     model, x = Residual(), images(4)
-    with pytest.raises(TabConvError, match=f"label {label}, but the network's classes run from 0 to 4"):
-        evaluate(model, tabularize(model, x, QUICK), [(x, torch.tensor([0, 1, label, 4]))])
+    data = [(x, torch.tensor([1, 1, 2, 4])), (x, torch.tensor([0, 1, label, 4]))]
+    report = evaluate(model, tabularize(model, x, QUICK), data)
+    assert (report.accuracy, report.baseline_accuracy, report.r_a) == (None, None, None)
+    assert report.agreement is not None
+    assert f"label {label}, but the network's classes run from 0 to 4" in report.unused_labels
+    assert report.unused_labels in caplog.text
 
 
 def test_pixels_without_a_class_do_not_count():

@@ -71,7 +71,9 @@ def test_calibration_records_the_tensors_between_the_layers_where_it_can():
         return n.a(x) if isinstance(x, torch.Tensor) else n.b(x)
 
     functions = joined, by_type, lambda n, x: n.a(x) if x.sum() > 0 else n.b(x)
-    graph, *others = (calibrate(Net(f, a=conv(), b=conv()), images(8, 8), TabConvConfig()).graph for f in functions)
+    graph, *others = (
+        calibrate(Net(f, a=conv(), b=conv()), images(8, 8), TabConvConfig()).probed.graph for f in functions
+    )
     assert [node.target for node in graph.nodes][1:-1] == ["a", operator.add, "b", "sigmoid", operator.mul, torch.cat]
     assert others == [None, None]
 

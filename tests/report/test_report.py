@@ -112,10 +112,10 @@ def test_mistakes_are_named(pair):
         ((tables, model, images()), "original network first"),
         ((model, model, images()), "no table model"),
         ((nn.Sequential(conv(3)), tables, images()), "Only one of the networks"),
-        ((model, tables, [(images(), torch.zeros(256, 3))]), "Labels of shape"),
     ]:
         with pytest.raises(TabConvError, match=cause):
             evaluate(*arguments)
+    assert "Labels of shape" in evaluate(model, tables, [(images(), torch.zeros(256, 3))]).unused_labels
 
 
 def test_a_released_report_opens_whole():

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback, seed_everything
 from lightning.pytorch.loggers import CSVLogger
 from lightning_modules import Theirs, loader, trainer_with
-from networks import Residual, fine, images, tables_and_student
+from networks import Net, Residual, fine, images, tables_and_student
 from paths import FIXTURES
 
 from tabconv_pl import TabConvError, load
@@ -107,11 +107,11 @@ def test_an_epoch_that_strays_from_the_original_must_gain_a_standard_error(monke
     """Of 100 answers 50 are right before, so the standard error is 5 of them. The original is always unsure."""
     data = torch.utils.data.DataLoader([(torch.tensor(index), 0) for index in range(100)], batch_size=100)
     module = distiller.Distiller(
-        torch.nn.Identity(), lambda x: torch.zeros(len(x), 2), LOGITS, Retraining(epochs=1), None
+        torch.nn.Identity(), Net(lambda _, x: torch.zeros(len(x), 2)), LOGITS, Retraining(epochs=1), None
     )
     for count, size in ((50, 1), (right, sureness)):
         logits = size * torch.eye(2)[(torch.arange(100) >= count).long()]
-        monkeypatch.setattr(distiller, "tables_of", lambda _, logits=logits: logits.__getitem__)
+        monkeypatch.setattr(distiller, "tables_of", lambda _, logits=logits: Net(lambda _, x: logits[x]))
         trainer_with(Callback()).validate(module, data, verbose=False)
     assert module.best["score"] == (right if kept else 50) / 100
     assert (module.best["state"] is not None) == kept

@@ -22,9 +22,10 @@ from whole_networks import WHOLE, net
 
 import tabconv_pl
 from tabconv_pl import TabConvError, tabularize
-from tabconv_pl.data.preprocessing import CROP_MODES, INTERPOLATIONS, Preprocessing
+from tabconv_pl.data.preprocessing import CROP_MODES, Preprocessing
 from tabconv_pl.engine import compile_for
 from tabconv_pl.runtime import Session, available_backends
+from tabconv_pl.runtime.preprocessing import CHOICES
 from tabconv_pl.support.batches import run, tensors_in
 
 FIXTURE = FIXTURES / "network_v1.tabconv"
@@ -126,6 +127,7 @@ def test_a_session_imports_only_numpy(file):
 import sys, numpy
 before = set(sys.modules)
 from tabconv_pl.runtime import Session
+from tabconv_pl.runtime.preprocessing import CHOICES
 Session(sys.argv[1])(numpy.zeros((1, 9, 9, 3), "uint8"))
 print(*(name for name in set(sys.modules) - before if name.split(".")[0] not in {*sys.stdlib_module_names, "numpy"}))
 """
@@ -151,7 +153,7 @@ def test_bytes_are_normalised_as_pytorch_would(file):
 @given(
     st.tuples(st.integers(1, 60), st.integers(1, 60)),
     st.integers(12, 30),
-    st.sampled_from(list(INTERPOLATIONS)),
+    st.sampled_from(CHOICES["interpolation"]),
     st.sampled_from(list(CROP_MODES)),
 )
 def test_pictures_are_scaled_and_cropped_as_in_calibration(tmp_path, size, resize, interpolation, crop_mode):
@@ -179,7 +181,7 @@ def test_running_out_of_memory_at_any_point_is_an_error(file):
 import os, resource, sys, numpy
 from tabconv_pl.runtime import Session
 session, x = Session(sys.argv[1], threads=2), numpy.ones((4, 3, 16, 1000), "float32")
-session._native.output_shapes([x])
+session(x[:0])  # builds the program
 for room in range(0, 24 << 20, 1 << 20):
     if not os.fork():
         Session(sys.argv[2], threads=2)(x)  # starts the second thread, and needs no scratch memory
@@ -338,7 +340,8 @@ def test_impossible_numbers_are_refused_though_the_checksum_fits(operation, name
         (lambda x: x["nodes"][0]["attributes"].pop("matrix"), "'matrix' does not fit"),
         (lambda x: x.update(version=2), "'input_bits' does not fit"),
         (lambda x: x.update(outputs=[999]), "read before it is made"),
-        (lambda x: x.update(example=[[3, 20000, 20000]]), "memory_limit"),
+        (lambda x: x.update(example=[[3, 10000, 10000]]), "memory_limit"),
+        (lambda x: x.update(example=[[3, 20000, 20000]]), "too many values"),
     ],
 )
 def test_an_impossible_graph_is_refused(change, refusal, path):

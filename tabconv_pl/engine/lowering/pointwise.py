@@ -63,7 +63,7 @@ def gelu(site: Site, x: Operand, approximate: str = "none") -> int:
 
 @rule("pow", *POWERS)
 def power(site: Site, x: Operand, exponent: Any = None) -> int:
-    exponents = _by_channel(site, x, POWERS.get(site.call.operator, exponent)).float()
+    exponents = _by_channel(site, x, POWERS.get(site.call.operator, exponent))
     if (exponents == 2).all():
         return site.graph.add("multiply", x.value, x.value)
     quicker = (kind for value, kind in ((0.5, Function.SQRT), (-1, Function.RECIPROCAL)) if (exponents == value).all())
@@ -79,14 +79,14 @@ def negate(site: Site, x: Operand, minuend: Any = 0) -> int:
 def batch_norm(site: Site, x: Operand, weight: Any, bias: Any, mean: Any, variance: Any, *options: Any) -> int:
     training, _, epsilon, _ = options
     require(not training, "a batch norm without running statistics")
-    scale = (variance + epsilon).rsqrt() * (1 if weight is None else weight)
+    scale = (variance.float() + epsilon).rsqrt() * (1 if weight is None else weight)
     return site.graph.affine(x.value, scale, (0 if bias is None else bias) - mean * scale)
 
 
 @rule("add", "sub", operands=2)
 def add(site: Site, x: Any, y: Any) -> int:
     if site.call.operator == "sub":
-        y = Operand(site.graph.affine(y.value, scale=[-1.0]), y.shape) if isinstance(y, Operand) else -y
+        y = Operand(site.graph.affine(y.value, scale=[-1.0]), y.shape) if isinstance(y, Operand) else -_constant(y)
     x, y = _operand_first(site, x, y)
     if isinstance(y, Operand):
         return site.graph.add("add", x.value, y.value)
@@ -105,7 +105,7 @@ def multiply(site: Site, x: Any, y: Any) -> int:
 def divide(site: Site, x: Any, y: Any) -> int:
     if isinstance(y, Operand):
         return multiply(site, x, Operand(site.graph.function(y.value, Function.RECIPROCAL), y.shape))
-    return multiply(site, x, 1 / torch.as_tensor(y))
+    return multiply(site, x, 1 / _constant(y))
 
 
 @rule("expand", "expand_as", operands=2, any_batch=False)
@@ -129,6 +129,11 @@ def _by_channel(site: Site, x: Operand, value: Any) -> Tensor:
     """A constant for all channels or for each."""
     shape, lack = site.shape(), f"{site.call.operator} that broadcasts a constant"
     require(isinstance(x, Operand) and x.shape == shape, lack)
-    constant, by_channel = torch.as_tensor(value), (1, shape[0], *[1] * len(x.size))
+    constant, by_channel = _constant(value), (1, shape[0], *[1] * len(x.size))
     require(torch.broadcast_shapes(constant.shape, by_channel) == by_channel, lack)
     return constant
+
+
+def _constant(value: Any) -> Tensor:
+    """As PyTorch promotes it, before any arithmetic of ours: bytes would wrap, and halves would round."""
+    return torch.as_tensor(value, dtype=torch.float32)
