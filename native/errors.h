@@ -19,12 +19,12 @@ struct Error : std::runtime_error {
 };
 
 // The figure is rounded up, so that a limit of just that is enough.
-inline Error beyond_limit(const char* needs, double bytes, double limit) {
+inline Error beyond_limit(const std::string& needs, double bytes, double limit) {
   const double unit = std::pow(10, std::floor(std::log10(bytes)) - 3);
-  char message[200];
+  char message[300];
   std::snprintf(message, sizeof message,
-                "This %s %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
-                needs, std::ceil(bytes / unit) * unit / 1e6, limit / 1e6);
+                "%s %.4g MB, and memory_limit allows %.4g MB. Raise it if you trust the file and the input.",
+                needs.c_str(), std::ceil(bytes / unit) * unit / 1e6, limit / 1e6);
   return Error(Fault::kMemory, message);
 }
 
@@ -36,7 +36,7 @@ class Budget {
 
   void require_room(double bytes) const {
     const double total = spent_ + borrowed_ + bytes;
-    if (total > limit_ + kSlack) throw beyond_limit("needs more than", total, limit_);
+    if (total > limit_ + kSlack) throw beyond_limit("This needs more than", total, limit_);
   }
 
   void spend(double bytes) { require_room(bytes), spent_ += bytes; }

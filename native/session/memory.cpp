@@ -43,7 +43,7 @@ std::shared_ptr<SessionMemory::Plan> SessionMemory::plan_for(const std::vector<S
   if (const Lock lock(Guarded::kExecutables); const auto plan = known()) return plan;
   Need need(graph_, ports_for(shapes), machine_.kernels.target, file_);
   const double bytes = std::max(bytes_alone(need, 1, false), bytes_alone(need, 1, true));
-  if (bytes > limit_) throw beyond_limit("needs", bytes, limit_);
+  if (bytes > limit_) throw beyond_limit("An image of the shape [" + text_of(shapes[0]) + "] needs", bytes, limit_);
   const Lock lock(Guarded::kExecutables);
   if (const auto plan = known()) return plan;
   const auto oldest = std::find_if(plans_.begin(), plans_.end(), [](const auto& x) { return x.use_count() == 1; });

@@ -194,12 +194,13 @@ def calibrate(
 def require_room_for(
     probed: ProbedNetwork, config: TabConvConfig, images: int | None, fitted: int | None = None
 ) -> None:
-    """Before so many images are read. Activations count once here: `fit` knows if it needs the original's too."""
+    """Before so many images are read, for the layers that any plan converts. `fit` adds what only its plan tells."""
     if images is None:
         return
     fitted = min(images, fitted or _wanted(probed.example, config))
     exact = {name for name, own in config.settings_by_layer(probed.found.layers).items() if own.get(EXACT)}
-    layers, example = [name for name in probed.convertible if name not in exact], Spool(True, [probed.example])
+    layers = [name for name in probed.convertible if name not in exact and probed.layer(name).groups == 1]
+    example = Spool(True, [probed.example])
     activations = activations_of(probed.original, probed.graph, example, layers)
     read = min(images, fitted + held_out_for(probed.example))
     require_room((read * example.bytes + fitted * activations.room) / probed.found.images, config.cache)

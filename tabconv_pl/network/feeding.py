@@ -4,6 +4,7 @@ import inspect
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from inspect import Parameter
 from typing import Any
 
 import torch
@@ -18,52 +19,67 @@ from tabconv_pl.support.batches import Batch, Data, Records, as_labels, batches,
 
 log = logging.getLogger(__name__)
 
+Form = Callable[[Batch], Batch]
+
 
 def batches_for(network: nn.Module, data: Data, limit: int | None = None) -> Iterator[Batch]:
     return map(Feeder(network), batches(data, device_of(unwrapped(network)), limit))
 
 
 class Feeder:
-    """Any other batch passes through as it is."""
+    """Any other batch passes through as it is. Where names do not tell the form, the network is tried on each."""
 
     def __init__(self, network: nn.Module) -> None:
         self.network = unwrapped(network)
-        self._form: Callable[[Batch], Batch] | None = None
+        self._form: Form | None = None
 
     def __call__(self, batch: Batch) -> Batch:
         if isinstance(batch.inputs, Records):
-            self._form = self._form or self._form_that_runs(batch.part(0, 2))
-            return self._form(batch)
-        return self._by_name(batch.inputs) if isinstance(batch.inputs, dict) and batch.labels is None else batch
-
-    def _by_name(self, inputs: dict[str, Any]) -> Batch:
-        """What `forward` cannot do without is an input, whatever it is called."""
-        parameters, labels = inspect.signature(self.network.forward).parameters, None
+            forms = {
+                "as they are": _same,
+                "as a list of their pictures": _listed,
+                "with the pictures stacked": _stacked,
+            }
+            return self._in_a_form_that_runs(batch, "lists of dicts", forms)
+        if not isinstance(batch.inputs, dict):
+            return batch
+        parameters, key = inspect.signature(self.network.forward).parameters, label_key(batch.inputs)
         takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
-        if (key := label_key(inputs)) and len(inputs) > 1:
-            is_optional = key not in parameters or parameters[key].default is not inspect.Parameter.empty
-            is_taken = (key in parameters or takes_any) and not is_of_hugging_face(self.network)  # for a loss alone
-            labels = inputs[key] if is_optional and (not is_taken or key.startswith("label")) else None
-            if is_optional and not is_taken:
-                inputs = {name: x for name, x in inputs.items() if name != key}
-        labels = labels if isinstance(labels, Tensor) else None
-        if not takes_any and parameters.keys().isdisjoint(inputs) and len(tensors_in(inputs)) == 1:
-            return Batch(tensors_in(inputs)[0], labels)
-        return Batch(inputs, labels)
+        if not takes_any and parameters.keys().isdisjoint(batch.inputs):
+            forms = {"as one argument": _whole, "as their pictures alone": _pictures_alone}
+            return self._in_a_form_that_runs(_with_labels(batch, key), "dicts", forms)
+        if not key or len(batch.inputs) == 1 or (key in parameters and parameters[key].default is Parameter.empty):
+            return batch  # what `forward` cannot do without is an input, whatever it is called
+        if (key in parameters or takes_any) and not is_of_hugging_face(self.network):  # which wants them for a loss
+            return _with_labels(batch, key) if key.startswith("label") else batch
+        return Batch({name: x for name, x in batch.inputs.items() if name != key}, _with_labels(batch, key).labels)
 
-    def _form_that_runs(self, batch: Batch) -> Callable[[Batch], Batch]:
-        network = working_copy(self.network)
-        forms = {
-            "as they are": lambda x: x,
-            "as a list of their pictures": _listed,
-            "with their pictures stacked": _stacked,
-        }
-        for words, form in forms.items():
+    def _in_a_form_that_runs(self, batch: Batch, kind: str, forms: dict[str, Form]) -> Batch:
+        for words, form in () if self._form else forms.items():
             with suppress(Exception), torch.no_grad():  # the user's code can refuse a form in any way
-                run(network, form(batch).inputs)
-                log.info("The batches are lists of dicts, and the network takes them %s.", words)
-                return form
-        return forms["as they are"]  # whose failure is explained later
+                run(working_copy(self.network), form(batch.part(0, 2)).inputs)
+                log.info("The batches are %s, and the network takes them %s.", kind, words)
+                self._form = form
+                break
+        self._form = self._form or _same  # whose failure is explained later
+        return self._form(batch)
+
+
+def _same(batch: Batch) -> Batch:
+    return batch
+
+
+def _with_labels(batch: Batch, key: str | None) -> Batch:
+    labels = batch.inputs.get(key) if batch.labels is None else batch.labels
+    return Batch(batch.inputs, labels if isinstance(labels, Tensor) else None)
+
+
+def _whole(batch: Batch) -> Batch:
+    return Batch((batch.inputs,), batch.labels)
+
+
+def _pictures_alone(batch: Batch) -> Batch:
+    return Batch(max(tensors_in(batch.inputs), key=Tensor.dim), batch.labels)
 
 
 def _listed(batch: Batch) -> Batch:

@@ -5,7 +5,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-from torch import Tensor, nn, strided
+from torch import Tag, Tensor, nn, strided
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
@@ -55,7 +55,7 @@ class _Signs(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operator(*args, **(kwargs or {}))
-        if operator.is_view:
+        if operator.is_view or Tag.inplace_view in operator.tags:
             return result
         proven = self._proves(operator.overloadpacket.__name__.removesuffix("_"), args, kwargs or {})
         read = {id(x.untyped_storage()) for x in tensors_in((args, kwargs)) if x.layout == strided}

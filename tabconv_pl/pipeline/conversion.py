@@ -80,8 +80,8 @@ def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for
     network, unrounded = copy_network(calibration.probed.original), {}
     pending = {name: kind for name, kind in plan.items() if isinstance(kind, Converted)}
     inputs, targets = calibration.activations(network, list(pending)), None
-    if any(kind.needs_targets for kind in pending.values()):
-        targets = calibration.activations(calibration.probed.original, list(pending))
+    if refitted := [name for name, kind in pending.items() if kind.needs_targets]:
+        targets = calibration.activations(calibration.probed.original, refitted)
     require_room(inputs.room + (targets.room if targets else 0), calibration.images.fitting.in_memory)
     if earlier:
         untouched = list(takewhile(lambda name: plan[name] == earlier.plan[name], plan))

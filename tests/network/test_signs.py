@@ -25,6 +25,7 @@ def spoilt_in_part(x):
 
 PROVEN = {
     "pooled": lambda x: functional.avg_pool2d(functional.max_pool2d(x.relu(), 3, 1, 1), 3, 1, 1),
+    "pooled whole": lambda x: functional.adaptive_avg_pool2d(x.relu().to(memory_format=torch.channels_last), 1),
     "in place": lambda x: functional.dropout(functional.relu6(x.clone(), inplace=True), training=False),
     "gated": lambda x: x.relu() * x.mean((2, 3), keepdim=True).sigmoid() + x.abs() / 2,
     "moved": lambda x: functional.interpolate(torch.cat(x.clamp(min=0).chunk(2, 1)[::-1], 1), scale_factor=2.0),

@@ -94,10 +94,11 @@ def test_a_network_from_hugging_face(tmp_path):
     [
         (Published, lambda x, y: {"labels": y, "pixel_values": x}),
         (Residual, lambda x, y: {"x": x, "y": y}),
-        (Residual, lambda x, y: {"image": x, "label": y.tolist()}),
+        (Residual, lambda x, y: {"index": torch.arange(40), "image": x, "label": y.tolist()}),
+        (lambda: Net(lambda m, batch: m.body(batch["image"]), body=Residual()), lambda x, y: {"image": x, "target": y}),
         (Residual, lambda x, y: [{"id": "a", "image": a, "label": int(b)} for a, b in zip(x, y, strict=True)]),
     ],
-    ids=["transformers", "x and y", "another name", "a dict for each picture"],
+    ids=["transformers", "x and y", "another name", "one argument", "a dict for each picture"],
 )
 def test_labels_inside_a_batch_count(make, batch):
     model, x = make().eval(), images(40)
