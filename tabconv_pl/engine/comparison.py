@@ -17,6 +17,7 @@ from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.checks import TOLERANCE
 
 ROUNDING = 1e-6  # of a value; float32 sums differ by about that, as their order does
+NEGLIGIBLE = 1e-6  # curves such as tanh and GELU are no more exact than that, however small their results
 SPREAD = 8  # times what such rounding does to a result in one try, it may do in another
 
 Values = dict[Node, Tensor]
@@ -100,4 +101,4 @@ def _is_close(ours: Tensor, theirs: Tensor, share: float = 1) -> bool:
     if not theirs.numel():
         return True
     error, size = (x.abs().masked_fill_(~theirs.isfinite(), 0).max() for x in (ours - theirs, theirs))
-    return bool(error <= share * TOLERANCE * size)
+    return bool(error <= share * (TOLERANCE * size + NEGLIGIBLE))

@@ -35,7 +35,7 @@ class Feeder:
 
     def __call__(self, batch: Batch) -> Batch:
         if isinstance(batch.inputs, Records):
-            forms = {
+            forms: dict[str, Form] = {
                 "as they are": _same,
                 "as a list of their pictures": _listed,
                 "with the pictures stacked": _stacked,
