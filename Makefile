@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 CELLS ?= $(foreach network,resnet18 resnet34 nin,$(foreach data,c10 c100 mnist,$(network)_$(data)))
 DATA ?= data
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
-NATIVE_SOURCES := $(filter %.h %.c %.cpp,$(wildcard native/* native/*/* tests/native/* examples/*))
+NATIVE_SOURCES := $(filter %.h %.c %.cpp,$(wildcard native/* native/*/* tests/native/* examples/* benchmarks/*))
 
 .PHONY: install demo test lint reproduce cells
 

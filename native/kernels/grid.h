@@ -14,25 +14,36 @@ void grid_in_part(const Grid& job, const float* values, Size stride, Range rows,
   const Size count = smaller(block_subspaces(v), s - first), width = count * v;
   const float *scales = job.packed + first * v, *offsets = scales + s * v;
   const float top = static_cast<float>((1 << bits) - 1);
-  int32_t places[kOutputBlock], levels[kOutputBlock] = {};
-  for (Size i = 0; i < width; ++i) places[i] = job.order ? job.order[first * v + i] : static_cast<int32_t>(i);
-  for (Size row = rows.begin; row < rows.end; ++row, values += stride) {
-    Size i = 0;
-    for (; i + kFloats <= width; i += kFloats) {
-      const Floats x =
-          larger(load<Floats>(values + i) * load<Floats>(scales + i) + load<Floats>(offsets + i), Floats{});
-      store(levels + i, __builtin_convertvector(x < top ? x : splat(top), Ints));
+  constexpr Size kRowsAtOnce = 32;
+  int32_t levels[kRowsAtOnce][kOutputBlock];
+  for (Size row = rows.begin; row < rows.end; row += kRowsAtOnce) {
+    const Size height = smaller(kRowsAtOnce, rows.end - row);
+    for (Size r = 0; r < height; ++r, values += stride) {
+      Size i = 0;
+      for (; i + kFloats <= width; i += kFloats) {
+        const Floats x =
+            larger(load<Floats>(values + i) * load<Floats>(scales + i) + load<Floats>(offsets + i), Floats{});
+        store(levels[r] + i, __builtin_convertvector(smaller_of(x, splat(top)), Ints));
+      }
+      for (; i < width; ++i) {
+        const float x = values[i] * scales[i] + offsets[i];
+        levels[r][i] = static_cast<int32_t>(x > 0 ? x < top ? x : top : 0);  // NaN gives 0, as above
+      }
     }
-    for (; i < width; ++i) {
-      const float x = values[i] * scales[i] + offsets[i];
-      levels[i] = static_cast<int32_t>(x > 0 ? x < top ? x : top : 0);  // NaN gives 0, as above
-    }
+    // One subspace for all the rows: its channels' places stay in registers, and its cells in the cache.
     const uint8_t* cells = job.cells + (first << bits * v);
-    Code* codes = job.rows.codes + row * s + first;
+    const uint32_t radix = opaque(1u << bits);  // x86 multiplies sooner than it shifts by a variable
     for (Size subspace = 0; subspace < count; ++subspace, cells += Size{1} << bits * v) {
-      int32_t cell = 0;
-      for (Size j = 0; j < v; ++j) cell = cell << bits | levels[places[subspace * v + j]];
-      codes[subspace] = cells[cell];
+      Size places[kV ? kV : kMaxCellBits];
+      for (Size j = 0, i = subspace * v; j < v; ++j, ++i)
+        places[j] = job.order ? smaller(job.order[first * v + i], width - 1) : i;
+      Code* codes = job.rows.codes + row * s + first + subspace;
+#pragma GCC unroll 4
+      for (Size r = 0; r < height; ++r, codes += s) {
+        uint32_t cell = 0;
+        for (Size j = 0; j < v; ++j) cell = cell * radix + levels[r][places[j]];
+        *codes = cells[cell];
+      }
     }
   }
 }

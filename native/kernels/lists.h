@@ -76,6 +76,32 @@ struct Squeezes {
 
 constexpr Squeezes kSqueezes;
 
+// Of eight words, those that are not zero come first. No branch could foresee the zeros, so eight items are written
+// and the unwanted ones are then overwritten.
+struct Squeezed {
+  TABCONV_INLINE explicit Squeezed(Bytes16 eight) {
+    const unsigned mask = zero_mask((Words8)eight);
+    const Bytes16 places = load<Bytes16>(kSqueezes.places[mask]);
+    words = wide((Words8)shuffled(eight, places)), doubled_indices = (Words8)places & 255,
+    count = kSqueezes.counts[mask];
+  }
+
+  Unsigned8 words;
+  Words8 doubled_indices;
+  unsigned count;
+};
+
+// Calls take(eight, i) for the words from each eighth on, with zeros after the last.
+template <typename Take>
+TABCONV_INLINE inline void each_eight(const uint16_t* words, Size count, Take take) {
+  Size i = 0;
+  for (; i + 8 <= count; i += 8) take(load<Bytes16>(words + i), i);
+  if (i == count) return;
+  uint16_t rest[8] = {};
+  std::memcpy(rest, words + i, 2 * (count - i));
+  take(load<Bytes16>(rest), i);
+}
+
 // Appends one chunk of a stretch from item `next` on, and returns the number of the item after it.
 template <bool kCodes>
 uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk,
@@ -97,27 +123,16 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
     const uint16_t* pixel = input + pixels[x] * shape.words;
     Unsigned4 energies = {};
     Unsigned8 bases = Unsigned8{} + base;
-    // No branch could foresee the zeros, so eight items are written and the unwanted ones are then overwritten.
-    const auto take = [&](Bytes16 bytes, Size i) TABCONV_INLINE {
+    each_eight(pixel, width, [&](Bytes16 bytes, Size i) TABCONV_INLINE {
       if constexpr (!kCodes) bytes = shuffled(bytes, load<Bytes16>(order + 2 * i)), energies += squares(bytes);
-      const unsigned mask = zero_mask((Words8)bytes);
-      const Bytes16 places = load<Bytes16>(kSqueezes.places[mask]);
-      const Unsigned8 kept = wide((Words8)shuffled(bytes, places));
-      const Words8 doubled_indices = (Words8)places & 255;
+      const Squeezed kept(bytes);
       if constexpr (kCodes)
-        store(lists.offsets + next, wide(doubled_indices >> 1) * word_bytes + kept * row_bytes + bases);
+        store(lists.offsets + next, wide(kept.doubled_indices >> 1) * word_bytes + kept.words * row_bytes + bases);
       else
-        store(lists.offsets + next, wide(doubled_indices * row_bytes) + bases),
-            store(lists.pairs + next, kept | kept << 16);
-      next += kSqueezes.counts[mask], bases += 8 * word_bytes;
-    };
-    Size i = 0;
-    for (; i + 8 <= width; i += 8) take(load<Bytes16>(pixel + i), i);
-    if (i < width) {
-      uint16_t rest[8] = {};
-      std::memcpy(rest, pixel + i, 2 * (width - i));
-      take(load<Bytes16>(rest), i);
-    }
+        store(lists.offsets + next, wide(kept.doubled_indices * row_bytes) + bases),
+            store(lists.pairs + next, kept.words | kept.words << 16);
+      next += kept.count, bases += 8 * word_bytes;
+    });
     energy += energies[0] + energies[1] + energies[2] + energies[3];
   }
   for (Size x = 0; x < length; ++x) {

@@ -2,6 +2,7 @@
 #pragma once
 #ifndef TABCONV_KERNELS
 
+#include "ops/lookup_by_pixel.h"
 #include "ops/lookup_bytes.h"
 #include "ops/lookup_float.h"
 #include "ops/lookup_sparse.h"
@@ -25,6 +26,8 @@ Tensor lookup(const Site& site, const Tensor& x) {
   if (site.attributes.count("float_table")) return lookup_float(site, x, sweep, free_zero);
   const Table table(site.attributes, sweep.sources.taps, x.shape[0], x.value->k);
   site.builder.budget.spend(5. * table.taps * rounded_up(table.outputs, kOutputBlock));  // a code's rows; the floors
+  if (const auto parameters = free_zero ? by_pixel(site, x, sweep, table) : std::nullopt)
+    return lookup_by_pixel(site.builder, x, sweep, table, *parameters);
   return (free_zero ? lookup_sparse : lookup_bytes)(site.builder, x, sweep, table);
 }
 

@@ -145,12 +145,42 @@ class Report:
         """The content of `report.json`."""
         content = asdict(replace(self, disagreements=[], pictures=[]))
         del content["disagreements"], content["pictures"]
-        return {"format_version": FORMAT_VERSION, **content}
+        shares = {str(v): share for v, share in self.shares_by_v().items()}
+        return {"format_version": FORMAT_VERSION, **content, "savings": self.savings(), "shares_by_v": shares}
+
+    @property
+    def baseline_operations(self) -> int:
+        """Of the original, for one image."""
+        return max(self.other_operations + sum(layer.baseline_operations for layer in self.layers), 1)
 
     @property
     def kept(self) -> float:
         """R_A, or else the best measure that there is."""
         return next((x for x in (self.r_a, self.agreement, self.output_similarity) if x is not None), 0.0)
+
+    def savings(self) -> dict[str, float]:
+        """What each cause saves of the original's operations. They add up to 1 − r_f.
+
+        A table adds where the layer multiplied and added, which halves the work, and one row then serves a subvector
+        of V inputs. Rows and int8 products of zeros are skipped. Encoding, rounding and scaling cost some of it again.
+        """
+        saved = dict.fromkeys(("additions", "subvectors", "zeros", "encoding"), 0.0)
+        for layer in self.layers:
+            left, worst = float(layer.baseline_operations), layer.worst_operations or layer.operations
+            if layer.v:
+                saved["additions"] += left / 2
+                saved["subvectors"] += left / 2 * (1 - 1 / layer.v)
+                left /= 2 * layer.v
+            saved["zeros"] += worst - layer.operations
+            saved["encoding"] += left - worst
+        return {cause: operations / self.baseline_operations for cause, operations in saved.items()}
+
+    def shares_by_v(self) -> dict[int, float]:
+        """Of the original's operations, the share that is now in tables with each V."""
+        return {
+            v: sum(layer.baseline_operations for layer in self.layers if layer.v == v) / self.baseline_operations
+            for v in sorted({layer.v for layer in self.layers if layer.v})
+        }
 
     def harms(self) -> dict[str, float]:
         """What each layer adds to the divergence, the worst first."""
@@ -179,6 +209,8 @@ class Report:
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }
+        figures |= {f"savings/{cause}": share for cause, share in self.savings().items()}
+        figures |= {f"table_share/V={v}": share for v, share in self.shares_by_v().items()}
         figures |= {f"S_C/{layer.name}": layer.s_c for layer in self.layers}
         figures |= {f"S_C_before_masking/{layer.name}": layer.s_c_unmasked for layer in self.layers}
         figures |= {f"harm/{name}": harm for name, harm in self.harms().items()}

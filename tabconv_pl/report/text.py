@@ -8,6 +8,7 @@ from tabconv_pl.report.results import LayerReport, Report, Stage
 LAYER_COLUMNS = ("Layer", "Layout", "V", "K", "S_C", "Operations", "Bytes")
 STAGE_COLUMNS = ("Stage", "Accuracy", "Agreement", "KL", "R_F", "Seconds")
 WORST_NAMED = 3
+CAUSES = {"additions": "adding in place of multiplying", "subvectors": "subvectors", "zeros": "skipping zeros"}
 
 
 def short(count: float) -> str:
@@ -40,6 +41,16 @@ def worst_layers(report: Report) -> str | None:
         for name in list(harms)[:WORST_NAMED]
     )
     return f"The layers that hurt most, with their shares of the harm: {', '.join(named)}."
+
+
+def savings(report: Report) -> str | None:
+    """With V = 1 a table is scalar quantisation, so the saving is not the paper's until the subvectors have a part."""
+    saved = report.savings()
+    if not (causes := [f"{saved[cause]:.0%} by {words}" for cause, words in CAUSES.items() if saved[cause] > 0]):
+        return None
+    text = f"Of the operations it saves {', '.join(causes)}; encoding and scaling add {-saved['encoding']:z.0%}."
+    shares = ", ".join(f"{share:.0%} at V = {v}" for v, share in report.shares_by_v().items())
+    return text + f" Of the original's products, tables have {shares}." * bool(shares)
 
 
 def notes(report: Report) -> dict[str, list[str]]:
@@ -125,11 +136,15 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
 
 
 def checks(report: Report) -> list[str]:
-    """How the outputs were read, and what the conversion found of them, and what it could not touch."""
+    """How the outputs were read, and what the conversion found of them, and where the operations have gone."""
     reading = report.outputs_read_as and f"The outputs are read as {report.outputs_read_as}."
-    share = report.other_operations / (report.other_operations + sum(x.baseline_operations for x in report.layers) or 1)
+    share = report.other_operations / report.baseline_operations
     others = f"{share:.0%} of the original's operations are in no convolution or linear layer, and stay as they are."
-    return [line for line in (reading, report.unused_labels, report.quality, others * (share >= 0.005)) if line]
+    return [
+        line
+        for line in (reading, report.unused_labels, report.quality, savings(report), others * (share >= 0.005))
+        if line
+    ]
 
 
 def _embeds(report: Report) -> bool:

@@ -182,6 +182,27 @@ class Check {
       bytes(padded * step.taps * channels * k, 0, 255 / group);
       give(step, LookupBytes{group, integers(padded * step.taps, -99, 99)});
     }
+    if (name == "lookup_by_pixel") {
+      const auto along = [&](Size side, Size positions) {
+        return LookupByPixel::Along{side, positions, between(0, 3), between(1, 3), between(1, positions)};
+      };
+      const auto divisor = [&](Size whole) {
+        Size part = between(1, whole);
+        while (whole % part) --part;
+        return part;
+      };
+      const Size height = divisor(pixels), rows = divisor(step.positions);
+      const LookupByPixel op{along(height, rows), along(pixels / height, step.positions / rows), between(1, 80)};
+      // Each set of kernels has its own layout of the same table: [blocks, taps, subspaces and codes, block].
+      const Size codes = channels * k, taps = 3 * LookupByPixel::rows_at_once(kernels_.target);
+      const auto table = filled<uint8_t>(padded * 9 * codes, 0, 255);
+      vector<uint8_t> packed(table.size());
+      for (Size row = 0; row < padded / kOutputBlock * 9 * codes; ++row) {
+        const Size tap = row / codes, place = (tap / taps * codes + row % codes) * taps + tap % taps;
+        std::copy_n(&table[row * kOutputBlock], kOutputBlock, &packed[place * kOutputBlock]);
+      }
+      step.weights = kept<uint8_t>(packed), give(step, op);
+    }
     if (name.find("sparse") != name.npos) {
       const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
                  places = line * between(1, 5);

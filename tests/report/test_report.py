@@ -15,6 +15,7 @@ from tabconv_pl.kinds.table import as_the_paper_counts
 from tabconv_pl.report import text
 from tabconv_pl.report.files import write_report
 from tabconv_pl.report.terminal import print_report
+from tabconv_pl.report.text import savings
 
 
 @pytest.fixture
@@ -143,3 +144,19 @@ def test_layer_names_stay_text(pair, tmp_path, capsys):
     assert "&lt;script&gt;" in page
     assert json.loads((tmp_path / "report.json").read_text())["layers"][0]["name"] == name
     assert capsys.readouterr().out.count(name) == 2
+
+
+def test_the_saving_is_split_into_its_causes_by_hand():
+    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 192))
+    x = torch.randn(512, 64) * (torch.arange(64) < 32)  # half of the first layer's subvectors are always zero
+    layers = {"0": {"v": 4, "k": 16, "encoder": {"class_path": "sparse", "init_args": {"price": 0}}}, "2": "exact"}
+    config = TabConvConfig(v=4, exact_ends=False, balance_channels=False, layers=layers)
+    report = evaluate(model, tabularize(model, x, config), x)
+    saved = report.savings()
+    assert report.shares_by_v() == {4: 0.25}
+    assert (saved["additions"], saved["subvectors"]) == (0.25 / 2, 0.25 / 2 * 3 / 4)
+    assert saved["zeros"] == pytest.approx(0.25 / 8 * (1 - report.layers[0].density), rel=0.01)
+    assert report.layers[0].density <= 0.5
+    assert sum(saved.values()) == pytest.approx(1 - report.r_f)
+    assert "saves 12% by adding in place of multiplying, 9% by subvectors, 2% by skipping zeros" in savings(report)
+    assert savings(report).endswith("tables have 25% at V = 4.")
