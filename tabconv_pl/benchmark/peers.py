@@ -96,15 +96,11 @@ def _pool_globally(path: Path) -> None:
                 own = [make_node("GlobalAveragePool", node.input[:1], [pooled], node.name)]
                 own += [] if keeps else [make_node("Flatten", [pooled], node.output, f"{node.name}_flat")]
         nodes += own
-    onnx.save(
-        onnx.helper.make_model(
-            onnx.helper.make_graph(nodes, graph.name, graph.input, graph.output, graph.initializer),
-            opset_imports=model.opset_import,
-            ir_version=model.ir_version,
-            functions=model.functions,
-        ),
-        path,
-    )
+    read = {name for node in nodes for name in node.input}
+    weights = [x for x in graph.initializer if x.name in read]
+    graph = onnx.helper.make_graph(nodes, graph.name, graph.input, graph.output, weights)
+    versions = {"opset_imports": model.opset_import, "ir_version": model.ir_version}
+    onnx.save(onnx.helper.make_model(graph, functions=model.functions, **versions), path)
 
 
 def _request(path: Path, threads: int) -> Contender:
