@@ -122,11 +122,13 @@ def test_a_signal_is_handled_before_the_batch_ends(kind, tmp_path):
     engine, x = compile_for(tabconv_pl.backend(), model, images(1, 1, 32)), torch.zeros(1, 1, 32, 32)
     engine.save(tmp_path / "net")
     call = engine if kind == "engine" else Session(tmp_path / "net", 1)
-    x = x.repeat(int(0.6 / min(timeit.repeat(lambda: call(x), number=1))) + 2, 1, 1, 1)  # long on any processor
+    while min(timeit.repeat(lambda: call(x), number=1, repeat=2)) < 0.3:  # noqa: B023  long on any processor
+        x = x.repeat(2, 1, 1, 1)
     before = signal.signal(signal.SIGUSR1, lambda *_: x[-1].fill_(100))
-    threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGUSR1)).start()
+    (timer := threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGUSR1))).start()
     try:
         answers = call(x)
     finally:
+        timer.join()  # without its handler the signal would end the process
         signal.signal(signal.SIGUSR1, before)
     assert (answers[0] != answers[-1]).any()
