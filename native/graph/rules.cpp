@@ -29,8 +29,7 @@ Sweep swept(const Shape& input, const std::function<Axis(Size axis, Size side)>&
 Sweep windowed(const Attributes& attributes, const Shape& input, Budget& budget) {
   const std::vector<Window> windows = windows_of(attributes, input);
   Sweep sweep = swept(input, [&](Size axis, Size side) { return windows[axis].sources(side, budget); });
-  if (!windows.empty()) sweep.width = sweep.shape.back(), sweep.last = windows.back();
-  return sweep;
+  return sweep.windows = windows, sweep;
 }
 
 Sweep adaptive(const Site& site, const Tensor& x) {

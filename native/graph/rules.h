@@ -38,10 +38,11 @@ Tensor lower(Builder& builder, const Node& node, const std::vector<Tensor>& inpu
 struct Sweep {
   Shape shape;  // the input's channels, and the output's size
   Sources sources;
-  Size width = 1;    // of a row of positions
-  Window last = {};  // along that row
+  std::vector<Window> windows = {};  // of a convolution or a pool
 
-  Runs runs(Budget& budget) const { return {sources, width, last, budget}; }
+  Runs runs(Budget& budget) const {
+    return windows.empty() ? Runs(sources, 1, {}, budget) : Runs(sources, shape.back(), windows.back(), budget);
+  }
 };
 
 // From the sources along each spatial axis.

@@ -22,6 +22,14 @@ const std::vector<const Kernels*>& supported_kernels() {
   return supported;
 }
 
+bool Target::has_wide_shuffle() const {
+#ifdef __x86_64__
+  return dot_product && vector_bytes == 64 && __builtin_cpu_supports("avx512vbmi");
+#else
+  return false;
+#endif
+}
+
 const Kernels& kernels_named(const std::string& name) {
   std::string names;
   for (const Kernels* kernels : supported_kernels()) {

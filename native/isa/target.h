@@ -12,15 +12,20 @@ struct Target {
   bool dot_product;  // one instruction adds four products of bytes to each 32-bit lane
   // Of one core, in the smallest common model. What fits there fits the others.
   Size l1_bytes = 32 << 10, l2_bytes = 512 << 10;
-  // Cycles to fetch a cache line: from the last cache, from memory as a stream, and from memory at random.
-  double cached_line = 6, streamed_line = 22, missed_line = 50;
+  Size slice_bytes = 1 << 20;  // of a table at a time. Where the last cache is quick, more than L2 holds does best
+  // Cycles to fetch a cache line from L2 and from the last cache; and from memory when it is asked for far ahead, as a
+  // stream, and at random.
+  double near_line = 1.5, cached_line = 6, prefetched_line = 12, streamed_line = 22, missed_line = 50;
+
+  // Of the processor at hand: the first ones with VNNI lack VBMI.
+  bool has_wide_shuffle() const;
 };
 
 inline constexpr Target kGenericTarget{"generic", 16, 16, false};
 inline constexpr Target kNeonTarget{"neon", 16, 32, false};
 inline constexpr Target kAvx2Target{"avx2", 32, 16, false};
 inline constexpr Target kAvx512Target{"avx512", 64, 32, false, 32 << 10, 1 << 20};
-inline constexpr Target kAvx512VnniTarget{"avx512_vnni", 64, 32, true, 32 << 10, 1 << 20};
+inline constexpr Target kAvx512VnniTarget{"avx512_vnni", 64, 32, true, 32 << 10, 1 << 20, 2 << 20};
 
 inline constexpr const Target* kTargets[] = {&kAvx2Target, &kAvx512Target, &kAvx512VnniTarget, &kNeonTarget,
                                              &kGenericTarget};

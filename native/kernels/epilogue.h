@@ -25,10 +25,6 @@ TABCONV_INLINE inline void store_within(float* row, int j, Size width, Floats x)
   for (Size i = 0; j * kFloats + i < width; ++i) row[j * kFloats + i] = part[i];
 }
 
-inline Ints levels_of(Floats x, Floats scales, Floats offsets, Size bits) {  // NaN gives 0
-  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat((1 << bits) - 1)), Ints);
-}
-
 template <int kCount>
 TABCONV_INLINE inline void store_levels(const Encoding& encoding, const Floats (&x)[kCount], Size row, Size first,
                                         Size rows_left) {

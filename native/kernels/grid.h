@@ -2,10 +2,14 @@
 #pragma once
 
 #include "kernels/encoders.h"
-#include "simd/vectors.h"
+#include "simd/lanes.h"
 
 namespace tabconv {
 namespace {
+
+inline Ints levels_of(Floats x, Floats scales, Floats offsets, Size bits) {  // NaN gives 0
+  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat((1 << bits) - 1)), Ints);
+}
 
 // kV is v where it is known at compile time, else 0. `values` is at the first value of `part` in the first row.
 template <int kV>
@@ -20,11 +24,9 @@ void grid_in_part(const Grid& job, const float* values, Size stride, Range rows,
     const Size height = smaller(kRowsAtOnce, rows.end - row);
     for (Size r = 0; r < height; ++r, values += stride) {
       Size i = 0;
-      for (; i + kFloats <= width; i += kFloats) {
-        const Floats x =
-            larger(load<Floats>(values + i) * load<Floats>(scales + i) + load<Floats>(offsets + i), Floats{});
-        store(levels[r] + i, __builtin_convertvector(smaller_of(x, splat(top)), Ints));
-      }
+      for (; i + kFloats <= width; i += kFloats)
+        store(levels[r] + i,
+              levels_of(load<Floats>(values + i), load<Floats>(scales + i), load<Floats>(offsets + i), bits));
       for (; i < width; ++i) {
         const float x = values[i] * scales[i] + offsets[i];
         levels[r][i] = static_cast<int32_t>(x > 0 ? x < top ? x : top : 0);  // NaN gives 0, as above
@@ -48,7 +50,82 @@ void grid_in_part(const Grid& job, const float* values, Size stride, Range rows,
   }
 }
 
+// Puts a block's 64 bytes in an order.
+struct Reordering {
+  static constexpr int kVectors = kOutputBlock / kVectorBytes, kSources = kOutputBlock / kLaneBytes;
+
+  explicit Reordering(const int32_t* order) {
+    uint8_t bytes[kOutputBlock];
+    for (int i = 0; i < kOutputBlock; ++i) bytes[i] = static_cast<uint8_t>(order ? order[i] : i);
+    for (int j = 0; j < kVectors; ++j)
+      for (int lane = 0; lane < kSources; ++lane) {
+        const Bytes own = load<Bytes>(bytes + j * kVectorBytes) - static_cast<uint8_t>(lane * kLaneBytes);
+        places[j][lane] = own | (Bytes)(own >= kLaneBytes);
+      }
+  }
+
+  TABCONV_INLINE Bytes vector_of(const uint8_t* bytes, int j) const {
+    Bytes ordered = {};
+    TABCONV_UNROLLED_FOR (int lane = 0; lane < kSources; ++lane)
+      ordered |= looked_up(bytes + lane * kLaneBytes, places[j][lane]);
+    return ordered;
+  }
+
+  Bytes places[kVectors][kSources];
+};
+
+// The same for a whole block, whose cells are found in registers. An Index has a byte for each value of a subvector.
+template <typename Index>
+void grid_in_block(const Grid& job, const float* values, Size stride, Range rows, Size part) {
+  constexpr Size kV = sizeof(Index), kSubspaces = kOutputBlock / kV, kRowsAtOnce = 128;
+  const Size s = job.rows.s, first = part * kOutputBlock, bits = job.bits, cell_bits = bits * kV;
+  const float *scales = job.packed + first, *offsets = scales + kV * s;
+  const uint8_t* cells = job.cells + (part * kSubspaces << cell_bits);
+  const Reordering reordering(job.order ? job.order + first : nullptr);
+  const auto of_bytes = (Bytes)(Words{} + static_cast<uint16_t>(256 + (1 << bits)));  // each digit's worth
+  const Ints of_words = Ints{} + (0x10000 + (1 << 2 * bits));
+  alignas(64) uint8_t indices[kRowsAtOnce][kOutputBlock];
+  alignas(64) Code codes[kRowsAtOnce][kSubspaces];
+  for (Size row = rows.begin; row < rows.end; row += kRowsAtOnce) {
+    const Size height = smaller(kRowsAtOnce, rows.end - row);
+    for (Size r = 0; r < height; ++r, values += stride) {
+      Ints levels[kBlockVectors];
+      TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j)
+        levels[j] = levels_of(load<Floats>(values + j * kFloats), load<Floats>(scales + j * kFloats),
+                              load<Floats>(offsets + j * kFloats), bits);
+      store_as_bytes<kBlockVectors>(indices[r], levels);
+    }
+    for (Size r = 0; r < height && (kV > 1 || job.order); ++r) {
+      Bytes own[Reordering::kVectors];
+      TABCONV_UNROLLED_FOR (int j = 0; j < Reordering::kVectors; ++j) {
+        own[j] = reordering.vector_of(indices[r], j);
+        if (kV > 1) own[j] = (Bytes)byte_products(own[j], of_bytes);
+        if (kV > 2) own[j] = (Bytes)pair_products((Ints)own[j], of_words);
+      }
+      TABCONV_UNROLLED_FOR (int j = 0; j < Reordering::kVectors; ++j) store(indices[r] + j * kVectorBytes, own[j]);
+    }
+    for (Size subspace = 0; subspace < kSubspaces; subspace += 4) {  // so that their cells stay in the cache
+      const uint8_t* own[4];
+      TABCONV_UNROLLED_FOR (int i = 0; i < 4; ++i) own[i] = opaque(cells + ((subspace + i) << cell_bits));
+      // The tables push the cells out of every cache. In order they come back much sooner than at random.
+      uintptr_t soon = reinterpret_cast<uintptr_t>(own[0]) + (8 << cell_bits);
+      for (Size r = 0, left = 4 << cell_bits; r < height; ++r, left -= 2 * kCacheLine, soon += 2 * kCacheLine) {
+        if (left > 0) prefetch(soon, 2 * kCacheLine);
+        TABCONV_UNROLLED_FOR (int i = 0; i < 4; ++i)
+          codes[r][subspace + i] = opaque<uint32_t>(own[i][load<Index>(indices[r] + (subspace + i) * kV)]);
+      }
+    }
+    for (Size r = 0; r < height; ++r)
+      std::memcpy(job.rows.codes + (row + r) * s + part * kSubspaces, codes[r], sizeof *codes);
+  }
+}
+
 void grid_of(const Grid& job, const float* values, Size stride, Range rows, Size part) {
+  if (kHasShuffles && job.bits <= 8 && (part + 1) * kOutputBlock <= job.rows.v * job.rows.s) switch (job.rows.v) {
+      case 1: return grid_in_block<uint8_t>(job, values, stride, rows, part);
+      case 2: return grid_in_block<uint16_t>(job, values, stride, rows, part);
+      case 4: return grid_in_block<uint32_t>(job, values, stride, rows, part);
+    }
   switch (job.rows.v) {
     case 1: return grid_in_part<1>(job, values, stride, rows, part);
     case 2: return grid_in_part<2>(job, values, stride, rows, part);

@@ -74,11 +74,6 @@ Work check_listed(const Step& step, const Listing& listing, Kind kind, Size larg
   return {step.positions, padded / row, tile, row * (terms + 32), true};
 }
 
-TABCONV_INLINE inline void prefetch(uintptr_t address, Size bytes) {
-  TABCONV_UNROLLED_FOR (Size i = 0; i < bytes; i += kCacheLine)
-    __builtin_prefetch(reinterpret_cast<void*>(address + i), 0, 2);
-}
-
 // Rows are read in no order that the processor could foresee, so they are asked for ahead of time: all of the next
 // slice where there are many positions for each row, and otherwise a table's rows for the next segment.
 //

@@ -102,6 +102,31 @@ TABCONV_INLINE inline void each_eight(const uint16_t* words, Size count, Take ta
   take(load<Bytes16>(rest), i);
 }
 
+// Appends `first + i × subspace_bytes + code × code_bytes` for each code i that is not zero. It may write a vector
+// more.
+TABCONV_INLINE inline uint32_t* list_codes(const uint16_t* codes, Size count, uint32_t first, uint32_t subspace_bytes,
+                                           uint32_t code_bytes, uint32_t* next) {
+#ifdef TABCONV_AVX512
+  Unsigned bases = (Unsigned)lane_numbers() * subspace_bytes + first;
+  for (Size i = 0; i < count; i += kFloats, bases += kFloats * subspace_bytes) {
+    const __mmask16 present = count - i < kFloats ? (1u << (count - i)) - 1 : 0xffff;
+    const Ints own = widened((HalfWords)_mm256_maskz_loadu_epi16(present, codes + i));
+    const __mmask16 kept = _mm512_test_epi32_mask((__m512i)own, (__m512i)own);
+    const auto offsets = (__m512i)((Unsigned)own * code_bytes + bases);
+    store(next, _mm512_mask_compress_epi32(offsets, kept, offsets));
+    next += __builtin_popcount(kept);
+  }
+#else
+  Unsigned8 bases = Unsigned8{} + first;
+  each_eight(codes, count, [&](Bytes16 eight, Size) TABCONV_INLINE {
+    const Squeezed kept(eight);
+    store(next, wide(kept.doubled_indices >> 1) * subspace_bytes + kept.words * code_bytes + bases);
+    next += kept.count, bases += 8 * subspace_bytes;
+  });
+#endif
+  return next;
+}
+
 // Appends one chunk of a stretch from item `next` on, and returns the number of the item after it.
 template <bool kCodes>
 uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk,
@@ -121,16 +146,17 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
     segments[x] = {next, 0, energy, base};
     if (pixels[x] < 0) continue;
     const uint16_t* pixel = input + pixels[x] * shape.words;
+    if constexpr (kCodes) {
+      next = list_codes(pixel, width, base, word_bytes, row_bytes, lists.offsets + next) - lists.offsets;
+      continue;
+    }
     Unsigned4 energies = {};
     Unsigned8 bases = Unsigned8{} + base;
     each_eight(pixel, width, [&](Bytes16 bytes, Size i) TABCONV_INLINE {
-      if constexpr (!kCodes) bytes = shuffled(bytes, load<Bytes16>(order + 2 * i)), energies += squares(bytes);
+      bytes = shuffled(bytes, load<Bytes16>(order + 2 * i)), energies += squares(bytes);
       const Squeezed kept(bytes);
-      if constexpr (kCodes)
-        store(lists.offsets + next, wide(kept.doubled_indices >> 1) * word_bytes + kept.words * row_bytes + bases);
-      else
-        store(lists.offsets + next, wide(kept.doubled_indices * row_bytes) + bases),
-            store(lists.pairs + next, kept.words | kept.words << 16);
+      store(lists.offsets + next, wide(kept.doubled_indices * row_bytes) + bases);
+      store(lists.pairs + next, kept.words | kept.words << 16);
       next += kept.count, bases += 8 * word_bytes;
     });
     energy += energies[0] + energies[1] + energies[2] + energies[3];

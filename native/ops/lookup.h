@@ -3,6 +3,7 @@
 #ifndef TABCONV_KERNELS
 
 #include "ops/lookup_by_pixel.h"
+#include "ops/lookup_by_shuffle.h"
 #include "ops/lookup_bytes.h"
 #include "ops/lookup_float.h"
 #include "ops/lookup_sparse.h"
@@ -26,7 +27,8 @@ Tensor lookup(const Site& site, const Tensor& x) {
   if (site.attributes.count("float_table")) return lookup_float(site, x, sweep, free_zero);
   const Table table(site.attributes, sweep.sources.taps, x.shape[0], x.value->k);
   site.builder.budget.spend(5. * table.taps * rounded_up(table.outputs, kOutputBlock));  // a code's rows; the floors
-  if (const auto parameters = free_zero ? by_pixel(site, x, sweep, table) : std::nullopt)
+  if (free_zero && suits_shuffles(site, x, sweep, table)) return lookup_by_shuffle(site.builder, x, sweep, table);
+  if (const auto parameters = free_zero ? by_pixel(site.builder.target, x, sweep, table) : std::nullopt)
     return lookup_by_pixel(site.builder, x, sweep, table, *parameters);
   return (free_zero ? lookup_sparse : lookup_bytes)(site.builder, x, sweep, table);
 }

@@ -16,6 +16,9 @@
 
 #if defined(__AVX512BW__) && TABCONV_VECTOR_BYTES == 64
 #define TABCONV_AVX512
+#ifdef __AVX512VNNI__
+#define TABCONV_AVX512_VNNI
+#endif
 #elif defined(__AVX2__) && defined(__FMA__) && TABCONV_VECTOR_BYTES == 32
 #define TABCONV_AVX2
 #endif
@@ -56,6 +59,11 @@ template <typename T>
 inline T opaque(T value) {
   asm("" : "+r"(value));
   return value;
+}
+
+// The address need not be valid.
+TABCONV_INLINE inline void prefetch(uintptr_t address, Size bytes) {
+  for (Size i = 0; i < bytes; i += kCacheLine) __builtin_prefetch(reinterpret_cast<void*>(address + i), 0, 2);
 }
 
 // Or GCC loads it again for each use.
@@ -147,7 +155,7 @@ inline Ints pair_products(Ints a, Ints b) {
 }
 
 inline Ints add_pair_products(Ints sum, Ints a, Ints b) {
-#if defined(TABCONV_AVX512) && defined(__AVX512VNNI__)
+#ifdef TABCONV_AVX512_VNNI
   return (Ints)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
 #else
   return sum + pair_products(a, b);

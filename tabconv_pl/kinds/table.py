@@ -40,6 +40,7 @@ class TableLayer(ConvertedLayer):
         bias: [C_out]; None if the table includes it.
         relu: Whether the ReLU that follows is applied in the same pass.
         factors: What the table was made from, if a file may store that in its place.
+        density: The share of the codes that are expected not to be zero, if known. The engine picks its kernel by it.
     """
 
     fuses_relu = True
@@ -56,9 +57,11 @@ class TableLayer(ConvertedLayer):
         bias: Tensor | None,
         relu: bool = False,
         factors: Factors | None = None,
+        density: float | None = None,
     ) -> None:
         super().__init__(layout.window, layout.channels, table.shape[-1], table=table, scale=scale, bias=bias)
         self.layout, self.coder, self.relu, self.factors = layout, coder, relu, factors
+        self.density = None if density is None else float(density)
         self.derivable = ("table", *(f"coder.{key}" for key in coder.derived))
 
     @classmethod
@@ -67,7 +70,9 @@ class TableLayer(ConvertedLayer):
         weights = layout.split(matrix.mT).movedim(1, -1)
         if entries != "float32":
             table, scale, factors = int8_table(codebook, weights, entries)
-            return cls(layout, codebook.coder, table, scale, bias.clone(), factors=factors).eval()
+            use = codebook.use if codebook.free_zero else None
+            density = None if use is None else round(1 - float(use[:, 0].mean()), 2)
+            return cls(layout, codebook.coder, table, scale, bias.clone(), factors=factors, density=density).eval()
         table = codebook.tabulate(weights)
         if layout.name == "im2col":  # every position reads the first subspace, so that can carry the bias
             table[0, 0] += bias
@@ -169,7 +174,7 @@ class Table(Converted):
         v, free_zero = self.layout.v, self.encoder.free_zero
         group = 0 if self.entries == "float32" else gcd(BYTE_SUM_GROUPS.get(self.entries, 1), self.layout.s)
         by_grid = self.encoder.operations(self.k, v) <= lookup_operations(v)
-        return costs.table(v, self.k, density, free_zero, by_grid, group)
+        return costs.table(v, self.k, density, free_zero, by_grid * self.encoder.coder_bytes(self.k, v), group)
 
     @staticmethod
     def measured(layer: ProbedLayer, density: float) -> dict[str, Any]:
@@ -210,7 +215,7 @@ class Table(Converted):
     def describe(layer: TableLayer) -> dict[str, Any]:
         layout = layer.layout
         shape = {"layout": layout.name, "channels": layout.channels, "s": layout.s, "order": layout.order}
-        return shape | {"coder": type(layer.coder).__name__, "relu": layer.relu}
+        return shape | {"coder": type(layer.coder).__name__, "relu": layer.relu, "density": layer.density}
 
     @staticmethod
     def restore(window: Window, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> TableLayer:
@@ -218,7 +223,7 @@ class Table(Converted):
         layout = Layout(name, window, channels, s, order and tuple(order))
         coder, relu = _coder(description)(**under("coder", tensors)), bool(description["relu"])
         stored = tensors["table"], tensors.get("scale"), tensors.get("bias"), relu, _factors(tensors)
-        if not _is_sound(layer := TableLayer(layout, coder, *stored)):
+        if not _is_sound(layer := TableLayer(layout, coder, *stored, description.get("density"))):
             raise ValueError("its tensors do not fit each other")
         return layer
 
@@ -253,6 +258,7 @@ class Table(Converted):
             codes = graph.add("nearest", x, directions=coder.directions, offsets=coder.offsets, order=order)
         if compact and layer.factors and cached(_is_product, layer.table, *layer.factors.buffers()):
             attributes |= dict(layer.factors.named_buffers())
+        attributes["density"] = layer.density
         return graph.lookup(codes, layer.table, layer.scale, layer.bias, layer.relu, **attributes)
 
 

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 SAMPLE_ROWS = 6144  # half to fit on, half to measure on
 DENSITY_MARGIN = 1.02  # other images have other zeros, and `max_r_f` is to hold on them too
+USUAL_BATCH = 4  # to plan for, where one plan serves single images and batches
 LARGEST_R_S = 8  # of one table
 SOLVERS_DEBUG_LINES = b"Highs"  # it prints them whatever its options say
 
@@ -50,6 +51,11 @@ class Candidate(Figures):
     kind: Kind
     settings: Any  # what stands for it in `TabConvConfig.layers`
 
+    @property
+    def prototype_values(self) -> int:
+        """All that a compact file of one table holds more than that of another."""
+        return self.kind.k * self.kind.layout.width if isinstance(self.kind, Table) else 0
+
 
 @dataclass(frozen=True)
 class Choice(Figures):
@@ -63,8 +69,10 @@ class Candidates:
     fixed: dict[str, float]  # the figures that no choice changes
 
     def plan_of(self, choice: Choice) -> Plan:
-        chosen = {name: next(x for x in own if x.settings == choice.layers[name]) for name, own in self.of.items()}
-        return self.plan | {name: x.kind for name, x in chosen.items()}
+        return self.plan | {name: x.kind for name, x in self.chosen(choice).items()}
+
+    def chosen(self, choice: Choice) -> dict[str, Candidate]:
+        return {name: next(x for x in own if x.settings == choice.layers[name]) for name, own in self.of.items()}
 
     def least_harmful(self, **limits: float | None) -> Choice:
         if choice := self.best("harm", **limits):
@@ -84,14 +92,14 @@ class Candidates:
 
         if not (flat := [(name, x) for name, own in self.of.items() for x in own]):
             return None
-        values = {key: np.array([getattr(x, key) for _, x in flat]) for key in self.fixed}
+        values = {key: np.array([getattr(x, key) for _, x in flat]) for key in (*self.fixed, *limits)}
         constraints = [
             LinearConstraint(np.array([[owner == name for owner, _ in flat] for name in self.of], float), 1, 1),
             LinearConstraint(np.array([not isinstance(x.kind, Exact) for _, x in flat], float), lb=1),
         ]
         # Each limit is scaled to 1, and lowered by more than the solver's tolerance.
         given = ((key, limit) for key, limit in limits.items() if limit)
-        constraints += [LinearConstraint(values[key] / x, ub=1 - 1e-5 - self.fixed[key] / x) for key, x in given]
+        constraints += [LinearConstraint(values[key] / x, ub=1 - 1e-5 - self.fixed.get(key, 0) / x) for key, x in given]
         cost = values[minimise] * 100 / max(values[minimise].mean(), 1e-30)
         with without_lines(SOLVERS_DEBUG_LINES):
             solution = milp(
@@ -121,7 +129,7 @@ class OpenLayer:
         self._whole = _dense_operations(self.calibration), self.calibration.probed.bytes
         target = self.timed and target_named(self.config.target)
         self.signed = self.name not in self.calibration.probed.never_negative
-        self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or 1)
+        self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or USUAL_BATCH)
 
     def candidate(self, kind: Kind, settings: Any, harm: float = 0.0, density: float = 1.0) -> Candidate:
         operations, size, _ = kind.cost(self.probed, min(DENSITY_MARGIN * density, 1))

@@ -25,6 +25,8 @@ PLAIN = {"v": DEFAULT_V, "k": DEFAULT_K}
 # What the default preset may spend. The second limit on bytes applies where the first would cost more than this KL.
 DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
 BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what the plain tables need, for networks in which that is more
+GIVEN_FOR_SPEED = 0.25  # of the limit on damage
+SCALAR_IF_QUICKER = 0.72  # V = 1 is no product quantisation, so for speed it must take no more than this of the time
 SOLVER_SLACK = 1e-4
 SPEED_IS_WORTH = 0.005  # the KL that the tables of `fastest` may be expected to add to that of int8
 CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
@@ -45,7 +47,8 @@ def make_plan(calibration: Calibration, config: TabConvConfig) -> Plan:
         choice = candidates.best("latency", harm=min(SPEED_IS_WORTH, calibration.outputs.limit / 8))
         plan = candidates.plan_of(choice) if choice else plan
     elif config.chooses_shapes and tables:
-        plan = _within_default_limits(gather(calibration, config, plan, tables, _fine_tables))
+        candidates = gather(calibration, config, plan, tables, _fine_tables, timed=True)
+        plan = _within_default_limits(candidates, (config.tolerance or 1) * calibration.outputs.limit)
     if all(isinstance(kind, Exact) for kind in plan.values()):
         log.warning("Every layer stays exact: %s.", "; ".join(f"{name}: {x.reason}" for name, x in plan.items()))
     return plan
@@ -112,16 +115,20 @@ def _fine_tables(layer: OpenLayer) -> list[Candidate]:
     tables = [layer.table(shape) for shape in layer.possible(FINE_SHAPES)]
     plain = PLAIN | ({"v": 1} if layer.rows.shape[1] % DEFAULT_V else {})  # the engine has no subspace with a gap
     worst = replace(layer.unmeasured(plain), harm=max((x.harm for x in tables), default=0))
-    return [next((x for x in tables if x.settings == plain), worst), *tables]
+    tables.insert(0, next((x for x in tables if x.settings == plain), worst))
+    return [replace(x, latency=x.latency / SCALAR_IF_QUICKER) if x.settings["v"] == 1 else x for x in tables]
 
 
-def _within_default_limits(candidates: Candidates) -> Plan:
+def _within_default_limits(candidates: Candidates, limit: float) -> Plan:
+    """The quickest tables that do little more harm than the least harmful, in no larger a file, within the `limit`."""
     plain = {key: sum(getattr(own[0], key) for own in candidates.of.values()) for key in BEYOND_PLAIN}
     least = {key: candidates.fixed[key] + more * plain[key] + SOLVER_SLACK for key, more in BEYOND_PLAIN.items()}
     for r_s in DEFAULT_R_S:
-        choice = candidates.least_harmful(r_f=max(DEFAULT_R_F, least["r_f"]), r_s=max(r_s, least["r_s"]))
-        if choice.harm <= HARMLESS:
+        limits = {"r_f": max(DEFAULT_R_F, least["r_f"]), "r_s": max(r_s, least["r_s"])}
+        if (choice := candidates.least_harmful(**limits)).harm <= HARMLESS:
             break
+    limits["prototype_values"] = sum(x.prototype_values for x in candidates.chosen(choice).values())
+    choice = candidates.best("latency", harm=min(choice.harm + GIVEN_FOR_SPEED * limit, limit), **limits) or choice
     log.debug("V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", choice.r_f, choice.r_s, choice.harm)
     return candidates.plan_of(choice)
 

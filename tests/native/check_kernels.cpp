@@ -122,8 +122,8 @@ class Check {
   void fill(StepSpec& spec, StepSpec& first) {
     Step& step = spec.step;
     const std::string& name = spec.operation;
-    const Size pixels = first.step.positions, channels = first.step.outputs,
-               k = between(0, 1) ? 4 << between(0, 4) : between(1, 40);
+    const Size pixels = first.step.positions, channels = first.step.outputs;
+    const Size k = smaller(between(0, 1) ? 4 << between(0, 4) : between(1, 40), name == "lookup_by_shuffle" ? 16 : 64);
     const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0,
                dense = name.find("dense") == 0 || name == "pooled_int8";
     const Size padded = rounded_up(step.outputs, kOutputBlock), run = between(1, channels);
@@ -147,7 +147,11 @@ class Check {
     };
     if (name == "copy") give(step, Copy{between(0, 1) == 1, float(between(-3, 3))});
     if (name == "blend") give(step, Blend{kept<float>(filled<float>(step.positions * step.taps, -3, 3))});
-    if (name == "max_pool") give(step, MaxPool{});
+    if (name == "max_pool") {  // a window of padding alone gives −∞, which has no hash
+      auto* sources = const_cast<int32_t*>(step.sources.data);
+      for (Size p = 0; p < step.positions; ++p) sources[p * step.taps + between(0, step.taps - 1)] = pixels - 1;
+      give(step, MaxPool{});
+    }
     if (name == "depthwise") weights(padded * step.taps), give(step, Depthwise{});
     if (name == "multiply") spec.inputs.push_back(spec.inputs[0]), give(step, Multiply{});
     if (name == "function")  // the others call the system's own functions, or can give NaN
@@ -182,26 +186,32 @@ class Check {
       bytes(padded * step.taps * channels * k, 0, 255 / group);
       give(step, LookupBytes{group, integers(padded * step.taps, -99, 99)});
     }
+    if (name == "lookup_by_shuffle")
+      bytes(rounded_up(step.outputs, 4) * step.taps * channels * 16, 0, 255), give(step, LookupByShuffle{});
     if (name == "lookup_by_pixel") {
       const auto along = [&](Size side, Size positions) {
-        return LookupByPixel::Along{side, positions, between(0, 3), between(1, 3), between(1, positions)};
+        return Along{side,          positions,     between(1, 3),        between(1, 2),
+                     between(0, 3), between(1, 3), between(1, positions)};
       };
       const auto divisor = [&](Size whole) {
         Size part = between(1, whole);
         while (whole % part) --part;
         return part;
       };
-      const Size height = divisor(pixels), rows = divisor(step.positions);
-      const LookupByPixel op{along(height, rows), along(pixels / height, step.positions / rows), between(1, 80)};
-      // Each set of kernels has its own layout of the same table: [blocks, taps, subspaces and codes, block].
-      const Size codes = channels * k, taps = 3 * LookupByPixel::rows_at_once(kernels_.target);
-      const auto table = filled<uint8_t>(padded * 9 * codes, 0, 255);
-      vector<uint8_t> packed(table.size());
-      for (Size row = 0; row < padded / kOutputBlock * 9 * codes; ++row) {
-        const Size tap = row / codes, place = (tap / taps * codes + row % codes) * taps + tap % taps;
-        std::copy_n(&table[row * kOutputBlock], kOutputBlock, &packed[place * kOutputBlock]);
-      }
-      step.weights = kept<uint8_t>(packed), give(step, op);
+      const Size height = divisor(pixels), rows = divisor(step.positions), blocks = padded / kOutputBlock;
+      LookupByPixel op{along(height, rows), along(pixels / height, step.positions / rows), 1, between(1, 99999)};
+      if (blocks == 2 && fits_registers(kernels_.target, 2 * op.across.kernel)) op.blocks = 2;
+      // Each set of kernels has its own layout of the same table.
+      const auto places = places_of_taps(op, kernels_.target, channels, k);
+      const Size codes = channels * k, part_bytes = places.size() * codes * op.blocks * kOutputBlock;
+      vector<uint8_t> table(blocks / op.blocks * part_bytes);
+      for (const auto& [first, item_bytes] : places)
+        for (Size row = 0; row < blocks * codes; ++row) {
+          const Size block = row / codes, item = block / op.blocks * part_bytes + first + row % codes * item_bytes;
+          const auto entries = filled<uint8_t>(kOutputBlock, 0, 255);
+          std::copy(entries.begin(), entries.end(), &table[item + block % op.blocks * kOutputBlock]);
+        }
+      step.weights = kept<uint8_t>(table), give(step, op);
     }
     if (name.find("sparse") != name.npos) {
       const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
@@ -228,11 +238,12 @@ class Check {
     const bool same_pixels = name == "multiply" || name == "concatenate" || name == "across_channels";
     const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20),
                outputs = v * between(2, 160 / v);
-    const Size channels = !mixes          ? outputs
-                          : between(0, 2) ? between(1, 90)
-                                          : 3,
+    const Size channels = !mixes                        ? outputs
+                          : name == "lookup_by_shuffle" ? 16 * between(1, 5)
+                          : between(0, 2)               ? between(1, 90)
+                                                        : 3,
                positions = same_pixels ? pixels : between(1, 14);
-    StepSpec first = copy_of(floats(0, pixels, channels), between(0, 1)), spec{name},
+    StepSpec first = copy_of(floats(0, pixels, channels), between(0, 1)), spec{name, {}, {}, {}},
              last = copy_of(floats(5, positions, outputs), false);
     last.step.planar_output = between(0, 1), last.step.output = floats(2, positions, outputs);
     Step& step = spec.step;
