@@ -26,7 +26,7 @@ PLAIN = {"v": DEFAULT_V, "k": DEFAULT_K}
 DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
 BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what the plain tables need, for networks in which that is more
 GIVEN_FOR_SPEED = 0.25  # of the limit on damage
-SCALAR_IF_QUICKER = 0.72  # V = 1 is no product quantisation, so for speed it must take no more than this of the time
+SCALAR_IF_QUICKER = 2 / 3  # V = 1 is no product quantisation, so for speed it must take no more than this of the time
 SOLVER_SLACK = 1e-4
 SPEED_IS_WORTH = 0.005  # the KL that the tables of `fastest` may be expected to add to that of int8
 CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
