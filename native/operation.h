@@ -3,7 +3,7 @@
 
 #ifdef TABCONV_KERNELS
 #include "kernels/list_sums.h"
-#include "kernels/tile.h"
+#include "kernels/products.h"
 #else
 #include "graph/costs.h"
 #include "graph/encoding.h"

@@ -25,6 +25,8 @@ constexpr double kLeastUseful = 0.6;  // with less, the sum by output position i
 
 constexpr Size kUsualBatch = 4;  // to plan for, where one choice serves single images and batches
 
+enum class Int8Kernel { kDense, kWinograd, kSparse };
+
 class LayerCosts {
  public:
   // An image makes so many `calls` of the layer, and the images of a `batch` share each fetch of the weights.
@@ -39,17 +41,25 @@ class LayerCosts {
     terms_ = of_a_tap * calls * reads, all_terms_ = of_a_tap * live_taps * positions;
     fetches_ = of_a_tap * live_taps * std::max(positions / kTilePositions, 1. / batch);
     whole_vectors_ = of_a_tap * sources.taps * calls * rounded_up(sources.positions, 16);
-    useful_ = useful_by_pixel(input, sweep), is_padded_ = reads < live_taps * sources.positions;
+    useful_ = useful_by_pixel(input, sweep);
+    if (const Window* last = sweep.windows.empty() ? nullptr : &sweep.windows.back();
+        last && last->kernel == 3 && last->stride == 1 && last->dilation == 1 && live_taps == sources.taps)
+      pairs_ = 1. * blocks_of(sweep.shape.back(), 2) / sweep.shape.back();
   }
 
   double float32(Size groups) const {
     return (all_terms_ * vectors(4 * kOutputBlock) * kFloatProducts + 4 * fetches_ * target_.cached_line) / groups;
   }
 
-  double int8(const Int8Ranges& x) const { return skips_zeros(x) ? sparse_int8(x) : dense_int8(x); }
-  bool skips_zeros(const Int8Ranges& x) const {
-    return x.input_bits <= 7 && !x.is_signed && sparse_int8(x) < dense_int8(x);
+  // Winograd also needs weights that suit it.
+  std::pair<Int8Kernel, double> quickest_int8(const Int8Ranges& x, bool by_winograd) const {
+    std::pair best{Int8Kernel::kDense, dense_int8(x)};
+    if (by_winograd && winograd_int8() < best.second) best = {Int8Kernel::kWinograd, winograd_int8()};
+    if (x.may_skip_zeros() && sparse_int8(x) < best.second) best = {Int8Kernel::kSparse, sparse_int8(x)};
+    return best;
   }
+
+  bool takes_winograd(const Int8Ranges& x) const { return target_.dot_product && x.input_bits <= 7 && pairs_ > 0; }
 
   // `density` is the share of the codes that add a row. A subspace's grid has so many `cells`, or 0 if it is searched.
   // So many rows as `byte_group` can be added as bytes; float32 entries have 0.
@@ -80,18 +90,29 @@ class LayerCosts {
   // The cycles for one vector in each inner loop, estimated from the engine's profiles. The grid's loop is scalar.
   static constexpr double kFloatProducts = 0.55, kFloatRow = 1, kListedRow = 1.5, kSlidingRow = 1.3, kShuffledRow = 1.4,
                           kByteRow = 0.75, kByteGroup = 1.5;
-  static constexpr double kListedProducts = 1, kNarrowProducts = 1.375, kWideProducts = 2.6, kDotProducts = 0.7;
-  static constexpr double kRounding = 4, kCopying = 6, kGridValue = 0.5, kGridCode = 2, kTilePositions = 512;
+  static constexpr double kListedProducts = 0.7, kListedItem = 0.7, kListedEmpty = 0.1, kNarrowProducts = 1.375,
+                          kPairedProducts = 1.6, kWideProducts = 2.6, kDotProducts = 0.55;
+  static constexpr double kRounding = 4, kGridValue = 0.5, kGridCode = 2, kTilePositions = 512;
 
   double dense_int8(const Int8Ranges& x) const {
-    const double products = target_.dot_product ? kDotProducts : x.is_narrow() ? kNarrowProducts : kWideProducts;
-    const double inputs = vectors(4 * values_) * (kRounding + kCopying * is_padded_);
+    const double products = target_.dot_product ? kDotProducts
+                            : x.fitting() == 4  ? kNarrowProducts
+                            : x.fitting() == 2  ? kPairedProducts
+                                                : kWideProducts;
+    const double inputs = vectors(4 * values_) * kRounding;
     return all_terms_ * vectors(kOutputBlock) * products + inputs + fetches_ * target_.cached_line;
+  }
+
+  double winograd_int8() const {
+    const double products = all_terms_ * 4 / 3 * pairs_ * vectors(kOutputBlock) * kDotProducts;
+    return products + vectors(4 * values_) * 2 * kRounding + fetches_ * 4 / 3 * target_.cached_line;
   }
 
   double sparse_int8(const Int8Ranges& x) const {
     const double terms = terms_ * x.density, fetching = std::min(fetches_, terms) * target_.cached_line;
-    return terms * vectors(kOutputBlock) * kListedProducts + vectors(4 * values_) * kRounding + fetching;
+    // Each segment costs something too, and with wide vectors an item has little work to hide its reads behind.
+    const double each = vectors(kOutputBlock) * kListedProducts + kListedItem;
+    return (terms + terms_ * kListedEmpty) * each + vectors(4 * values_) * kRounding + fetching;
   }
 
   double vectors(double bytes) const { return bytes / target_.vector_bytes; }
@@ -103,7 +124,7 @@ class LayerCosts {
   double fetches_;            // of a term's weights, which a tile of positions shares
   double whole_vectors_;      // the terms of all taps, with the positions rounded up
   double useful_;
-  bool is_padded_;
+  double pairs_ = 0;  // for each position, if the window suits Winograd
 };
 
 }  // namespace tabconv

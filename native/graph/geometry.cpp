@@ -126,6 +126,16 @@ Runs::Runs(const Sources& sources, Size width, const Window& last, Budget& budge
   lines = Sources(std::move(places)), starts = Sources(std::move(firsts));
 }
 
+Sources Runs::sources() const {
+  Sources sources = starts;
+  for (std::size_t axis = 0; axis < sources.axes.size(); ++axis) {
+    const Axis& places = lines.axes[axis];
+    for (int32_t& start : sources.axes[axis].pixels) start = places.pixels[start];
+    sources.axes[axis].stride = places.stride;
+  }
+  return sources;
+}
+
 bool Runs::in_place() const {
   for (std::size_t axis = 0; axis < lines.axes.size(); ++axis) {
     const std::vector<int32_t>& pixels = lines.axes[axis].pixels;

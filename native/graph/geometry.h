@@ -34,6 +34,8 @@ struct Runs {
   Sources lines = own_pixels(1);   // the pixel at each place, or -1
   Sources starts = own_pixels(1);  // the first place of each run
 
+  Sources sources() const;  // the first pixel of each run, or -1
+
   // Whether the image holds every run as it is.
   bool in_place() const;
 };

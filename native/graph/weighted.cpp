@@ -16,13 +16,7 @@ Tensor summed(Draft& draft, const Sweep& sweep, Size channels) {
 
 std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& runs) {
   if (!runs.in_place()) return {builder.copy(x, runs.lines), runs.starts};
-  Sources starts = runs.starts;
-  for (std::size_t axis = 0; axis < starts.axes.size(); ++axis) {
-    const Axis& places = runs.lines.axes[axis];
-    for (int32_t& start : starts.axes[axis].pixels) start = places.pixels[start];
-    starts.axes[axis].stride = places.stride;
-  }
-  return {x, starts};
+  return {x, runs.sources()};
 }
 
 Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k)
@@ -50,7 +44,7 @@ void set_listing(Builder& builder, Listing& listing, const Runs& runs, const Sli
 }
 
 Int8Layer::Int8Layer(const Site& site, Size taps, Size channels)
-    : matrix(site.attributes.get<int8_t>("matrix", {taps, channels, kAny})),
+    : matrix(site.attributes.get<int8_t>("matrix", {taps, kAny, kAny})),
       zeros(site.attributes.get<uint8_t>("zeros", {channels})) {
   const auto scales = site.attributes.get<float>("scales", {channels});
   rounding.bits = site.attributes.integer("input_bits", 7, 8);
@@ -62,6 +56,11 @@ Int8Layer::Int8Layer(const Site& site, Size taps, Size channels)
   std::vector<float> packed(2 * padded);
   for (Size i = 0; i < channels; ++i) packed[i] = scales[i], packed[padded + i] = zeros[i] + 0.5f;
   rounding.packed = site.builder.keep(std::move(packed));
+}
+
+Span<const uint8_t> Int8Layer::zero_points(Builder& builder, Size padded) const {
+  std::vector<uint8_t> points(zeros.data, zeros.data + zeros.size);
+  return points.resize(padded), builder.keep(std::move(points));
 }
 
 Value* Int8Layer::levels(Builder& builder, Value* x, Size channels) const {

@@ -2,18 +2,38 @@
 
 #include "errors.h"
 
+#ifdef TABCONV_HAS_AVX_VNNI
+#include <cpuid.h>
+#elif defined(TABCONV_HAS_NEON_DOT) && defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
 namespace tabconv {
 
 const std::vector<const Kernels*>& supported_kernels() {
   static const auto supported = [] {
     std::vector<const Kernels*> found;
 #ifdef TABCONV_HAS_AVX512
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-      found.push_back(__builtin_cpu_supports("avx512vnni") ? &kAvx512Vnni : &kAvx512);
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
+      static Kernels plain = kAvx512;  // "avx512" names the best of the two
+      if (__builtin_cpu_supports("avx512vnni")) found.push_back(&kAvx512Vnni), plain.name = "avx512_no_vnni";
+      found.push_back(&plain);
+    }
 #endif
 #ifdef TABCONV_HAS_AVX2
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+#ifdef TABCONV_HAS_AVX_VNNI
+      // Most versions of Clang have no name for it.
+      if (unsigned a, b, c, d; __get_cpuid_count(7, 1, &a, &b, &c, &d) && a & 1 << 4) found.push_back(&kAvxVnni);
+#endif
+      found.push_back(&kAvx2);
+    }
 #elif defined(TABCONV_HAS_NEON)
+#if defined(TABCONV_HAS_NEON_DOT) && defined(__ARM_FEATURE_DOTPROD)  // as on all of Apple's
+    found.push_back(&kNeonDot);
+#elif defined(TABCONV_HAS_NEON_DOT) && defined(__linux__)
+    if (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) found.push_back(&kNeonDot);
+#endif
     found.push_back(&kNeon);
 #endif
     found.push_back(&kGeneric);

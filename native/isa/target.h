@@ -9,7 +9,8 @@ namespace tabconv {
 struct Target {
   const char* name;
   int vector_bytes, registers;
-  bool dot_product;  // one instruction adds four products of bytes to each 32-bit lane
+  bool dot_product;     // one instruction adds four products of bytes to each 32-bit lane
+  int levels_less = 0;  // what that takes from each level, where both sides are signed
   // Of one core, in the smallest common model. What fits there fits the others.
   Size l1_bytes = 32 << 10, l2_bytes = 512 << 10;
   Size slice_bytes = 1 << 20;  // of a table at a time. Where the last cache is quick, more than L2 holds does best
@@ -17,17 +18,21 @@ struct Target {
   // stream, and at random.
   double near_line = 1.5, cached_line = 6, prefetched_line = 12, streamed_line = 22, missed_line = 50;
 
+  constexpr int levels_at_once() const { return dot_product ? 4 : 8; }  // in a dense product
+
   // Of the processor at hand: the first ones with VNNI lack VBMI.
   bool has_wide_shuffle() const;
 };
 
 inline constexpr Target kGenericTarget{"generic", 16, 16, false};
 inline constexpr Target kNeonTarget{"neon", 16, 32, false};
+inline constexpr Target kNeonDotTarget{"neon_dot", 16, 32, true, 128};
 inline constexpr Target kAvx2Target{"avx2", 32, 16, false};
-inline constexpr Target kAvx512Target{"avx512", 64, 32, false, 32 << 10, 1 << 20};
-inline constexpr Target kAvx512VnniTarget{"avx512_vnni", 64, 32, true, 32 << 10, 1 << 20, 2 << 20};
+inline constexpr Target kAvxVnniTarget{"avx_vnni", 32, 16, true};
+inline constexpr Target kAvx512Target{"avx512", 64, 32, false, 0, 32 << 10, 1 << 20};
+inline constexpr Target kAvx512VnniTarget{"avx512_vnni", 64, 32, true, 0, 32 << 10, 1 << 20, 2 << 20};
 
-inline constexpr const Target* kTargets[] = {&kAvx2Target, &kAvx512Target, &kAvx512VnniTarget, &kNeonTarget,
-                                             &kGenericTarget};
+inline constexpr const Target* kTargets[] = {&kAvx2Target, &kAvxVnniTarget, &kAvx512Target, &kAvx512VnniTarget,
+                                             &kNeonTarget, &kNeonDotTarget, &kGenericTarget};
 
 }  // namespace tabconv

@@ -22,7 +22,8 @@ inline Floats exponential(Floats x) {
 inline Floats hard_sigmoid(Floats x) { return clamped(x + 3, 0, 6) * (1.f / 6); }
 
 template <int kCount>
-TABCONV_INLINE inline void activate(Activation activation, float low, float high, Floats (&values)[kCount]) {
+TABCONV_INLINE inline void activate(Activation activation, float low, float high, const float* slopes,
+                                    Floats (&values)[kCount]) {
   const auto apply = [&](auto function) TABCONV_INLINE {
     TABCONV_UNROLLED_FOR (Floats& x : values) x = function(x);
   };
@@ -31,7 +32,10 @@ TABCONV_INLINE inline void activate(Activation activation, float low, float high
       if (low != -__builtin_inff()) apply([&](Floats x) { return larger(splat(low), x); });
       if (high != __builtin_inff()) apply([&](Floats x) { return smaller_of(splat(high), x); });
       return;
-    case Activation::kLeaky: return apply([&](Floats x) { return x > 0 ? x : x * low; });
+    case Activation::kLeaky:
+      TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j)
+        values[j] = values[j] > 0 ? values[j] : values[j] * (slopes ? load<Floats>(slopes + j * kFloats) : splat(low));
+      return;
     case Activation::kSigmoid: return apply([](Floats x) { return 1 / (1 + exponential(-x)); });
     case Activation::kSilu: return apply([](Floats x) { return x / (1 + exponential(-x)); });
     case Activation::kHardSigmoid: return apply(hard_sigmoid);

@@ -12,61 +12,132 @@ using BlockRows = float (*)[kOutputBlock];
 
 // Vector j of a row of so many values, with zeros beyond its end.
 TABCONV_INLINE inline Floats load_within(const float* row, int j, Size width) {
-  if ((j + 1) * kFloats <= width) return load<Floats>(row + j * kFloats);
-  float part[kFloats] = {};
-  for (Size i = 0; j * kFloats + i < width; ++i) part[i] = row[j * kFloats + i];
-  return load<Floats>(part);
+  const Size left = width - j * kFloats;
+  return left >= kFloats ? load<Floats>(row + j * kFloats) : left > 0 ? load_first(row + j * kFloats, left) : Floats{};
 }
 
 TABCONV_INLINE inline void store_within(float* row, int j, Size width, Floats x) {
-  if ((j + 1) * kFloats <= width) return store(row + j * kFloats, x);
-  float part[kFloats];
-  store(part, x);
-  for (Size i = 0; j * kFloats + i < width; ++i) row[j * kFloats + i] = part[i];
+  if (const Size left = width - j * kFloats; left >= kFloats) store(row + j * kFloats, x);
+  else if (left > 0) store_first(row + j * kFloats, left, x);
 }
 
+// Rounds one block of each row. It holds copies, since a store of bytes might change anything else.
 template <int kCount>
-TABCONV_INLINE inline void store_levels(const Encoding& encoding, const Floats (&x)[kCount], Size row, Size first,
-                                        Size rows_left) {
-  const float *scales = encoding.packed.data + first, *offsets = scales + encoding.packed.size / 2;
-  Ints levels[kCount];
-  TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j)
-    levels[j] = levels_of(x[j], load<Floats>(scales + j * kFloats), load<Floats>(offsets + j * kFloats), encoding.bits);
-  const Size stride = encoding.to.format.channels;
-  uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * stride + first;
-  // Short rows that follow each other may run into the next ones, which are written afterwards.
-  if ((stride <= kOutputBlock ? rows_left * stride : stride - first) >= kCount * kFloats)
-    return store_as_bytes<kCount>(out, levels);
-  uint8_t bytes[kCount * kFloats];
-  store_as_bytes<kCount>(bytes, levels);
-  std::memcpy(out, bytes, smaller(stride - first, sizeof bytes));
-}
+struct Rounder {
+  Rounder() = default;
+  TABCONV_INLINE Rounder(const Encoding& encoding, Size first)
+      : levels(static_cast<uint8_t*>(encoding.to.data) + first),
+        stride(encoding.to.format.channels),
+        width(stride - first),
+        top(splat((1 << encoding.bits) - 1)) {
+    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) {
+      const float* own = encoding.packed.data + first + j * kFloats;
+      scales[j] = load<Floats>(own), offsets[j] = load<Floats>(own + encoding.packed.size / 2);
+    }
+  }
 
-// kCount vectors hold the block's outputs, and with kWhole they are all in use.
+  template <bool kWhole = false>
+  TABCONV_INLINE void store_row(const Floats (&x)[kCount], Size row, Size rows_left) const {
+    Ints own[kCount];
+    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) own[j] = levels_to_store(x[j], scales[j], offsets[j], top);
+    // Short rows that follow each other may run into the next ones, which are written afterwards.
+    if (kWhole || width >= kCount * kFloats || (stride == width && rows_left * stride >= kCount * kFloats))
+      return store_as_bytes<kCount>(levels + row * stride, own);
+    uint8_t bytes[kCount * kFloats];
+    store_as_bytes<kCount>(bytes, own);
+    std::memcpy(levels + row * stride, bytes, width);
+  }
+
+  uint8_t* levels = nullptr;
+  Size stride = 0, width = 0;
+  Floats top = {}, scales[kCount] = {}, offsets[kCount] = {};
+};
+
+// kCount vectors hold the block's outputs, and with kWhole they are all in use. `rounding` may be null.
 template <typename Sums, int kCount, bool kWhole>
-void finish_rows(const Step& step, Range range, Size first, Size outputs, BlockRows values, bool keep) {
-  const Size width = kWhole ? kOutputBlock : outputs, stride = step.outputs, encodings = step.encodings.size;
-  const float *scale = step.scale.size ? step.scale.data + first : nullptr,
-              *bias = scale ? step.bias.data + first : nullptr;
+void finish_rows(const Step& step, Range range, Size first, Size outputs, BlockRows values, const Encoding* rounding,
+                 bool keep) {
+  const Size width = kWhole ? kCount * kFloats : outputs, stride = step.outputs;
+  const bool is_scaled = step.scale.size;
+  Floats scale[kCount] = {}, bias[kCount] = {};
+  if (is_scaled)
+    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) {
+      scale[j] = load<Floats>(step.scale.data + first + j * kFloats);
+      bias[j] = load<Floats>(step.bias.data + first + j * kFloats);
+    }
+  const auto rounder = rounding ? Rounder<kCount>(*rounding, first) : Rounder<kCount>();
+  const Activation activation = step.activation;
+  const float low = step.low, high = step.high, *slopes = step.slopes.size ? step.slopes.data + first : nullptr;
   const auto* residual = static_cast<const float*>(step.residual.data);
   auto* output = static_cast<float*>(step.planar_output ? nullptr : step.output.data);
   for (Size row = range.begin; row < range.end; ++row, ++values) {
     Floats x[kCount];
     TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j)
       x[j] = __builtin_convertvector(load<Sums>(*values + j * kFloats), Floats);
-    if (scale)
-      TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j)
-        x[j] = x[j] * load<Floats>(scale + j * kFloats) + load<Floats>(bias + j * kFloats);
+    if (is_scaled)
+      TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) x[j] = x[j] * scale[j] + bias[j];
     if (residual)
       TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) x[j] += load_within(residual + row * stride + first, j, width);
-    activate(step.activation, step.low, step.high, x);
+    activate(activation, low, high, slopes, x);
     if (output)
       TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) store_within(output + row * stride + first, j, width, x[j]);
     if (keep)
       TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) store(*values + j * kFloats, x[j]);
-    for (Size i = 0; i < encodings; ++i)
-      if (step.encodings.data[i].to.format.kind == Kind::kLevels)
-        store_levels(step.encodings.data[i], x, row, first, range.end - row);
+    if (rounding) rounder.store_row(x, row, range.end - row);
+  }
+}
+
+// The same for what most layers have: a scale, a clamp and one rounding, for whole vectors. Its loop has no branches.
+template <typename Sums, int kCount, bool kResidual, bool kOutput>
+void plain_rows(const Step& step, Range range, Size first, BlockRows values) {
+  Floats scale[kCount], bias[kCount];
+  TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) {
+    scale[j] = load<Floats>(step.scale.data + first + j * kFloats);
+    bias[j] = load<Floats>(step.bias.data + first + j * kFloats);
+  }
+  const Rounder<kCount> rounder(step.encodings.data[0], first);
+  const Floats low = splat(step.low), high = splat(step.high);
+  const Size stride = step.outputs, column = first % kOutputBlock;
+  const auto* residual = static_cast<const float*>(step.residual.data);
+  auto* output = static_cast<float*>(step.output.data);
+  for (Size row = range.begin; row < range.end; ++row, ++values) {
+    Floats x[kCount];
+    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) {
+      x[j] = __builtin_convertvector(load<Sums>(*values + column + j * kFloats), Floats) * scale[j] + bias[j];
+      if (kResidual) x[j] += load<Floats>(residual + row * stride + first + j * kFloats);
+      x[j] = smaller_of(high, larger(low, x[j]));
+    }
+    if (kOutput)
+      TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) store(output + row * stride + first + j * kFloats, x[j]);
+    rounder.template store_row<true>(x, row, 0);
+  }
+}
+
+bool is_plain(const Step& step, Size width) {
+  return step.scale.size && step.activation == Activation::kClamp && !step.planar_output && step.encodings.size == 1 &&
+         step.encodings.data[0].to.format.kind == Kind::kLevels && width % kFloats == 0;
+}
+
+// Four vectors at a time leave room in the registers for their constants.
+template <typename Sums, int kCount = 4>
+void finish_plainly(const Step& step, Range range, Size first, Size width, BlockRows values) {
+  const auto rows = step.residual.data ? step.output.data ? plain_rows<Sums, kCount, true, true>
+                                                          : plain_rows<Sums, kCount, true, false>
+                    : step.output.data ? plain_rows<Sums, kCount, false, true>
+                                       : plain_rows<Sums, kCount, false, false>;
+  for (; width >= kCount * kFloats; first += kCount * kFloats, width -= kCount * kFloats)
+    rows(step, range, first, values);
+  if constexpr (kCount > 1)
+    if (width) finish_plainly<Sums, kCount / 2>(step, range, first, width, values);
+}
+
+template <int kCount>
+void store_levels(const Encoding& encoding, Range range, Size first, BlockRows values) {
+  const Rounder<kCount> rounder(encoding, first);
+  for (Size row = range.begin; row < range.end; ++row, ++values) {
+    Floats x[kCount];
+    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) x[j] = load<Floats>(*values + j * kFloats);
+    rounder.store_row(x, row, range.end - row);
   }
 }
 
@@ -87,26 +158,32 @@ void store_codes(const Step& step, const Encoding& encoding, Range range, Size b
     nearest_of({rows, packed.data, to.format.k, order.data}, values, range, (block * kOutputBlock + o) / panel_values);
 }
 
+template <typename Sums, int kCount, bool kWhole>
+void finish_block(const Step& step, Range range, Size block, Size width, BlockRows values) {
+  const Size first = block * kOutputBlock;
+  const bool planes = step.planar_output && step.output.data;
+  const Encoding *next = step.encodings.data, *const end = next + step.encodings.size;
+  const Encoding* rounding = next < end && next->to.format.kind == Kind::kLevels ? next++ : nullptr;
+  finish_rows<Sums, kCount, kWhole>(step, range, first, width, values, rounding, planes || next < end);
+  if (planes) store_planes(step, range, first, width, values);
+  for (; next < end; ++next)
+    if (next->to.format.kind == Kind::kLevels) store_levels<kCount>(*next, range, first, values);
+    else store_codes(step, *next, range, block, width, values);
+}
+
 // `values` holds a block's Floats or Ints for each row of the range, and is overwritten.
 template <typename Sums = Floats>
 void finish(const Step& step, Range range, Size block, BlockRows values) {
   const Size first = block * kOutputBlock, width = smaller(kOutputBlock, step.outputs - first);
-  const bool planes = step.planar_output && step.output.data;
-  bool codes = false;
+  if (is_plain(step, width)) return finish_plainly<Sums>(step, range, first, width, values);
   Size widest = width;  // levels may have a channel of padding
-  for (Size i = 0; i < step.encodings.size; ++i) {
-    const Format& to = step.encodings.data[i].to.format;
-    codes |= to.kind == Kind::kCodes, widest = to.channels - first > widest ? to.channels - first : widest;
-  }
-  const auto rows = width == kOutputBlock ? finish_rows<Sums, kBlockVectors, true>
-                    : widest <= kFloats   ? finish_rows<Sums, 1, false>
-                    : widest <= 32        ? finish_rows<Sums, 32 / kFloats, false>
-                                          : finish_rows<Sums, kBlockVectors, false>;
-  rows(step, range, first, width, values, planes || codes);
-  if (planes) store_planes(step, range, first, width, values);
-  for (Size i = 0; codes && i < step.encodings.size; ++i)
-    if (step.encodings.data[i].to.format.kind == Kind::kCodes)
-      store_codes(step, step.encodings.data[i], range, block, width, values);
+  for (Size i = 0; i < step.encodings.size; ++i)
+    if (const Size own = step.encodings.data[i].to.format.channels - first; own > widest) widest = own;
+  const auto rows = width == kOutputBlock ? finish_block<Sums, kBlockVectors, true>
+                    : widest <= kFloats   ? finish_block<Sums, 1, false>
+                    : widest <= 32        ? finish_block<Sums, 32 / kFloats, false>
+                                          : finish_block<Sums, kBlockVectors, false>;
+  rows(step, range, block, width, values);
 }
 
 }  // namespace

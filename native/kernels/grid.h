@@ -11,6 +11,15 @@ inline Ints levels_of(Floats x, Floats scales, Floats offsets, Size bits) {  // 
   return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat((1 << bits) - 1)), Ints);
 }
 
+// The same for store_as_bytes, which takes any negative number for 0. x86 makes one of NaN and of what is too low.
+inline Ints levels_to_store(Floats x, Floats scales, Floats offsets, Floats top) {
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
+  return truncated(smaller_of(top, x * scales + offsets));
+#else
+  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), top), Ints);
+#endif
+}
+
 // kV is v where it is known at compile time, else 0. `values` is at the first value of `part` in the first row.
 template <int kV>
 void grid_in_part(const Grid& job, const float* values, Size stride, Range rows, Size part) {
@@ -84,6 +93,7 @@ void grid_in_block(const Grid& job, const float* values, Size stride, Range rows
   const Reordering reordering(job.order ? job.order + first : nullptr);
   const auto of_bytes = (Bytes)(Words{} + static_cast<uint16_t>(256 + (1 << bits)));  // each digit's worth
   const Ints of_words = Ints{} + (0x10000 + (1 << 2 * bits));
+  const Floats top = splat((1 << bits) - 1);
   alignas(64) uint8_t indices[kRowsAtOnce][kOutputBlock];
   alignas(64) Code codes[kRowsAtOnce][kSubspaces];
   for (Size row = rows.begin; row < rows.end; row += kRowsAtOnce) {
@@ -91,8 +101,8 @@ void grid_in_block(const Grid& job, const float* values, Size stride, Range rows
     for (Size r = 0; r < height; ++r, values += stride) {
       Ints levels[kBlockVectors];
       TABCONV_UNROLLED_FOR (int j = 0; j < kBlockVectors; ++j)
-        levels[j] = levels_of(load<Floats>(values + j * kFloats), load<Floats>(scales + j * kFloats),
-                              load<Floats>(offsets + j * kFloats), bits);
+        levels[j] = levels_to_store(load<Floats>(values + j * kFloats), load<Floats>(scales + j * kFloats),
+                                    load<Floats>(offsets + j * kFloats), top);
       store_as_bytes<kBlockVectors>(indices[r], levels);
     }
     for (Size r = 0; r < height && (kV > 1 || job.order); ++r) {

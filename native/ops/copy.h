@@ -55,26 +55,30 @@ struct CopyKernel : Copy {
     for (Size row = range.begin; row < range.end;) {
       const Size position = row % step.positions, count = smaller(range.end - row, step.positions - position);
       const int32_t* sources = step.sources.data + position;
-      for (Size colour = 0; colour < colours; ++colour) {
-        const float* plane =
-            static_cast<const float*>(step.inputs.data[0].data) + (row / step.positions * colours + colour) * pixels;
-        const Floats scale = splat(encoding.packed.data[colour]),
-                     offset = splat(encoding.packed.data[kOutputBlock + colour]);
-        alignas(64) int32_t levels[kTile];
-        for (Size p = 0; p < count; p += kFloats) {
-          bool consecutive = p + kFloats <= count && sources[p] >= 0;
-          if (consecutive) consecutive = !any(load<Ints>(sources + p) - lane_numbers() != sources[p]);
-          Floats x = splat(padding);
-          if (consecutive) x = load<Floats>(plane + sources[p]);
-          else
-            for (int lane = 0; lane < kFloats && p + lane < count; ++lane)
-              if (sources[p + lane] >= 0) x[lane] = plane[sources[p + lane]];
-          store(levels + p, levels_of(x, scale, offset, encoding.bits));
+      const float* image =
+          static_cast<const float*>(step.inputs.data[0].data) + row / step.positions * colours * pixels;
+      alignas(64) uint32_t levels[kTile];  // a byte for each colour
+      for (Size p = 0; p < count; p += kFloats) {
+        bool consecutive = p + kFloats <= count && sources[p] >= 0;
+        if (consecutive) consecutive = !any(load<Ints>(sources + p) - lane_numbers() != sources[p]);
+        Unsigned all = {};
+        for (Size colour = 0; colour < colours; ++colour) {
+          const float* plane = image + colour * pixels;
+          alignas(64) float x[kFloats];
+          for (int lane = 0; lane < kFloats && !consecutive; ++lane)
+            x[lane] = p + lane < count && sources[p + lane] >= 0 ? plane[sources[p + lane]] : padding;
+          const Floats scale = splat(encoding.packed.data[colour]),
+                       offset = splat(encoding.packed.data[kOutputBlock + colour]);
+          all |= (Unsigned)levels_of(load<Floats>(consecutive ? plane + sources[p] : x), scale, offset, encoding.bits)
+                 << 8 * colour;
         }
-        uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * colours + colour;
-#pragma GCC unroll 4
-        for (Size p = 0; p < count; ++p) out[p * colours] = static_cast<uint8_t>(levels[p]);
+        store(levels + p, all);
       }
+      uint8_t* out = static_cast<uint8_t*>(encoding.to.data) + row * colours;
+      Size p = 0;
+#pragma GCC unroll 4
+      for (; p < count - 3; ++p) store(out + p * colours, levels[p]);  // the next pixels overwrite what is too much
+      for (; p < count; ++p) std::memcpy(out + p * colours, levels + p, colours);
       row += count;
     }
   }

@@ -73,23 +73,6 @@ TABCONV_REGISTER_KERNEL(Dense);
 
 #else
 
-// Each panel of a float convolution's outputs reads `run` channels from its first. That covers its groups.
-struct Panels {
-  Panels(Size channels, Size each, Size outputs) : each(each), outputs(outputs) {
-    require(channels % each == 0 && outputs % (channels / each) == 0, "its 'weight' does not fit its input");
-    outputs_of_a_group = outputs / (channels / each);
-    for (Size o = 0; o < outputs; o += kPanel)
-      run = std::max(run, first_channel_of(o + kPanel - 1) - first_channel_of(o) + each);
-    for (Size o = 0; o < rounded_up(outputs, kOutputBlock); o += kPanel)
-      firsts.push_back(int32_t(smaller(first_channel_of(o), channels - run)));
-  }
-
-  Size first_channel_of(Size output) const { return smaller(output, outputs - 1) / outputs_of_a_group * each; }
-
-  Size each, outputs, outputs_of_a_group, run = 0;
-  std::vector<int32_t> firsts;
-};
-
 // From [C_out, C_in / groups, taps].
 Packing dense_weights(View<float> weight, const Panels& panels, const Runs& runs) {
   const Size depth = Size(runs.taps.size()) * panels.run;

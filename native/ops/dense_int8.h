@@ -5,73 +5,72 @@
 
 namespace tabconv {
 
-// There is no padding. `weights` is [outputs / panel, taps, run / 4, panel, 4].
+// kernels/products.h has the layout of the weights.
 struct DenseInt8 {
   static constexpr const char* kName = "dense_int8";
-  Size run_length;             // each tap reads so many consecutive levels, a multiple of 8
-  bool narrow;                 // levels have 7 bits and weights are within ±64, so that four products fit in 16 bits
-  Span<const int32_t> starts;  // of each output's sum, which undo the zero points
+  Size run_length;              // each tap reads so many consecutive levels, a multiple of Target::levels_at_once
+  Size fitting;                 // so many products fit in 16 bits
+  Span<const int32_t> starts;   // of each output's sum, which undo the zero points
+  Span<const uint8_t> padding;  // the zero points and 8 bytes more, unless no source is -1
+  Span<const int32_t> first_channels;  // of each panel's run; empty without groups
 };
 
 namespace {
 #ifdef TABCONV_KERNELS
 
 struct DenseInt8Kernel : DenseInt8 {
+  static constexpr Size kFinishedTogether = 48;
+
   Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kLevels);
-    const Size run = run_length, padded = rounded_up(step.outputs, kOutputBlock);
-    require(run > 0 && run <= INT32_MAX && run % 8 == 0 && starts.size == padded, "a run is impossible");
-    require_sources(step, 0, in.pixels - blocks_of(run - 7, in.channels) + 1);  // the workspace has room for the rest
+    const Size run = run_length, padded = rounded_up(step.outputs, kOutputBlock), unit = kTarget.levels_at_once();
+    require(run > 0 && run <= INT32_MAX && run % unit == 0 && starts.size == padded, "a run is impossible");
+    // The workspace has room for the rest of a run.
+    require_sources(step, padding.size == in.channels + 8 && run < padding.size ? -1 : 0,
+                    in.pixels - blocks_of(run > 7 ? run - 7 : 1, in.channels) + 1);
+    require(!first_channels.size ||
+                (first_channels.size == padded / kPanel && all_within(first_channels, 0, in.channels + 8 - run)),
+            "a group is outside the channels");
     require_weights(step, 1. * padded * step.taps * run);
     return by_blocks(step, 2 * run);
   }
 
   void run(const Step& step, Range range, Size block) const {
     Tile tile(step, range, block);
-    sum(step, tile, tile.values);
-    finish<Ints>(step, range, block, tile.values);
-  }
-
-  void sum(const Step& step, const Tile& tile, BlockRows out) const {
-    narrow || kTarget.dot_product ? sum<true>(step, tile, out) : sum<kTarget.dot_product>(step, tile, out);
-  }
-
-  template <bool kAsBytes>
-  void sum(const Step& step, const Tile& tile, BlockRows out) const {
-    constexpr int kRows = kRegisters == 16 ? 3 : 4, kVectors = kRegisters / 8;
-    if (tile.width < kOutputBlock) std::memset(out, 0, tile.count * sizeof *out);
-    for (Size column = 0; column < tile.width; column += kVectors * kFloats) {
-      Size p = 0;
-      for (; p + kRows <= tile.count; p += kRows) multiply<kRows, kVectors, kAsBytes>(step, tile, p, column, out);
-      for (; p < tile.count; ++p) multiply<1, kVectors, kAsBytes>(step, tile, p, column, out);
+    Products products = products_of(step, tile);
+    fetch_floats_meanwhile(products, step, range.begin, block);
+    for (Size p = 0; p < tile.count; p += kFinishedTogether) {
+      const Size end = smaller(p + kFinishedTogether, tile.count);
+      first_channels.size ? sum_groups(products, block, {p, end}, tile.values) : products.sum({p, end}, tile.values);
+      finish<Ints>(step, {range.begin + p, range.begin + end}, block, tile.values);
     }
   }
 
-  template <int kRows, int kVectors, bool kAsBytes>
-  TABCONV_INLINE void multiply(const Step& step, const Tile& tile, Size first, Size column, BlockRows out) const {
-    const Size run = run_length, panel_bytes = step.taps * run * kPanel, output = tile.first + column;
-    const uint8_t* weights = step.weights.data + output / kPanel * panel_bytes + output % kPanel * 4;
-    Ints sums[kRows][kVectors];
-    TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
-      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) sums[row][j] = load<Ints>(starts.data + output + j * kFloats);
-    for (Size tap = 0; tap < step.taps; ++tap) {
-      const uint8_t* x[kRows];
-      TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) x[row] = tile.within<uint8_t>(first + row, tap);
-      for (Size i = 0; i < run; i += 8, weights += 8 * kPanel) {
-        Bytes w[kVectors][2];
-        TABCONV_UNROLLED_FOR (int j = 0; j < 2 * kVectors; ++j)
-          w[j / 2][j % 2] = load<Bytes>(weights + j / 2 * kFloats / kPanel * panel_bytes +
-                                        (j % 2 * kPanel + j / 2 * kFloats % kPanel) * 4);
-        TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) {
-          const Bytes levels[2] = {(Bytes)(Ints{} + load<int32_t>(x[row] + i)),
-                                   (Bytes)(Ints{} + load<int32_t>(x[row] + i + 4))};
-          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
-            (kAsBytes ? add_eight_products : add_eight_wide_products)(sums[row][j], levels, w[j]);
-        }
-      }
+  void sum_groups(const Products& whole, Size block, Range positions, BlockRows out) const {
+    for (Size column = 0; column < whole.width; column += kPanel) {
+      const Size first = first_channels.data[(block * kOutputBlock + column) / kPanel];
+      Products own = whole;
+      own.levels += first, own.padding += padding.size ? first : 0, own.weights += column * own.taps * own.run;
+      own.starts += column, own.width = kPanel, own.floats = own.last_weights = 0;
+      own.sum(positions, reinterpret_cast<BlockRows>(*out + column));
     }
-    TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
-      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) store(out[first + row] + column + j * kFloats, sums[row][j]);
+  }
+
+  Products products_of(const Step& step, const Tile& tile) const {
+    const Size block_bytes = kOutputBlock * step.taps * run_length;
+    Products products{static_cast<const uint8_t*>(tile.input),
+                      padding.data,
+                      tile.channels,
+                      tile.origin,
+                      tile.sources,
+                      step.taps,
+                      run_length,
+                      step.weights.data + tile.block * block_bytes,
+                      starts.data + tile.first,
+                      tile.width,
+                      fitting};
+    products.fetch_weights_after(block_bytes);
+    return products;
   }
 };
 
@@ -79,36 +78,48 @@ TABCONV_REGISTER_KERNEL(DenseInt8);
 
 #else
 
-Packing int8_weights(View<int8_t> matrix, View<uint8_t> zeros, const Runs& runs) {
-  const Size channels = matrix.side(1), outputs = matrix.side(2), padded = rounded_up(outputs, kOutputBlock),
-             span = runs.span;
-  const Size run = rounded_up(span * channels, 8), depth = Size(runs.taps.size()) / span * run;
-  const auto fill = [=, taps = runs.taps](Packed& packed, const Machine&) {
-    std::vector<Size> starts(padded);
+// Each `runs.span` of the taps share a run of this length.
+Packing int8_weights(const Int8Layer& layer, const Panels& panels, const Runs& runs, Size run, const Target& target) {
+  const Size span = runs.span, depth = Size(runs.taps.size()) / span * run, less = target.levels_less;
+  const Size each = panels.each, outputs = panels.outputs, padded = rounded_up(outputs, kOutputBlock);
+  const auto fill = [=, taps = runs.taps, matrix = layer.matrix, zeros = layer.zeros](Packed& packed, const Machine&) {
+    packed.integers.resize(padded);
     for (Size tap = 0; tap < Size(taps.size()); ++tap)
-      for (Size channel = 0; channel < channels; ++channel) {
-        const Size place = tap / span * run + tap % span * channels + channel;
-        const int8_t* from = matrix.data + (taps[tap] * channels + channel) * outputs;
-        uint8_t* to = packed.bytes.get() + place / 4 * 4 * kPanel + place % 4;
-        for (Size o = 0; o < outputs; ++o)
-          to[o / kPanel * depth * kPanel + o % kPanel * 4] = from[o], starts[o] -= from[o] * zeros[channel];
+      for (Size i = 0; i < each; ++i) {
+        const int8_t* from = matrix.data + (taps[tap] * each + i) * outputs;
+        const Size start = tap / span * run + tap % span * panels.run;
+        for (Size o = 0, channel = i; o < outputs; channel += each)
+          for (const Size end = o + panels.outputs_of_a_group; o < end; ++o) {
+            packed.bytes.get()[place_in_panels(o, start + channel - panels.firsts[o / kPanel], depth)] = from[o];
+            packed.integers[o] += from[o] * (less - zeros[channel]);
+          }
       }
-    packed.integers.assign(starts.begin(), starts.end());
   };
-  return {matrix.array, key_of("dense_int8", {span, zeros.array->serial}, runs.taps), 1. * padded * depth, fill};
+  return {layer.matrix.array, key_of("dense_int8", {span, run, less, layer.zeros.array->serial}, runs.taps),
+          1. * padded * depth, fill};
 }
 
+constexpr Size kFewChannels = 8;  // so few make too short a run, and are copied into an image with its padding
+
 Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const Int8Layer& layer) {
-  const Runs runs = sweep.runs(builder.budget);
-  const DenseInt8 dense{rounded_up(runs.span * x.shape[0], 8), layer.ranges.is_narrow(), {}};
-  require_terms(Size(runs.taps.size()) / runs.span * dense.run_length, ((1 << layer.ranges.input_bits) - 1) * 128);
-  auto [image, starts] = with_padding(builder, x.value, runs);
-  Value* levels = layer.levels(builder, image, x.shape[0]);
-  Draft& draft = builder.step(dense, levels, std::move(starts), layer.matrix.side(2));
-  builder.packer.add(int8_weights(layer.matrix, layer.zeros, runs), draft.step, [&draft](const Packed& packed) {
-    draft.parameters<DenseInt8>().starts = span_of(packed.integers);
-  });
-  return summed(draft, sweep, x.shape[0]);
+  const Size channels = x.shape[0];
+  const Panels panels(channels, layer.matrix.side(1), layer.matrix.side(2));
+  const bool is_grouped = panels.each < channels,
+             is_padded = sweep.sources.reads() < 1. * sweep.sources.positions * sweep.sources.taps;
+  Runs runs = sweep.runs(builder.budget);
+  if (is_grouped || (channels > kFewChannels && (is_padded || !runs.in_place())))
+    runs = Runs(sweep.sources, 1, {}, builder.budget);
+  DenseInt8 dense{
+      rounded_up(runs.span * panels.run, builder.target.levels_at_once()), layer.ranges.fitting(), {}, {}, {}};
+  require_terms(Size(runs.taps.size()) * panels.each, ((1 << layer.ranges.input_bits) - 1) * 128);
+  auto [image, starts] = runs.span > 1 ? with_padding(builder, x.value, runs) : std::pair(x.value, runs.sources());
+  if (runs.span == 1) dense.padding = layer.zero_points(builder, channels + 8);
+  if (is_grouped) dense.first_channels = builder.keep(panels.firsts);
+  Draft& draft = builder.step(dense, layer.levels(builder, image, channels), std::move(starts), panels.outputs);
+  builder.packer.add(
+      int8_weights(layer, panels, runs, dense.run_length, builder.target), draft.step,
+      [&draft](const Packed& packed) { draft.parameters<DenseInt8>().starts = span_of(packed.integers); });
+  return summed(draft, sweep, panels.each);
 }
 
 #endif

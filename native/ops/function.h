@@ -34,7 +34,7 @@ struct FunctionKernel : Function {
       });
     };
     switch (kind) {
-      case kPrelu: apply([](Floats x, Floats slope) { return x > 0 ? x : x * slope; }); break;
+      case kPrelu: break;  // the epilogue has it
       case kElu: apply([](Floats x, Floats alpha) { return x > 0 ? x : alpha * (exponential(x) - 1); }); break;
       case kTanh: apply([](Floats x, Floats) { return tanh(x); }); break;
       case kGelu: apply([](Floats x, Floats) { return x * normal_below(x); }); break;
@@ -82,6 +82,12 @@ Tensor function(const Site& site, const Tensor& x) {
   std::vector<float> parameters(rounded_up(channels, kOutputBlock));
   for (Size i = 0; given && i < channels; ++i) parameters[i] = given[i % given.size];
   const Function function{site.attributes.choice("kind", Function::kPower), builder.keep(std::move(parameters))};
+  if (function.kind == Function::kPrelu) {
+    Draft* draft = x.value->open_step(x.last_use);
+    if (!(draft && draft->is_linear())) draft = builder.copy(x.value)->writer;
+    draft->step.activation = Activation::kLeaky, draft->step.slopes = function.parameters;
+    return {draft->output, x.shape};
+  }
   return {builder.step(function, x.value, own_pixels(x.value->pixels), channels).output, x.shape};
 }
 

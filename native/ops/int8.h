@@ -4,7 +4,9 @@
 
 #include "graph/costs.h"
 #include "ops/dense_int8.h"
+#include "ops/depthwise_int8.h"
 #include "ops/sparse_int8.h"
+#include "ops/winograd_int8.h"
 
 namespace tabconv {
 namespace {
@@ -12,9 +14,16 @@ namespace {
 Tensor int8(const Site& site, const Tensor& x) {
   const Sweep sweep = windowed(site, x);
   const Int8Layer layer(site, sweep.sources.taps, x.shape[0]);
+  if (const Size each = layer.matrix.side(1); each != x.shape[0])
+    return (each == 1 && layer.matrix.side(2) == x.shape[0] ? depthwise_int8 : dense_int8)(site.builder, x, sweep,
+                                                                                           layer);
   const LayerCosts costs(site.builder.target, x.shape, sweep, layer.matrix.side(2));
-  return costs.skips_zeros(layer.ranges) ? sparse_int8(site, x, sweep, layer)
-                                         : dense_int8(site.builder, x, sweep, layer);
+  const bool by_winograd = costs.takes_winograd(layer.ranges) && fits_winograd(layer.matrix);
+  switch (costs.quickest_int8(layer.ranges, by_winograd).first) {
+    case Int8Kernel::kSparse: return sparse_int8(site, x, sweep, layer);
+    case Int8Kernel::kWinograd: return winograd_int8(site.builder, x, sweep, layer);
+    default: return dense_int8(site.builder, x, sweep, layer);
+  }
 }
 
 TABCONV_REGISTER(Rule, "int8", int8);

@@ -76,7 +76,8 @@ struct PooledInt8Kernel : PooledInt8 {
     }
     for (Size& row = ring.held.end; row < wanted.end;) {
       const Range next{row, smaller(wanted.end, rounded_up(row + 1, kTile))};
-      DenseInt8Kernel{*this}.sum(step, Tile(step, next, block), ring.rows + (row & (ring.size - 1)));
+      const Tile tile(step, next, block);
+      DenseInt8Kernel{*this}.products_of(step, tile).sum({0, tile.count}, ring.rows + (row & (ring.size - 1)));
       row = next.end;
     }
     ring.held.begin = wanted.begin;
@@ -94,6 +95,7 @@ constexpr Size kMostHeld = 1 << 16;  // far more than any cache holds
 Value* pooled_in_place(Builder& builder, const Tensor& x, const Sources& sources) {
   Draft* draft = x.value->open_step(x.last_use);
   if (!(draft && draft->label.operation == DenseInt8::kName && draft->keeps_order())) return nullptr;
+  if (draft->parameters<DenseInt8>().first_channels.size) return nullptr;
   const Size held = 2 * std::max<Size>(sources.reach(kTile), kTile);  // the sums in a thread's ring
   if (held > kMostHeld) return nullptr;
   builder.need_scratch(Scratch::kTotals, 4 * kOutputBlock * held);

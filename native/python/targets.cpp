@@ -18,7 +18,8 @@ void make_layer(PlannedLayer* layer, const Target& target, nb::dict window, cons
 }
 
 double int8_cycles(const PlannedLayer& layer, Size input_bits, Size top_weight, bool is_signed, double density) {
-  return layer.int8({input_bits, top_weight, is_signed, density});
+  const Int8Ranges ranges{input_bits, top_weight, is_signed, density};
+  return layer.quickest_int8(ranges, layer.takes_winograd(ranges)).second;
 }
 
 }  // namespace

@@ -63,6 +63,8 @@ void check_format(const Format& x) {
 void check_epilogue(const Step& step) {
   const Size padded = step.scale.size ? rounded_up(step.outputs, kOutputBlock) : 0;
   require(step.scale.size == padded && step.bias.size == padded, "the scale and the bias do not match the outputs");
+  require(!step.slopes.size || step.slopes.size == rounded_up(step.outputs, kOutputBlock),
+          "the slopes do not match the outputs");
   for (const Operand* operand : {&step.residual, &step.output}) {
     const Format& x = operand->format;
     require(

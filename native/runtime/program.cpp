@@ -13,6 +13,7 @@ namespace tabconv {
 namespace {
 
 constexpr Size kWorkspaceTarget = 16 << 20;  // a pass takes no more images than fill so many bytes
+constexpr double kManyUses = 50, kCachedWeights = 48 << 20;
 
 std::atomic<Size> serials;
 
@@ -42,6 +43,7 @@ bool is_activation_heavy(const Step& step, Size images) {
 }  // namespace
 
 Placement::Placement(std::vector<StepSpec>& steps, int external) {
+  double weights = 0, uses = 0;
   std::vector<Lifetime> lives(external + steps.size() * (1 + kMaxEncodings), {0, 0, 0, kNone});
   for (Size index = 0; index < Size(steps.size()); ++index)
     each_operand(
@@ -56,14 +58,21 @@ Placement::Placement(std::vector<StepSpec>& steps, int external) {
         !step.planar_output)
       lives[step.output.buffer].overwrites = residual;
     fewest_positions = smaller(fewest_positions, step.positions);
+    weights += step.weights.size, uses += 1. * step.weights.size * step.positions;
   }
+  reuses_weights = uses >= kManyUses * weights && weights <= kCachedWeights;
   offsets = lay_out_workspace(lives);
 }
 
 Size Placement::images_in_a_pass(Size images, int threads, Size more_for_each) const {
   const Size wanted = blocks_of(kTile * std::max(threads, 1), fewest_positions);
   const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(bytes() + more_for_each, 1));
-  return images ? blocks_of(images, blocks_of(images, std::min(wanted, fitting))) : 1;
+  const Size pass = images ? blocks_of(images, blocks_of(images, std::min(wanted, fitting))) : 1;
+  return threads > 0 && gives_whole_pictures(pass / threads * threads, threads) ? pass / threads * threads : pass;
+}
+
+bool Placement::gives_whole_pictures(Size images, int threads) const {
+  return reuses_weights && threads > 1 && images >= threads && (images % threads == 0 || images > 8 * threads);
 }
 
 Program::Program(const Kernels& kernels, const std::vector<Format>& inputs, int outputs, std::vector<StepSpec> steps)
@@ -117,8 +126,21 @@ void Program::run(const std::vector<Span<uint8_t>>& arrays, Size images, int thr
     if (index < inputs_ && format.kind == Kind::kCodes)
       require(all_within<Code>({reinterpret_cast<Code*>(data), size / 2}, 0, format.k), "a code is outside the table");
   }
-  if (images == 0) return;
+  if (seconds || !placement_.gives_whole_pictures(images, threads))
+    return run_steps(arrays, images, threads, workspace, seconds);
+  std::atomic<Size> next{0};
+  parallel_stages({threads}, threads, [&](size_t, Size share) {
+    for (Size image; (image = next++) < images;) {
+      std::vector<Span<uint8_t>> own;
+      for (const auto& [data, size] : arrays) own.push_back({data + size / images * image, size / images});
+      run_steps(own, 1, 1, workspace + share * placement_.bytes(), nullptr);
+    }
+  });
+}
 
+void Program::run_steps(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, uint8_t* workspace,
+                        double* seconds) const {
+  if (images == 0) return;
   std::vector<StepSpec> steps = steps_;
   std::vector<Tiling> tilings;
   std::vector<Size> tasks;

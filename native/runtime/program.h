@@ -26,7 +26,11 @@ struct Placement {
   // Enough to fill the tiles of every step, which share the reading of its weights. More would only leave the cache.
   Size images_in_a_pass(Size images, int threads, Size more_for_each = 0) const;
 
-  std::vector<Size> offsets;  // for one image, and then the size of all
+  // Each thread then takes one picture through all steps, waits for no other, and keeps its activations to itself.
+  bool gives_whole_pictures(Size images, int threads) const;
+
+  bool reuses_weights = false;  // within one picture, so that a batch gains little by sharing them
+  std::vector<Size> offsets;    // for one image, and then the size of all
   Size fewest_positions = INT32_MAX;
 };
 
@@ -38,7 +42,7 @@ class Program {
   Program(const Kernels& kernels, const std::vector<Format>& inputs, int outputs, std::vector<StepSpec> steps);
 
   // One pass over so many images. `arrays` holds the bytes of the inputs and then the outputs, and `workspace` has the
-  // placement's bytes for each image. `seconds`, if given, gains each step's time.
+  // placement's bytes for each image. `seconds`, if given, gains each step's time, with all threads at each.
   void run(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, uint8_t* workspace,
            double* seconds = nullptr) const;
 
@@ -46,6 +50,8 @@ class Program {
 
  private:
   void add(const Kernels& kernels, StepSpec& spec);
+  void run_steps(const std::vector<Span<uint8_t>>& arrays, Size images, int threads, uint8_t* workspace,
+                 double* seconds) const;
   void read(const Operand& operand) const;
   void write(const Operand& operand);
 

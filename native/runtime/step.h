@@ -50,6 +50,7 @@ struct Step {
   Operand residual;
   Activation activation = Activation::kClamp;
   float low = -__builtin_inff(), high = __builtin_inff();  // of a clamp; `low` is also a leaky ReLU's slope
+  Span<const float> slopes;                                // if each channel has its own, padded to whole blocks
   Operand output;
   bool planar_output = false;  // [channels, pixels]
   Span<Encoding> encodings;
@@ -88,7 +89,7 @@ struct Kernels {
   Span<const Operation> operations;
 };
 
-extern const Kernels kGeneric, kAvx2, kAvx512, kAvx512Vnni, kNeon;
+extern const Kernels kGeneric, kAvx2, kAvxVnni, kAvx512, kAvx512Vnni, kNeon, kNeonDot;
 
 // Of one image.
 static constexpr Size bytes_of(const Format& x) {

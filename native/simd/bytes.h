@@ -39,11 +39,22 @@ inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights)
 #endif
 }
 
-// Each lane gains eight products. Without a dot product, levels must have 7 bits and weights be within ±64.
+// Each lane gains four products. Arm's instruction is signed, so it takes each level less 128.
+inline void add_dot_products(Ints& sums, Bytes levels, Bytes weights) {
+#ifdef TABCONV_AVX512_VNNI  // in assembly, or GCC 12 copies the sums
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(levels), "v"(weights));
+#elif defined(TABCONV_AVX_VNNI)
+  asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(levels), "x"(weights));
+#elif defined(TABCONV_NEON) && defined(__ARM_FEATURE_DOTPROD)
+  sums = (Ints)vdotq_s32((int32x4_t)sums, (int8x16_t)(levels ^ 128), (int8x16_t)weights);
+#else
+  for (int i = 0; i < kVectorBytes; ++i) sums[i / 4] += levels[i] * static_cast<int8_t>(weights[i]);
+#endif
+}
+
+// Each lane gains eight products. Levels must have 7 bits and weights be within ±64.
 inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
-#if defined(TABCONV_AVX512) && defined(__AVX512VNNI__)
-  for (int i = 0; i < 2; ++i) sums = (Ints)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)levels[i], (__m512i)weights[i]);
-#elif defined(TABCONV_AVX2)  // in assembly, or GCC 12 spills the sums
+#ifdef TABCONV_AVX2  // in assembly, or GCC 12 spills the sums
   static const Ints ones = Ints{} + 0x10001;
   Words first, second;
   asm("vpmaddubsw %5, %3, %1\n\tvpmaddubsw %6, %4, %2\n\tvpaddw %2, %1, %1\n\tvpmaddwd %7, %1, %1\n\tvpaddd %1, %0, %0"
@@ -59,22 +70,54 @@ inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes
 #endif
 }
 
-// The same for any levels and weights, which are first widened to 16 bits.
-inline void add_eight_wide_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
-  TABCONV_UNROLLED_FOR (int i = 0; i < 2; ++i) {
-    const Words x = (Words)levels[i], y = (Words)weights[i];
-    sums += pair_products((Ints)(x & 255), (Ints)((Shorts)(y << 8) >> 8)) +
-            pair_products((Ints)(x >> 8), (Ints)((Shorts)y >> 8));
-  }
+// Each lane gains four products. Levels must have 7 bits.
+inline void add_four_products(Ints& sums, Bytes levels, Bytes weights) {
+#ifdef TABCONV_NEON
+  sums = (Ints)vpadalq_s16((int32x4_t)sums, (int16x8_t)byte_products(levels, weights));
+#else
+  sums = in_register(sums + pair_products((Ints)byte_products(levels, weights), Ints{} + 0x10001));
+#endif
+}
+
+// The same for any levels, which are first widened to 16 bits.
+inline void add_four_wide_products(Ints& sums, Bytes levels, Bytes weights) {
+  const Words x = (Words)levels, y = (Words)weights;
+  sums = in_register(sums + pair_products((Ints)(x & 255), (Ints)((Shorts)(y << 8) >> 8)));
+  sums = in_register(sums + pair_products((Ints)(x >> 8), (Ints)((Shorts)y >> 8)));
+}
+
+// A byte for each lane.
+template <typename Byte = uint8_t>
+inline Ints load_widened(const uint8_t* from) {
+  [[maybe_unused]] constexpr bool kSigned = Byte(-1) < 0;
+#ifdef TABCONV_AVX512
+  const auto bytes = load<__m128i>(from);
+  return (Ints)(kSigned ? _mm512_maskz_cvtepi8_epi32(0xffff, bytes) : _mm512_maskz_cvtepu8_epi32(0xffff, bytes));
+#elif defined(TABCONV_AVX2)
+  const __m128i bytes = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from));
+  return (Ints)(kSigned ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes));
+#else
+  Ints numbers = {};
+  for (int i = 0; i < kFloats; ++i) numbers[i] = static_cast<Byte>(from[i]);
+  return numbers;
+#endif
 }
 
 inline Ints low_words(Words words) { return pair_products((Ints)words, Ints{} + 1); }
 inline Ints high_words(Words words) { return (Ints)words >> 16; }
 
-// Stores kCount vectors of numbers from 0 to 255, a byte for each.
+// Stores kCount vectors of numbers up to 255, a byte for each. Negative ones give 0.
 template <int kCount>
 inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
   int j = 0;
+#ifdef TABCONV_AVX512
+  if constexpr (kCount == 4) {
+    const auto* x = reinterpret_cast<const __m512i*>(numbers);
+    const __m512i bytes = _mm512_packus_epi16(_mm512_packs_epi32(x[0], x[1]), _mm512_packs_epi32(x[2], x[3]));
+    const Ints places = {0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15};
+    return store(to, _mm512_maskz_permutexvar_epi32(0xffff, (__m512i)places, bytes));
+  }
+#endif
 #ifdef TABCONV_AVX2
   const auto* x = reinterpret_cast<const __m256i*>(numbers);
   TABCONV_UNROLLED_FOR (; j + 4 <= kCount; j += 4) {
@@ -88,7 +131,8 @@ inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
   }
 #else
   typedef uint8_t Narrow __attribute__((vector_size(kFloats)));
-  TABCONV_UNROLLED_FOR (; j < kCount; ++j) store(to + j * kFloats, __builtin_convertvector(numbers[j], Narrow));
+  TABCONV_UNROLLED_FOR (; j < kCount; ++j)
+    store(to + j * kFloats, __builtin_convertvector(larger(numbers[j], Ints{}), Narrow));
 #endif
 }
 

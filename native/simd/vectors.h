@@ -21,6 +21,9 @@
 #endif
 #elif defined(__AVX2__) && defined(__FMA__) && TABCONV_VECTOR_BYTES == 32
 #define TABCONV_AVX2
+#ifdef __AVXVNNI__
+#define TABCONV_AVX_VNNI
+#endif
 #endif
 
 #define TABCONV_INLINE __attribute__((always_inline))
@@ -123,6 +126,33 @@ inline Floats smaller_of(Floats a, Floats b) {  // b if either is NaN
 #endif
 }
 
+#ifdef TABCONV_AVX512
+inline Ints truncated(Floats x) { return (Ints)_mm512_maskz_cvttps_epi32(0xffff, x); }
+#elif defined(TABCONV_AVX2)
+inline Ints truncated(Floats x) { return (Ints)_mm256_cvttps_epi32(x); }
+#endif
+
+// So many floats, fewer than a vector has, with zeros after them.
+inline Floats load_first(const float* from, Size count) {
+#ifdef TABCONV_AVX512
+  return _mm512_maskz_loadu_ps((1u << count) - 1, from);
+#elif defined(TABCONV_AVX2)
+  return _mm256_maskload_ps(from, (__m256i)(lane_numbers() < static_cast<int32_t>(count)));
+#else
+  float part[kFloats] = {};
+  for (Size i = 0; i < count; ++i) part[i] = from[i];
+  return load<Floats>(part);
+#endif
+}
+
+inline void store_first(float* to, Size count, Floats x) {
+#ifdef TABCONV_AVX512
+  _mm512_mask_storeu_ps(to, (1u << count) - 1, x);
+#else
+  for (Size i = 0; i < count; ++i) to[i] = x[i];
+#endif
+}
+
 inline Floats clamped(Floats x, float low, float high) { return smaller_of(splat(high), larger(splat(low), x)); }
 
 inline Ints widened(HalfWords words) {  // GCC's own conversion takes five instructions
@@ -156,7 +186,11 @@ inline Ints pair_products(Ints a, Ints b) {
 
 inline Ints add_pair_products(Ints sum, Ints a, Ints b) {
 #ifdef TABCONV_AVX512_VNNI
-  return (Ints)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
+  asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "vm"(b));  // in assembly, or GCC 12 copies the sums
+  return sum;
+#elif defined(TABCONV_AVX_VNNI)
+  asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sum) : "x"(a), "xm"(b));
+  return sum;
 #else
   return sum + pair_products(a, b);
 #endif

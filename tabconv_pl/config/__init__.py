@@ -90,7 +90,8 @@ class TabConvConfig(_Checked):
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
         int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
         tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
-        target: The processor to plan for: avx2, avx512, avx512_vnni, neon or generic. The result runs on all.
+        target: The processor to plan for: avx2, avx_vnni, avx512, avx512_vnni, neon, neon_dot or generic.
+            The result runs on all.
         outputs: What they mean: auto, logits, probabilities, scores (independent ones), embeddings or values. A list
             has one for each float tensor that the network gives, and may ignore some.
         tolerance: The damage allowed, as a multiple of the usual limit. Layers are upgraded until it holds. If it is

@@ -34,8 +34,12 @@ class LayerData:
 
     def weights(self, layout: Layout) -> tuple[Tensor, Tensor]:
         """The matrix [taps, width, C_out] and the bias [C_out]."""
-        matrix, bias = layout.matrix(self.layer.module.weight.detach()), self.layer.module.bias
-        return matrix, matrix.new_zeros(matrix.shape[2]) if bias is None else bias.detach()
+        return layout.matrix(self.layer.module.weight.detach()), self.bias
+
+    @property
+    def bias(self) -> Tensor:
+        weight, bias = self.layer.module.weight, self.layer.module.bias
+        return weight.new_zeros(len(weight)) if bias is None else bias.detach()
 
     def sample(self, layout: Layout, count: int) -> Tensor:
         """About so many rows [count, width] of the inputs."""

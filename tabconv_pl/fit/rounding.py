@@ -11,6 +11,7 @@ from tabconv_pl.encoders.grid import Grid, clip_outliers
 from tabconv_pl.layers import Window
 
 TOP_WEIGHT, LARGEST_WORD = 127, 32767
+TOP_SUM = 124  # of three weights, each of which rounding may move by up to 0.75
 PAIRED_WITHIN = 16  # channels
 QUICK_SHARE = 0.9  # of the segments; their sums are to fit in 16 bits at one go
 WEIGHT_NOISE = 2  # counts so many times more than that of inputs: it is the same at every pixel, so pooling keeps it
@@ -35,15 +36,23 @@ class Ranges:
     top_signed_weight: int = TOP_WEIGHT  # where inputs can be negative
     segment: Segment | None = None  # where they cannot, steps are coarsened until most of its sums fit in 16 bits
     clips: bool = True  # rare, large inputs. That suits most pictures, and can ruin the one that has them
+    winograd: bool = False  # whether the sums of three weights that native/ops/winograd_int8.h needs fit in int8
 
 
 class Rounding:
-    """For weights [taps, C_in, C_out], a sample of the inputs [N, C_in], and what an error in each costs [C_in].
+    """For a layer's weight, a sample of the inputs [N, C_in], and what an error in each costs [C_in].
 
     A scale is the levels for one unit of an input, and a step is the value of one unit of an output's weights.
     """
 
-    def __init__(self, matrix: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges, never_negative: bool) -> None:
+    def __init__(self, weight: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges, never_negative: bool) -> None:
+        self.groups = rows.shape[1] // weight.shape[1]
+        # [taps, C_in, C_out / groups]: each input's weights for the outputs of its group.
+        matrix = (
+            weight.reshape(self.groups, len(weight) // self.groups, weight.shape[1], -1)
+            .permute(3, 0, 2, 1)
+            .flatten(1, 2)
+        )
         values = rows.T[:, None].contiguous()  # [C_in, 1, N]
         values = clip_outliers(values) if ranges.clips else values
         grid = Grid.over(values if never_negative else _with_both_signs(values), ranges.input_bits)
@@ -60,6 +69,10 @@ class Rounding:
         self.variance, self.power = self.rows.var(0, correction=0), self.rows.square().mean(0)
         taps, span, _ = ranges.segment or (list(range(len(matrix))), 1, 0)
         self.largest = matrix.abs().amax(0)  # [C_in, C_out]
+        if ranges.winograd:
+            first, middle, last = matrix.unflatten(0, (-1, 3)).unbind(1)
+            sums = ((first + last).abs() + middle.abs()).amax(0)
+            self.largest = self.largest.maximum(sums * self.top_weight / TOP_SUM)
         self.squares = matrix[taps].square().unflatten(0, (-1, span)).sum(1)  # [taps / span, C_in, C_out]
         self.signal = (self.variance @ self.squares.sum(0)).sum().clamp(min=1e-30) / len(taps)
 
@@ -71,9 +84,10 @@ class Rounding:
         return scales, (self.lowest * scales).round().where(self.alive, of_dead).to(torch.uint8)
 
     def weights(self, window: Window, scales: Tensor) -> tuple[Tensor, Tensor]:
-        """int8 [taps, C_in, C_out], and the steps [C_out]."""
+        """int8 [taps, C_in / groups, C_out], and the steps [C_out]."""
         steps = self._steps(scales)
-        weights, error = self.matrix / scales[:, None] / steps.where(steps > 0, 1), torch.zeros_like(self.matrix[0])
+        weights = self._in_groups(self.matrix / scales[:, None]).transpose(1, 2).flatten(2) / steps.where(steps > 0, 1)
+        error = torch.zeros_like(weights[0])
         for tap in _serpentine(window):
             wanted = weights[tap] + CARRIED * error
             weights[tap] = wanted.round().clamp(-self.top_weight, self.top_weight)
@@ -91,7 +105,7 @@ class Rounding:
 
     def _steps(self, scales: Tensor) -> Tensor:
         """[C_out]. native/ops/sparse_int8.h has the bound on a segment's sum."""
-        steps = (self.largest / scales[:, None]).amax(0) / self.top_weight
+        steps = self._in_groups(self.largest / scales[:, None]).amax(1).flatten() / self.top_weight
         if not (segment := self.segment):
             return steps
         energies = segment.span * _sums_of(segment.channels, (self.rows * scales).square()).quantile(QUICK_SHARE, 0)
@@ -103,8 +117,13 @@ class Rounding:
         top = self.peaks[0].maximum((2**self.bits - 1) / scales)
         errors = self.active / scales.square() + 12 * ((self.peaks[1] - top).clamp(min=0).square() * 2 / self.count)
         of_inputs = self.metric @ errors / (self.metric @ self.variance).clamp(min=1e-30)
-        of_weights = self._steps(scales).square().sum() * (self.variance @ scales.square()) / self.signal
-        return float(of_inputs + WEIGHT_NOISE * of_weights) / 12
+        steps, energies = (
+            x.view(self.groups, -1).sum(1) for x in (self._steps(scales).square(), self.variance * scales.square())
+        )
+        return float(of_inputs + WEIGHT_NOISE * (steps @ energies) / self.signal) / 12
+
+    def _in_groups(self, matrix: Tensor) -> Tensor:
+        return matrix.unflatten(-2, (self.groups, -1))
 
 
 def paired(is_zero: Tensor) -> Tensor:

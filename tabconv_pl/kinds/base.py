@@ -30,7 +30,7 @@ class Reason(StrEnum):
     QUICKER = "quicker than a harmless table"
     MASKED = "masked"
     QUALITY = "to keep the quality"
-    NO_INT8 = "too wide or grouped for int8"
+    NO_INT8 = "too wide for int8"
     NO_REFIT = "too wide to refit"
 
 

@@ -30,7 +30,7 @@ class Int8Layer(ConvertedLayer):
     """Round each input to a level, subtract its zero point, multiply by any int8 weights, and add exactly.
 
     Attributes:
-        matrix: int8 [taps, C_in, C_out].
+        matrix: int8 [taps, C_in / groups, C_out].
         input_scales: [C_in], levels for one unit of each input.
         zeros: uint8 [C_in], the zero points.
         order: int32 [C_in], the channels in pairs that tend to be zero together. It changes only the speed.
@@ -47,12 +47,16 @@ class Int8Layer(ConvertedLayer):
     bias: Tensor
 
     def __init__(self, window: Window, input_bits: int, density: float, **tensors: Tensor) -> None:
-        _, channels, outputs = tensors["matrix"].shape
+        (channels,), (_, _, outputs) = tensors["input_scales"].shape, tensors["matrix"].shape
         names = ("matrix", "input_scales", "zeros", "order", "scale", "bias")
         super().__init__(window, channels, outputs, **{name: tensors[name] for name in names})
         self.input_bits, self.density = input_bits, float(density)
         if not self._is_sound():
             raise ValueError("its tensors do not fit each other")
+
+    @property
+    def groups(self) -> int:
+        return self.channels // self.matrix.shape[1]
 
     def in_pytorch(self, x: Tensor) -> Tensor:
         spread = (-1, *[1] * len(self.size_of(x)))
@@ -65,10 +69,11 @@ class Int8Layer(ConvertedLayer):
         return out.contiguous() if x.is_contiguous() else out
 
     def dense_weight(self) -> Tensor:
-        return self.window.as_weight(self.matrix * self.input_scales[:, None] * self.scale)
+        scales = self.input_scales.view(self.groups, -1).T.repeat_interleave(self.outputs // self.groups, 1)
+        return self.window.as_weight(self.matrix * scales * self.scale)
 
     def terms_added(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        if self.zeros.any() or self.input_bits > 7:
+        if self.zeros.any() or self.input_bits > 7 or self.groups > 1:
             return None
         levels = levels_of(self.window.pixels(x.float()), self.input_scales, self.zeros, self.input_bits)
         return _used_pairs(levels, self.order), self.window.sources(self.size_of(x))
@@ -77,12 +82,14 @@ class Int8Layer(ConvertedLayer):
         return f"{self.channels}, {self.outputs}, kernel={self.window.kernel}, input_bits={self.input_bits}"
 
     def _is_sound(self) -> bool:
-        inputs, outputs = (self.channels,), (self.outputs,)
-        wanted = [(torch.int8, (self.window.taps, *inputs, *outputs)), (torch.float32, inputs), (torch.uint8, inputs)]
+        inputs, outputs, each = (self.channels,), (self.outputs,), self.matrix.shape[1]
+        wanted = [(torch.int8, (self.window.taps, each, *outputs)), (torch.float32, inputs), (torch.uint8, inputs)]
         wanted += [(torch.int32, inputs), (torch.float32, outputs), (torch.float32, outputs)]
         channels = torch.arange(self.channels, device=self.matrix.device)
         return (
             self.matrix.numel() > 0
+            and self.channels % each == 0 < self.groups <= (self.outputs if self.window.kernel else 1)
+            and self.outputs % self.groups == 0
             and [(tensor.dtype, tensor.shape) for tensor in self.buffers()] == wanted
             and self.input_bits in MOST_INPUTS
             and int(self.zeros.max()) < 1 << self.input_bits
@@ -106,11 +113,14 @@ class Int8(Converted):
     ) -> Self | None:
         """None if the layer cannot be int8. By default its ranges are narrow where the target has no dot product."""
         inputs, target = layer.module.weight[0].numel(), target_named(config.target)
-        if layer.groups > 1 or inputs > MOST_INPUTS[7]:
+        if inputs > MOST_INPUTS[7]:
             return None
         ranges = Ranges(8 if inputs <= MOST_INPUTS[8] else 7)
-        if target and (not target.dot_product if narrow is None else narrow):
-            ranges = Ranges(7, NARROW_WEIGHT, Segment(*costs_on(target, layer).segment))
+        is_depthwise = layer.groups > 1 and layer.groups == layer.outputs == layer.input_shape[0]
+        if target and not is_depthwise and (not target.dot_product if narrow is None else narrow):
+            top = Ranges.top_signed_weight if target.dot_product else NARROW_WEIGHT
+            segment = Segment(*costs_on(target, layer).segment) if layer.groups == 1 else None
+            ranges = Ranges(7, top, segment, winograd=layer.groups == 1 and _suits_winograd(Window.of(layer.module)))
         return cls(reason=reason, ranges=ranges, weigh_channels=config.weigh_channels, match_outputs=bool(config.refit))
 
     def unclipped(self) -> Self:
@@ -123,7 +133,7 @@ class Int8(Converted):
 
     def cycles(self, costs: Any, layer: ProbedLayer, density: float, signed: bool) -> float:
         top_weight = self.ranges.top_signed_weight if signed else Ranges.top_signed_weight
-        return costs.int8(self.ranges.input_bits, top_weight, signed, density)
+        return costs.int8(self.ranges.input_bits, top_weight, signed or layer.groups > 1, density) / layer.groups
 
     @staticmethod
     def measured(layer: ProbedLayer, density: float) -> dict[str, Any]:
@@ -132,16 +142,16 @@ class Int8(Converted):
 
     def fit(self, data: LayerData) -> tuple[Int8Layer, None]:
         layout, bits = Layout.of(data.layer.module, "pixel"), self.ranges.input_bits
-        (matrix, bias), rows = data.weights(layout), data.sample(layout, SAMPLE_ROWS)
+        weight, rows = data.layer.module.weight.detach(), data.sample(layout, SAMPLE_ROWS)
         if not self.ranges.clips:
             rows = torch.cat([rows, data.extremes(layout) * (HEADROOM if data.calibration.certainty < 1 else 1)])
         metric = data.metric(layout, rows.var(0, correction=0), self.weigh_channels)
-        rounding = Rounding(matrix, rows, metric, self.ranges, data.name in data.calibration.probed.never_negative)
+        rounding = Rounding(weight, rows, metric, self.ranges, data.name in data.calibration.probed.never_negative)
         scales, zeros = rounding.best_scales()
         (weights, steps), levels = rounding.weights(layout.window, scales), levels_of(rows, scales, zeros, bits)
         tensors = {"matrix": weights, "input_scales": scales, "zeros": zeros, "order": paired(levels == 0)}
         density = round(float(_used_pairs(levels, tensors["order"]).float().mean()), 2)
-        layer = Int8Layer(layout.window, bits, density, **tensors, scale=steps, bias=bias.clone()).eval()
+        layer = Int8Layer(layout.window, bits, density, **tensors, scale=steps, bias=data.bias.clone()).eval()
         if self.match_outputs:
             layer.scale, layer.bias = data.matched(layer, layer.scale, layer.bias)
         return layer, None
@@ -159,6 +169,10 @@ class Int8(Converted):
         tensors = {"matrix": layer.matrix, "scales": layer.input_scales, "zeros": layer.zeros, "order": layer.order}
         sums = graph.add("int8", x, **layer.window.attributes(), **tensors, **Int8.describe(layer))
         return graph.affine(sums, layer.scale, layer.bias)
+
+
+def _suits_winograd(window: Window) -> bool:
+    return (window.kernel[-1:], window.stride[-1:], window.dilation[-1:]) == ((3,), (1,), (1,))
 
 
 def _used_pairs(levels: Tensor, order: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 add_executable(check_kernels check_kernels.cpp)
 target_link_libraries(check_kernels PRIVATE tabconv_core)
 if(TABCONV_X86_64 AND NOT TABCONV_AVX512)
-  # Where the processor lacks AVX-512, the compiler builds those kernels from narrower instructions.
-  set(WIDE ${PROJECT_SOURCE_DIR}/native/isa/avx512.cpp)
+  # Where the processor lacks their instructions, the compiler builds those kernels from narrower instructions.
+  set(WIDE avx512.cpp avx512_vnni.cpp avx_vnni.cpp)
+  list(TRANSFORM WIDE PREPEND ${PROJECT_SOURCE_DIR}/native/isa/)
   set_source_files_properties(${WIDE} PROPERTIES COMPILE_OPTIONS -march=native)
   target_sources(check_kernels PRIVATE ${WIDE})
   target_compile_definitions(check_kernels PRIVATE WITH_WIDE_KERNELS)

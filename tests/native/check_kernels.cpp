@@ -125,15 +125,15 @@ class Check {
     const Size pixels = first.step.positions, channels = first.step.outputs;
     const Size k = smaller(between(0, 1) ? 4 << between(0, 4) : between(1, 40), name == "lookup_by_shuffle" ? 16 : 64);
     const bool int8 = name.find("int8") != name.npos, lookup = name.find("lookup") == 0,
-               dense = name.find("dense") == 0 || name == "pooled_int8";
+               dense = name.find("dense") == 0 || name == "pooled_int8", skips = name.find("sparse") != name.npos;
     const Size padded = rounded_up(step.outputs, kOutputBlock), run = between(1, channels);
     const auto weights = [&](Size count) { step.weights = kept<uint8_t>(filled<float>(count, -3, 3)); };
     const auto bytes = [&](Size count, Size low, Size high) {
       step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high));
     };
-    const Size bits = dense ? between(7, 8) : 7;
+    const Size bits = dense || name == "depthwise_int8" ? between(7, 8) : 7;
     if (int8) {
-      const Operand levels{4, {Kind::kLevels, pixels, dense ? channels : rounded_up(channels, 2)}};
+      const Operand levels{4, {Kind::kLevels, pixels, skips ? rounded_up(channels, 2) : channels}};
       auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 70);
       for (Size i = 0; i < Size(ranges.size()); ++i) ranges[i] *= i < channels;
       first.encodings = {{levels, kept<float>(ranges), {}, {}, bits}};
@@ -155,8 +155,8 @@ class Check {
     if (name == "depthwise") weights(padded * step.taps), give(step, Depthwise{});
     if (name == "multiply") spec.inputs.push_back(spec.inputs[0]), give(step, Multiply{});
     if (name == "function")  // the others call the system's own functions, or can give NaN
-      give(step,
-           Function{Function::Curve(between(0, Function::kGeluByTanh)), kept<float>(filled<float>(padded, -3, 3))});
+      give(step, Function{Function::Curve(between(Function::kElu, Function::kGeluByTanh)),
+                          kept<float>(filled<float>(padded, -3, 3))});
     if (name == "across_channels") give(step, AcrossChannels{AcrossChannels::kSoftmax});
     if (name == "gather") {
       step.taps = 1, step.sources = integers(step.positions, 0, (pixels - 1) * channels);
@@ -169,12 +169,45 @@ class Check {
     if (name == "dense")
       weights(padded * step.taps * run),
           give(step, Dense{run, integers(between(0, 1) * padded / kPanel, 0, channels - run)});
+    // Random weights in panels, with none beyond the first `used` of each run. Returns the starts of their sums.
+    const auto panels = [&](Size columns, Size runs, Size length, Size used, Size top) {
+      vector<int8_t> weights(columns * runs * length);
+      auto starts = filled<int32_t>(columns, -99, 99);
+      for (Size o = 0; o < columns; ++o)
+        for (Size i = 0; i < runs * used; ++i) {
+          const auto weight = static_cast<int8_t>(between(-top, smaller(top, 127)));
+          weights[place_in_panels(o, i / used * length + i % used, runs * length)] = weight;
+          starts[o] += weight * kernels_.target.levels_less;
+        }
+      return step.weights = kept<uint8_t>(weights), kept<int32_t>(starts);
+    };
+    const auto zero_points = [&](Size count) { return kept<uint8_t>(filled<uint8_t>(count, 0, 127)); };
+    if (name == "depthwise_int8") {
+      bytes(padded * step.taps, 0, 255);
+      give(step, DepthwiseInt8{integers(padded, -99, 99), zero_points(padded)});
+    }
+    const auto divisor = [&](Size whole) {
+      Size part = between(1, whole);
+      while (whole % part) --part;
+      return part;
+    };
+    if (name == "winograd_int8") {
+      step.taps = 3 * between(1, 3), step.sources = integers(step.positions * step.taps, -1, pixels - 1);
+      const auto starts =
+          panels(4 * padded, 1, WinogradInt8::run_of(step.taps, channels), step.taps / 3 * channels, 128);
+      give(step, WinogradInt8{divisor(step.positions), starts, zero_points(rounded_up(channels, kOutputBlock))});
+    }
     if (int8 && dense) {
-      const DenseInt8 op{rounded_up(run, 8), bits == 7 && between(0, 1), integers(padded, -99, 99)};
-      bytes(padded * step.taps * op.run_length, op.narrow ? -64 : -128, op.narrow ? 64 : 127), give(step, op);
-      auto* panels = const_cast<uint8_t*>(step.weights.data);  // what lies beyond a run must get no weight
-      for (Size i = 0; i < step.weights.size; ++i) panels[i] *= i / (4 * kPanel) * 4 % op.run_length + i % 4 < run;
-      if (name == "dense_int8") return;
+      DenseInt8 op{rounded_up(run, kernels_.target.levels_at_once()),
+                   bits == 7 ? 1 << between(0, 2) : 1,
+                   {},
+                   zero_points(channels + 8),
+                   {}};
+      op.starts = panels(padded, step.taps, op.run_length, run, op.fitting == 4 ? 64 : 128);
+      if (name == "dense_int8") {
+        op.first_channels = integers(between(0, 1) * padded / kPanel, 0, channels - run);
+        return step.sources = integers(step.positions * step.taps, -1, pixels - 1), give(step, op);
+      }
       const Size inner = between(1, 300);
       step.sources = integers(inner * step.taps, 0, pixels - 1);
       give(step, PooledInt8{op, integers(step.positions * between(1, 9), 0, inner - 1)});
@@ -193,11 +226,6 @@ class Check {
         return Along{side,          positions,     between(1, 3),        between(1, 2),
                      between(0, 3), between(1, 3), between(1, positions)};
       };
-      const auto divisor = [&](Size whole) {
-        Size part = between(1, whole);
-        while (whole % part) --part;
-        return part;
-      };
       const Size height = divisor(pixels), rows = divisor(step.positions), blocks = padded / kOutputBlock;
       LookupByPixel op{along(height, rows), along(pixels / height, step.positions / rows), 1, between(1, 99999)};
       if (blocks == 2 && fits_registers(kernels_.target, 2 * op.across.kernel)) op.blocks = 2;
@@ -213,7 +241,7 @@ class Check {
         }
       step.weights = kept<uint8_t>(table), give(step, op);
     }
-    if (name.find("sparse") != name.npos) {
+    if (skips) {
       const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
                  places = line * between(1, 5);
       const Size blocks = between(0, 1) ? padded / kOutputBlock : 1,
@@ -234,7 +262,8 @@ class Check {
   // A copy into the workspace, the operation with everything fused after it, and a copy out.
   void program(const std::string& name) {
     arrays_.clear();
-    const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 || name.find("int8") != name.npos;
+    const bool mixes = name.find("dense") == 0 || name.find("lookup") == 0 ||
+                       (name.find("int8") != name.npos && name != "depthwise_int8");
     const bool same_pixels = name == "multiply" || name == "concatenate" || name == "across_channels";
     const Size images = between(1, 14), v = 1 << between(0, 4), pixels = between(1, 20),
                outputs = v * between(2, 160 / v);
@@ -252,6 +281,7 @@ class Check {
     step.scale = kept<float>(filled<float>(rounded_up(outputs, kOutputBlock), 1, 3));
     step.bias = kept<float>(filled<float>(step.scale.size, -9, 9));
     step.activation = static_cast<Activation>(between(0, 1) * between(1, 5)), step.low = -50, step.high = 1e6;
+    step.slopes = kept<float>(filled<float>(between(0, 1) * step.scale.size, -3, 3));
     step.residual = floats(1, positions, outputs), step.output = last.inputs[0];
     spec.encodings = {to_codes(3, positions, outputs / v, v, between(2, 20))};
 
@@ -276,8 +306,8 @@ class Check {
 int main() {
   vector<const Kernels*> sets = supported_kernels();
 #ifdef WITH_WIDE_KERNELS
-  sets.insert(sets.begin(), &kAvx512);
+  sets.insert(sets.begin(), {&kAvx512Vnni, &kAvx512, &kAvxVnni});
 #endif
   for (const Kernels* kernels : sets)
-    std::printf("%s %llx\n", kernels->name, static_cast<unsigned long long>(Check(*kernels).run()));
+    std::printf("%s %llx\n", kernels->target.name, static_cast<unsigned long long>(Check(*kernels).run()));
 }
