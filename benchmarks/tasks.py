@@ -24,7 +24,9 @@ from task_networks import Task
 
 import tabconv_pl
 from tabconv_pl.benchmark.peers import int8_settings, onnx_runtime
+from tabconv_pl.benchmark.timing import Timing
 from tabconv_pl.runtime import Session
+from tabconv_pl.support.machine import description
 
 RESULTS = Path(__file__).parents[1] / "results" / "tasks"
 PEER_PICTURES = 4  # in a batch: its calibration holds every activation
@@ -54,7 +56,15 @@ def converted(preset: str, task: Task, folder: Path) -> dict[str, Any]:
         "session_is_engine": all(outputs[index].equal(engine(task.test[index])) for index in (0, -1)),
         "r_f": report.r_f,
         "quality": report.quality,
-    }
+    } | (timed(engine, task, folder) if preset == "fastest" else {})
+
+
+def timed(engine: torch.nn.Module, task: Task, folder: Path) -> dict[str, Any]:
+    """Beside each of the peer's settings, on the test pictures of one size. Its time does not depend on its ranges."""
+    pictures, threads = [x.contiguous() for x in task.test if x.shape == task.test[0].shape], torch.get_num_threads()
+    float32, int8 = onnx_runtime(task.network, [torch.cat(pictures[:2])], threads, folder)
+    times = Timing((1,), threads, turns=5).microseconds({"TabConv": engine, "ORT float32": float32} | int8, pictures)
+    return description() | {"backend": tabconv_pl.backend(), "picture": [*pictures[0].shape[1:]], "microseconds": times}
 
 
 def peer(task: Task, folder: Path) -> dict[str, Any]:

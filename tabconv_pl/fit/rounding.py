@@ -48,11 +48,7 @@ class Rounding:
     def __init__(self, weight: Tensor, rows: Tensor, metric: Tensor, ranges: Ranges, never_negative: bool) -> None:
         self.groups = rows.shape[1] // weight.shape[1]
         # [taps, C_in, C_out / groups]: each input's weights for the outputs of its group.
-        matrix = (
-            weight.reshape(self.groups, len(weight) // self.groups, weight.shape[1], -1)
-            .permute(3, 0, 2, 1)
-            .flatten(1, 2)
-        )
+        matrix = weight.reshape(*weight.shape[:2], -1).unflatten(0, (self.groups, -1)).permute(3, 0, 2, 1).flatten(1, 2)
         values = rows.T[:, None].contiguous()  # [C_in, 1, N]
         values = clip_outliers(values) if ranges.clips else values
         grid = Grid.over(values if never_negative else _with_both_signs(values), ranges.input_bits)
@@ -117,9 +113,8 @@ class Rounding:
         top = self.peaks[0].maximum((2**self.bits - 1) / scales)
         errors = self.active / scales.square() + 12 * ((self.peaks[1] - top).clamp(min=0).square() * 2 / self.count)
         of_inputs = self.metric @ errors / (self.metric @ self.variance).clamp(min=1e-30)
-        steps, energies = (
-            x.view(self.groups, -1).sum(1) for x in (self._steps(scales).square(), self.variance * scales.square())
-        )
+        steps = self._steps(scales).square().view(self.groups, -1).sum(1)
+        energies = (self.variance * scales.square()).view(self.groups, -1).sum(1)
         return float(of_inputs + WEIGHT_NOISE * (steps @ energies) / self.signal) / 12
 
     def _in_groups(self, matrix: Tensor) -> Tensor:

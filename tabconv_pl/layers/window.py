@@ -90,9 +90,8 @@ class Window:
             mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
             x, padding = functional.pad(x, sum(reversed(self.padding), ()), mode), (0,) * len(padding)
         convolution: Any = (torch.conv1d, torch.conv2d, torch.conv3d)[len(self.kernel) - 1]
-        return convolution(
-            x, weight, bias, self.stride, padding, self.dilation, x.shape[self.channel_axis(x)] // weight.shape[1]
-        )
+        groups = x.shape[self.channel_axis(x)] // weight.shape[1]
+        return convolution(x, weight, bias, self.stride, padding, self.dilation, groups)
 
     def sources(self, size: tuple[int, ...]) -> Tensor:
         """int32 [positions, taps]: the pixel that each tap reads, or -1 for a zero of the padding."""

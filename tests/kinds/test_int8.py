@@ -33,8 +33,8 @@ RANGES = st.sampled_from(
 )
 
 
-def layer_of(matrix, window=Window(), zero=0, order=None, bits=7, density=0):  # noqa: B008
-    _, channels, outputs = matrix.shape
+def layer_of(matrix, window=Window(), zero=0, order=None, bits=7, density=0, groups=1):  # noqa: B008
+    channels, outputs = groups * matrix.shape[1], matrix.shape[2]
     inputs = {"input_scales": torch.ones(channels), "zeros": torch.full((channels,), zero, dtype=torch.uint8)}
     inputs["order"] = (torch.arange(channels) if order is None else order).int()
     after = {"scale": torch.ones(outputs), "bias": torch.zeros(outputs)}
@@ -62,6 +62,67 @@ def test_whole_numbers_give_a_dense_layers_sums_exactly(backend, case, channels,
     assert torch.equal(layer(x.float()), dense(x.double()).float())
 
 
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@given(convolutions(), st.integers(2, 70), st.sampled_from([(1, 1), (1, 3), (4, 4), (5, 2), (9, 24)]), RANGES)
+def test_groups_and_single_channels_give_exact_sums_too(backend, case, groups, each, ranges):
+    (shape, size), (bits, zero, largest, top) = case, ranges
+    geometry = (shape.kernel_size, shape.stride, shape.padding, shape.dilation, groups, False, shape.padding_mode)
+    dense = type(shape)(groups * each[0], groups * each[1], *geometry).double()
+    dense.weight.data.random_(-top, top)
+    layer = layer_of(dense.weight.detach().flatten(2).permute(2, 1, 0), Window.of(dense), zero, None, bits, 1, groups)
+    x = torch.randint(largest + 1, (3, dense.in_channels, *size)) - zero
+    assert torch.equal(layer(x.float()), dense(x.double()).float())
+
+
+def dot_product_backends():
+    names = set(available_backends())
+    return sorted(names & {"avx_vnni", "neon_dot"} | ({"avx512"} if "avx512_no_vnni" in names else set()))
+
+
+@pytest.mark.parametrize("name", dot_product_backends())
+@pytest.mark.parametrize(("zero", "mode", "width"), [(0, "zeros", 31), (50, "zeros", 14), (127, "reflect", 15)])
+@pytest.mark.parametrize(("top", "kernel"), [(42, "winograd_int8"), (43, "dense_int8")])
+def test_winograd_is_exact_and_is_taken_only_if_three_weights_fit_in_a_byte(name, zero, mode, width, top, kernel):
+    dense = nn.Conv2d(70, 90, (5, 3), (2, 1), (2, 1), bias=False, padding_mode=mode).double()
+    dense.weight.data.random_(-42, 43)[:2, 0, 0] = torch.tensor([[top], [-top]])
+    layer = layer_of(dense.weight.detach().flatten(2).permute(2, 1, 0), Window.of(dense), zero, density=1)
+    x = (torch.randint(-40, 168, (3, 70, 30, width)).clamp(0, 127) - zero).float()
+    engine = compile_for(name, layer, x)
+    assert torch.equal(engine(x), dense(x.double()).float())
+    assert engine.profile(x)[-1].operation == kernel
+
+
+@pytest.mark.parametrize("before", [nn.ReLU, nn.Identity])
+def test_a_narrow_plan_keeps_the_sums_that_winograd_needs_within_a_byte(before):
+    model = nn.Sequential(before(), conv(8, 8))
+    model[1].weight.data.fill_(1).add_(torch.randn_like(model[1].weight) / 50)  # three weights are thrice the largest
+    rows = tabularize(model, images(64, 8), ALL_INT8)[1].matrix.int().unflatten(0, (3, 3))
+    assert 120 <= rows.sum(1).max() <= 127
+
+
+@pytest.mark.parametrize("groups", [2, 16])
+def test_grouped_layers_are_rounded_and_stored(groups, tmp_path):
+    model = nn.Sequential(conv(16, 16, groups=groups))
+    sizes = torch.logspace(-0.5, 0.5, 16)[:, None, None]
+    x, unseen = (images(64, 16, seed=seed) * sizes for seed in (0, 1))
+    save(tabularize(model, x, ALL_INT8), tmp_path / "model.safetensors")
+    (layer,) = load(tmp_path / "model.safetensors", model)
+    assert layer.matrix.shape == (9, 16 // groups, 16)
+    assert error(layer(unseen), model(unseen)) < 0.04
+    assert error(layer.dense_weight(), model[0].weight) < 0.04
+
+
+@pytest.mark.parametrize("count", [2, 5, 19])
+def test_threads_that_take_whole_pictures_give_one_threads_answers(count):
+    model, x = nn.Sequential(conv(8, 70), nn.PReLU(70), conv(70, 70, groups=70), conv(70, 9)), images(count, 8, 20)
+    model[1].weight.data.normal_()
+    engine = tabconv_pl.compile(tables := tabularize(model, x, ALL_INT8), x)
+    with torch_threads(1):
+        expected = tables(x)
+    with torch_threads(2):
+        assert torch.equal(engine(x), expected)
+
+
 @pytest.mark.parametrize("weight", [127, -128, 64, -64])
 @pytest.mark.parametrize(("bits", "zero"), [(7, 0), (7, 1), (8, 0), (8, 255)])
 def test_the_largest_sums_neither_overflow_nor_saturate(backend, weight, bits, zero):
@@ -74,7 +135,7 @@ def test_the_largest_sums_neither_overflow_nor_saturate(backend, weight, bits, z
     ("bits", "zero", "kernel"), [(7, 0, "sparse_int8"), (7, 3, "dense_int8"), (8, 0, "dense_int8")]
 )
 def test_only_narrow_levels_without_a_sign_skip_their_zeros(bits, zero, kernel):
-    layer = layer_of(torch.ones(9, 64, 64), Window.of(conv(64, 64)), zero, bits=bits, density=0.1)
+    layer = layer_of(torch.full((9, 64, 64), 99), Window.of(conv(64, 64)), zero, bits=bits, density=0.1)
     assert compile_for(tabconv_pl.backend(), layer, x := images(1, 64)).profile(x)[-1].operation == kernel
 
 
@@ -124,9 +185,9 @@ def test_a_plan_does_not_depend_on_the_processor_that_makes_it(monkeypatch):
 
 
 def test_a_layer_that_has_no_int8_form_stays_exact_and_says_so():
-    model, x = nn.Sequential(conv(groups=2), nn.Flatten(), nn.Linear(8 * 130 * 130, 2)), images(2, 8, 130)
+    model, x = nn.Sequential(nn.Flatten(), nn.Linear(8 * 130 * 130, 2)), images(2, 8, 130)
     report = evaluate(model, tabularize(model, x, ALL_INT8), x)
-    assert [(layer.form, layer.note) for layer in report.layers] == [("exact", "too wide or grouped for int8")] * 2
+    assert [(layer.form, layer.note) for layer in report.layers] == [("exact", "too wide for int8")]
 
 
 @pytest.mark.parametrize("before", [nn.ReLU, nn.Identity])

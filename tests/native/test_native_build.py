@@ -58,10 +58,8 @@ def assert_classifies(files, folder, *command):
 
 
 def test_every_vector_width_agrees_under_address_sanitizer_and_ubsan(hashes):
-    assert {
-        "generic",
-        *(("avx512_vnni", "avx512", "avx_vnni") if platform.machine() == "x86_64" else ["neon"]),
-    } <= hashes.keys()
+    own = ("avx512_vnni", "avx512", "avx_vnni") if platform.machine() == "x86_64" else ("neon",)
+    assert {"generic", *own} <= hashes.keys()
     assert len(set(hashes.values())) == 1
 
 
@@ -106,9 +104,8 @@ def test_fuzzing_the_loader(sanitized, files, tmp_path):
 @needs(ARM.format("g++"), EMULATOR[0])
 def test_arm_agrees_and_runs_a_file_from_this_processor(hashes, files, tmp_path):
     folder = builds.for_arm()
-    assert hashes_of(*EMULATOR, folder / "check_kernels") == dict.fromkeys(
-        ("neon_dot", "neon", "generic"), hashes["generic"]
-    )
+    expected = dict.fromkeys(("neon_dot", "neon", "generic"), hashes["generic"])
+    assert hashes_of(*EMULATOR, folder / "check_kernels") == expected
     assert_classifies(files, tmp_path, *EMULATOR, folder / "classify")
 
 
