@@ -6,12 +6,32 @@
 namespace tabconv {
 namespace {
 
+// [positions, taps]: the address of each source's levels, or `padding` for -1. A thread often does several blocks of
+// one tile in a row, and then works them out once.
+const uintptr_t* addresses_of(const Step& step, Range range, const uint8_t* padding) {
+  const Size taps = step.taps;
+  auto* const addresses = reinterpret_cast<uintptr_t*>(scratch(Scratch::kStretches, sizeof(uintptr_t) * kTile * taps));
+  thread_local Size serial;
+  thread_local Range rows;
+  if (serial == step.serial && rows.begin == range.begin && rows.end == range.end) return addresses;
+  serial = step.serial, rows = range;
+  const Operand& in = step.inputs.data[0];
+  const auto channels = static_cast<uint32_t>(in.format.channels);
+  for (Size row = range.begin, count; row < range.end; row += count) {
+    const Size position = row % step.positions;
+    const uintptr_t image = reinterpret_cast<uintptr_t>(in.data) + row / step.positions * bytes_of(in.format);
+    const int32_t* __restrict sources = step.sources.data + position * taps;
+    uintptr_t* __restrict to = addresses + (row - range.begin) * taps;
+    count = smaller(range.end - row, step.positions - position);
+    for (Size i = 0; i < count * taps; ++i)
+      to[i] = sources[i] < 0 ? reinterpret_cast<uintptr_t>(padding) : image + sources[i] * channels;
+  }
+  return addresses;
+}
+
 struct Products {
-  // Each tap of position p reads `run` levels from pixel origins[p] + sources[p][tap], or from `padding` for -1.
-  const uint8_t *levels, *padding;
-  Size channels;
-  const Size* origins;
-  const int32_t* const* sources;
+  const uintptr_t* addresses;  // [positions, taps]
+  Size offset;                 // from each of them to a run of levels
   Size taps, run;
 
   const uint8_t* weights;  // [width / panel, taps, run / 4, panel, 4]
@@ -69,10 +89,8 @@ struct Products {
       sums[i / kVectors][i % kVectors] = load<Ints>(starts + column + i % kVectors * kFloats);
     for (Size tap = 0; tap < taps; ++tap) {
       const uint8_t* x[kRows];
-      TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) {
-        const Size source = sources[first + row][tap];
-        x[row] = opaque((source < 0 ? padding : levels + (origins[first + row] + source) * channels) + length);
-      }
+      TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
+        x[row] = opaque(reinterpret_cast<const uint8_t*>(addresses[(first + row) * taps + tap] + offset + length));
       Size i = -length;  // counting up to zero saves a comparison
       do {
         prefetch(ahead, kCacheLine), ahead += kCacheLine;

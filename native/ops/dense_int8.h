@@ -36,13 +36,13 @@ struct DenseInt8Kernel : DenseInt8 {
   }
 
   void run(const Step& step, Range range, Size block) const {
-    Tile tile(step, range, block);
-    Products products = products_of(step, tile);
+    alignas(64) float sums[kFinishedTogether][kOutputBlock];
+    Products products = products_of(step, range, block);
     fetch_floats_meanwhile(products, step, range.begin, block);
-    for (Size p = 0; p < tile.count; p += kFinishedTogether) {
-      const Size end = smaller(p + kFinishedTogether, tile.count);
-      first_channels.size ? sum_groups(products, block, {p, end}, tile.values) : products.sum({p, end}, tile.values);
-      finish<Ints>(step, {range.begin + p, range.begin + end}, block, tile.values);
+    for (Size p = 0, count = range.end - range.begin; p < count; p += kFinishedTogether) {
+      const Size end = smaller(p + kFinishedTogether, count);
+      first_channels.size ? sum_groups(products, block, {p, end}, sums) : products.sum({p, end}, sums);
+      finish<Ints>(step, {range.begin + p, range.begin + end}, block, sums);
     }
   }
 
@@ -50,24 +50,21 @@ struct DenseInt8Kernel : DenseInt8 {
     for (Size column = 0; column < whole.width; column += kPanel) {
       const Size first = first_channels.data[(block * kOutputBlock + column) / kPanel];
       Products own = whole;
-      own.levels += first, own.padding += padding.size ? first : 0, own.weights += column * own.taps * own.run;
+      own.offset = first, own.weights += column * own.taps * own.run;
       own.starts += column, own.width = kPanel, own.floats = own.last_weights = 0;
       own.sum(positions, reinterpret_cast<BlockRows>(*out + column));
     }
   }
 
-  Products products_of(const Step& step, const Tile& tile) const {
-    const Size block_bytes = kOutputBlock * step.taps * run_length;
-    Products products{static_cast<const uint8_t*>(tile.input),
-                      padding.data,
-                      tile.channels,
-                      tile.origin,
-                      tile.sources,
+  Products products_of(const Step& step, Range range, Size block) const {
+    const Size first = block * kOutputBlock, block_bytes = kOutputBlock * step.taps * run_length;
+    Products products{addresses_of(step, range, padding.data),
+                      0,
                       step.taps,
                       run_length,
-                      step.weights.data + tile.block * block_bytes,
-                      starts.data + tile.first,
-                      tile.width,
+                      step.weights.data + block * block_bytes,
+                      starts.data + first,
+                      smaller(kOutputBlock, step.outputs - first),
                       fitting};
     products.fetch_weights_after(block_bytes);
     return products;
@@ -114,6 +111,7 @@ Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const I
   require_terms(Size(runs.taps.size()) * panels.each, ((1 << layer.ranges.input_bits) - 1) * 128);
   auto [image, starts] = runs.span > 1 ? with_padding(builder, x.value, runs) : std::pair(x.value, runs.sources());
   if (runs.span == 1) dense.padding = layer.zero_points(builder, channels + 8);
+  builder.need_scratch(Scratch::kStretches, 8. * kTile * starts.taps);
   if (is_grouped) dense.first_channels = builder.keep(panels.firsts);
   Draft& draft = builder.step(dense, layer.levels(builder, image, channels), std::move(starts), panels.outputs);
   builder.packer.add(

@@ -63,7 +63,7 @@ struct ChannelSums {
 };
 
 struct DepthwiseInt8Kernel : DepthwiseInt8 {
-  static constexpr Size kFinishedTogether = 32;
+  static constexpr Size kFinishedTogether = 32, kRows = kRegisters / 8;
 
   Work check(const Step& step) const {
     const Format& in = require_input(step, Kind::kLevels);
@@ -75,37 +75,34 @@ struct DepthwiseInt8Kernel : DepthwiseInt8 {
   }
 
   void run(const Step& step, Range range, Size block) const {
-    Tile tile(step, range, block);
-    for (Size p = 0; p < tile.count; p += kFinishedTogether) {
-      const Range own{p, smaller(p + kFinishedTogether, tile.count)};
-      for (Size column = 0; column < tile.width; column += kVectorBytes) sum(step, tile, own, column);
-      finish<Ints>(step, {range.begin + p, range.begin + own.end}, block, tile.values);
+    alignas(64) float sums[kFinishedTogether][kOutputBlock];
+    const uintptr_t* addresses = addresses_of(step, range, padding.data);
+    const Size first = block * kOutputBlock, end = smaller(first + kOutputBlock, step.outputs);
+    for (Size row = range.begin; row < range.end;
+         row += kFinishedTogether, addresses += kFinishedTogether * step.taps) {
+      const Size count = smaller(kFinishedTogether, range.end - row);
+      for (Size output = first; output < end; output += kVectorBytes) {
+        Size p = 0;
+        for (; p + kRows <= count; p += kRows) sum<kRows>(step, addresses + p * step.taps, output, sums + p);
+        for (; p < count; ++p) sum<1>(step, addresses + p * step.taps, output, sums + p);
+      }
+      finish<Ints>(step, {row, row + count}, block, sums);
     }
   }
 
   // One vector of levels, for which the workspace has room. Several positions share each load of the weights.
-  void sum(const Step& step, Tile& tile, Range positions, Size column) const {
-    constexpr int kRows = kRegisters / 8;
-    const Size taps = step.taps, channels = tile.channels, output = tile.first + column;
-    const uint8_t *levels = static_cast<const uint8_t*>(tile.input) + output, *zeros = padding.data + output;
-    for (Size first = positions.begin; first < positions.end; first += kRows) {
-      const uint8_t *weights = step.weights.data + tile.first * taps + column, *images[kRows];
-      const int32_t* sources[kRows];
-      ChannelSums sums[kRows];
-      TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) {
-        const Size p = smaller(first + row, positions.end - 1);
-        images[row] = levels + tile.origin[p] * channels, sources[row] = tile.sources[p];
-      }
-      for (Size tap = 0; tap < taps; ++tap, weights += kOutputBlock) {
-        const ChannelSums::Weights own(weights);
-        TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row) {
-          const Size source = sources[row][tap];
-          sums[row].add(opaque(source < 0 ? zeros : images[row] + source * channels), own);
-        }
-      }
-      TABCONV_UNROLLED_FOR (int row = 0; row < kRows; ++row)
-        sums[row].store_plus(starts.data + output, tile.values[first - positions.begin + row] + column);
+  template <int kCount>
+  TABCONV_INLINE void sum(const Step& step, const uintptr_t* addresses, Size output, BlockRows out) const {
+    const Size taps = step.taps, column = output % kOutputBlock;
+    const uint8_t* weights = step.weights.data + (output - column) * taps + column;
+    ChannelSums sums[kCount];
+    for (Size tap = 0; tap < taps; ++tap, weights += kOutputBlock) {
+      const ChannelSums::Weights own(weights);
+      TABCONV_UNROLLED_FOR (int row = 0; row < kCount; ++row)
+        sums[row].add(reinterpret_cast<const uint8_t*>(addresses[row * taps + tap] + output), own);
     }
+    TABCONV_UNROLLED_FOR (int row = 0; row < kCount; ++row)
+      sums[row].store_plus(starts.data + output, out[row] + column);
   }
 };
 
@@ -125,6 +122,7 @@ Tensor depthwise_int8(Builder& builder, const Tensor& x, const Sweep& sweep, con
         packed.integers[o] -= matrix[tap * channels + o] * zeros[o];
       }
   };
+  builder.need_scratch(Scratch::kStretches, 8. * kTile * taps);
   const DepthwiseInt8 op{{}, layer.zero_points(builder, padded)};
   Draft& draft = builder.step(op, layer.levels(builder, x.value, channels), sweep.sources, channels);
   const Packing packing{layer.matrix.array, {op.kName, {layer.zeros.array->serial}}, 1. * padded * taps, fill};

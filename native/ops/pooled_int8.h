@@ -76,8 +76,9 @@ struct PooledInt8Kernel : PooledInt8 {
     }
     for (Size& row = ring.held.end; row < wanted.end;) {
       const Range next{row, smaller(wanted.end, rounded_up(row + 1, kTile))};
-      const Tile tile(step, next, block);
-      DenseInt8Kernel{*this}.products_of(step, tile).sum({0, tile.count}, ring.rows + (row & (ring.size - 1)));
+      DenseInt8Kernel{*this}
+          .products_of(step, next, block)
+          .sum({0, next.end - row}, ring.rows + (row & (ring.size - 1)));
       row = next.end;
     }
     ring.held.begin = wanted.begin;

@@ -47,25 +47,14 @@ struct WinogradInt8Kernel : WinogradInt8 {
     const Size run = run_of(step.taps, step.inputs.data[0].format.channels), count = pairs.end - pairs.begin;
     const Size outputs = smaller(kOutputBlock, step.outputs - block * kOutputBlock), stride = bytes_of_a_pair(run);
     const uint8_t* factors = factors_of(step, pairs, run);
-    static constexpr int32_t kOwn = 0;
-    Size origins[kPairs];
-    const int32_t* sources[kPairs];
-    for (Size p = 0; p < count; ++p) origins[p] = p, sources[p] = &kOwn;
+    uintptr_t addresses[kPairs];
+    for (Size p = 0; p < count; ++p) addresses[p] = reinterpret_cast<uintptr_t>(factors + p * stride);
     const auto sums = reinterpret_cast<BlockRows>(scratch(Scratch::kTotals, 6 * kPairs * 4 * kOutputBlock));
     const BlockRows values = sums + 4 * kPairs;
     const Range rows{position_of(pairs.begin), position_of(pairs.end)};
     for (Size m = 0, part = 4 * block; m < 4; ++m, ++part) {
-      Products products{factors + m * (stride / 4),
-                        nullptr,
-                        stride,
-                        origins,
-                        sources,
-                        1,
-                        run,
-                        step.weights.data + part * kOutputBlock * run,
-                        starts.data + part * kOutputBlock,
-                        outputs,
-                        1};
+      const uint8_t* weights = step.weights.data + part * kOutputBlock * run;
+      Products products{addresses, m * stride / 4, 1, run, weights, starts.data + part * kOutputBlock, outputs, 1};
       products.fetch_weights_after(kOutputBlock * run);
       if (m >= 2) fetch_floats_meanwhile(products, step, rows.begin + m % 2 * count, block);
       products.sum({0, count}, sums + m * kPairs);
