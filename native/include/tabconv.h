@@ -38,7 +38,7 @@ typedef struct tabconv_session tabconv_session;
 typedef struct tabconv_options {
   int32_t threads;       /* for one call, up to 1024. By default all cores that the process may use */
   uint64_t memory_limit; /* bytes for all that the session holds, with all its calls. By default 2,000,000,000 */
-  const char* backend;   /* "avx512", "avx2", "neon" or "generic". By default the fastest that the processor has */
+  const char* backend;   /* such as "avx512", "avx2" or "neon". By default the fastest that the processor has */
 } tabconv_options;
 
 /* The path is UTF-8, and `options` may be NULL. After a failure `*session` is NULL. */

@@ -139,3 +139,12 @@ def test_the_choice_is_the_best_of_all_combinations():
     ]
     found = Candidates({}, of, {"harm": 0, "latency": 0, "r_f": 0.1, "r_s": 0.2}).best("harm", r_f=1.4, r_s=1.8)
     assert found.harm == pytest.approx(min(sum(candidate.harm for candidate in x) for x in feasible), rel=0.003)
+
+
+def test_the_default_trades_the_room_under_its_limit_for_quicker_tables():
+    model = nn.Sequential(nn.ReLU(), conv(64, 64), nn.ReLU(), conv(64, 64))
+    config, x = TabConvConfig(exact_ends=False, outputs="values"), images(16, 64, 16)
+    calibration = calibrate(model, x, config)
+    tight, loose = (make_plan(calibration, replace(config, tolerance=room)) for room in (0.001, 1000))
+    assert {(kind.layout.v, kind.k) for kind in loose.values()} == {(2, 12)}  # the fewest rows, from the smallest table
+    assert all(kind.k ** (1 / kind.layout.v) > 12**0.5 for kind in tight.values())
