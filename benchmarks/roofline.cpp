@@ -12,7 +12,7 @@
 
 namespace {
 
-constexpr int kRows = 9, kItemBytes = 64 * kRows, kAhead = 5;
+constexpr int kRows = 9, kItemBytes = 64 * kRows, kAhead = 12;
 typedef uint64_t Vector __attribute__((vector_size(__BIGGEST_ALIGNMENT__)));
 
 template <bool kPrefetches>
