@@ -24,7 +24,7 @@ from task_networks import Task
 
 import tabconv_pl
 from tabconv_pl.benchmark.peers import int8_settings, onnx_runtime
-from tabconv_pl.benchmark.timing import Timing
+from tabconv_pl.benchmark.timing import Contender, Timing
 from tabconv_pl.runtime import Session
 from tabconv_pl.support.machine import description
 
@@ -63,7 +63,8 @@ def timed(engine: torch.nn.Module, task: Task, folder: Path) -> dict[str, Any]:
     """Beside each of the peer's settings, on the test pictures of one size. Its time does not depend on its ranges."""
     pictures, threads = [x.contiguous() for x in task.test if x.shape == task.test[0].shape], torch.get_num_threads()
     float32, int8 = onnx_runtime(task.network, [torch.cat(pictures[:2])], threads, folder)
-    times = Timing((1,), threads, turns=5).microseconds({"TabConv": engine, "ORT float32": float32} | int8, pictures)
+    contenders: dict[str, Contender] = {"TabConv": engine, "ORT float32": float32, **int8}
+    times = Timing((1,), threads, turns=5).microseconds(contenders, pictures)
     return description() | {"backend": tabconv_pl.backend(), "picture": [*pictures[0].shape[1:]], "microseconds": times}
 
 
