@@ -27,6 +27,7 @@ DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
 BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what the plain tables need, for networks in which that is more
 GIVEN_FOR_SPEED = 0.25  # of the limit on damage
 SCALAR_IF_QUICKER = 2 / 3  # V = 1 is no product quantisation, so for speed it must take no more than this of the time
+MOST_GROWTH = 2.25  # of the harm, so errors grow by half: where outputs vary little, the limit alone allows too much
 SOLVER_SLACK = 1e-4
 SPEED_IS_WORTH = 0.005  # the KL that the tables of `fastest` may be expected to add to that of int8
 CLEARLY_QUICKER = 0.8  # of the time of int8; the cycles are no more exact than that
@@ -128,7 +129,8 @@ def _within_default_limits(candidates: Candidates, limit: float) -> Plan:
         if (choice := candidates.least_harmful(**limits)).harm <= HARMLESS:
             break
     limits["prototype_values"] = sum(x.prototype_values for x in candidates.chosen(choice).values())
-    choice = candidates.best("latency", harm=min(choice.harm + GIVEN_FOR_SPEED * limit, limit), **limits) or choice
+    harm = min(choice.harm + GIVEN_FOR_SPEED * limit, MOST_GROWTH * choice.harm, limit)
+    choice = candidates.best("latency", harm=harm or SOLVER_SLACK * limit, **limits) or choice
     log.debug("V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", choice.r_f, choice.r_s, choice.harm)
     return candidates.plan_of(choice)
 

@@ -3,6 +3,7 @@
 import operator
 from dataclasses import replace
 from itertools import product
+from math import log2
 
 import pytest
 import torch
@@ -146,5 +147,7 @@ def test_the_default_trades_the_room_under_its_limit_for_quicker_tables():
     config, x = TabConvConfig(exact_ends=False, outputs="values"), images(16, 64, 16)
     calibration = calibrate(model, x, config)
     tight, loose = (make_plan(calibration, replace(config, tolerance=room)) for room in (0.001, 1000))
-    assert {(kind.layout.v, kind.k) for kind in loose.values()} == {(2, 12)}  # the fewest rows, from the smallest table
-    assert all(kind.k ** (1 / kind.layout.v) > 12**0.5 for kind in tight.values())
+    bits = [sum(log2(kind.k) / kind.layout.v for kind in plan.values()) for plan in (tight, loose)]
+    assert bits[1] < bits[0]
+    errors = [error(fit(calibration, plan).network(x), model(x)) for plan in (tight, loose)]
+    assert errors[1] < 1.7 * errors[0]  # however much room there is; 1.5 is what it aims at
