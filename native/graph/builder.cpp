@@ -16,7 +16,7 @@ bool can_be_planar(Size pixels, Size channels) { return smaller(pixels, channels
 }  // namespace
 
 Draft* Value::open_step(bool last_use) const {
-  return last_use && !planar && !is_read && writer && writer->encodings.empty() ? writer : nullptr;
+  return last_use && !planar && !readers && writer && writer->encodings.empty() ? writer : nullptr;
 }
 
 bool Draft::is_linear() const {
@@ -37,7 +37,7 @@ Draft& Builder::append(std::vector<Value*> inputs, Size positions, Size outputs,
   budget.spend(kDraftBytes + 8. * outputs);
   for (Value*& x : inputs) {
     if (x->planar && !reads_planes) x = copy(x);
-    x->base()->is_read = true;
+    ++x->base()->readers;
   }
   Draft& draft = drafts_.emplace_back();
   draft.label.name = name, draft.index = drafts_.size(), draft.inputs = std::move(inputs);
@@ -49,7 +49,14 @@ Draft& Builder::append(std::vector<Value*> inputs, Size positions, Size outputs,
 Value* Builder::copy(Value* x) { return copy(x, own_pixels(x->pixels)); }
 
 Value* Builder::copy(Value* x, Sources sources, float padding) {
-  return step(Copy{x->planar, padding}, x, std::move(sources), x->channels).output;
+  Draft& draft = step(Copy{x->planar, padding}, x, std::move(sources), x->channels);
+  if (!x->planar) draft.moves = {{0, int32_t(x->channels)}, padding};
+  return draft.output;
+}
+
+Draft* Builder::linear_step(Value* x, bool last_use) {
+  Draft* draft = x->open_step(last_use);
+  return draft && draft->is_linear() ? draft : copy(x)->writer;
 }
 
 Value* Builder::encode(Value* x, Value* to, const Encoding& encoding) {
@@ -110,7 +117,7 @@ std::vector<StepSpec> Builder::specs(const std::vector<Value*>& inputs, const st
     StepSpec& spec = specs.emplace_back(StepSpec{draft.label.operation, draft.step, {}, {}});
     for (Value* x : draft.inputs) spec.inputs.push_back(numbered(x));
     if (draft.residual) spec.step.residual = numbered(draft.residual);
-    if (draft.output->is_read || draft.output->buffer != kNone) spec.step.output = numbered(draft.output);
+    if (draft.output->readers || draft.output->buffer != kNone) spec.step.output = numbered(draft.output);
     for (const auto& [to, encoding] : draft.encodings) spec.encodings.emplace_back(encoding).to = numbered(to);
     spec.step.planar_output = draft.output->planar;
     spec.step.scale = keep(std::move(draft.scale)), spec.step.bias = keep(std::move(draft.bias));

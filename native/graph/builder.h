@@ -18,7 +18,7 @@ struct Value : Format {
   bool planar = false;       // [channels, pixels]
   Value* view_of = nullptr;  // the same floats in another shape
   Draft* writer = nullptr;
-  bool is_read = false;
+  int readers = 0;
   int buffer = kNone;
 
   Value* base() { return view_of ? view_of : this; }
@@ -34,6 +34,12 @@ struct Label {
   Size group = 0;    // of lookup_bytes: so many rows are added as bytes
 };
 
+// What a step does that only copies values, or picks the largest.
+struct Moves {
+  std::vector<int32_t> ranges;  // as in ops/concatenate.h. Empty for any other step
+  float padding = 0;
+};
+
 // A step that may still gain an epilogue.
 struct Draft {
   Label label;
@@ -43,6 +49,7 @@ struct Draft {
   Value *output, *residual = nullptr;
   std::vector<float> scale, bias;
   std::vector<std::pair<Value*, Encoding>> encodings;
+  Moves moves;
 
   template <typename Parameters>
   Parameters& parameters() {
@@ -97,6 +104,9 @@ class Builder {
   Value* copy(Value* x);
   Value* copy(Value* x, Sources sources, float padding = 0);
 
+  // A step that gives `x`, and may still gain an activation.
+  Draft* linear_step(Value* x, bool last_use);
+
   Value* encode(Value* x, Value* to, const Encoding& encoding);
 
   // The same values, channel after channel, as so many channels.
@@ -104,6 +114,9 @@ class Builder {
 
   // `x` in this order, in a buffer that a step writes.
   Value* result(Value* x, bool planar, bool last_use);
+
+  // Once all steps are there. It changes no result; see levels.cpp.
+  void round_before_moving(const std::vector<Value*>& outputs);
 
   // A step may ask each thread for so much.
   void need_scratch(Scratch purpose, double bytes) { scratch_[int(purpose)] = std::max(scratch_[int(purpose)], bytes); }

@@ -25,7 +25,7 @@ constexpr double kLeastUseful = 0.6;  // with less, the sum by output position i
 
 constexpr Size kUsualBatch = 4;  // to plan for, where one choice serves single images and batches
 
-enum class Int8Kernel { kDense, kWinograd, kSparse };
+enum class Int8Kernel { kDense, kWinograd, kWideWinograd, kSparse };
 
 class LayerCosts {
  public:
@@ -42,24 +42,34 @@ class LayerCosts {
     fetches_ = of_a_tap * live_taps * std::max(positions / kTilePositions, 1. / batch);
     whole_vectors_ = of_a_tap * sources.taps * calls * rounded_up(sources.positions, 16);
     useful_ = useful_by_pixel(input, sweep);
-    if (const Window* last = sweep.windows.empty() ? nullptr : &sweep.windows.back();
-        last && last->kernel == 3 && last->stride == 1 && last->dilation == 1 && live_taps == sources.taps)
-      pairs_ = 1. * blocks_of(sweep.shape.back(), 2) / sweep.shape.back();
+    filled_ = 1. * rounded_up(outputs, target.vector_bytes / 4) / rounded_up(outputs, kOutputBlock);
+    const auto groups_along = [&](Size axis, Size group) {
+      const Window& x = sweep.windows[axis];
+      const bool suits = x.kernel == 3 && x.stride == 1 && x.dilation == 1 && live_taps == sources.taps;
+      return suits * 1. * blocks_of(sweep.shape[axis + 1], group) / sweep.shape[axis + 1];
+    };
+    if (const Size axes = sweep.windows.size()) pairs_ = groups_along(axes - 1, 2);
+    if (sweep.windows.size() == 2) squares_ = groups_along(0, 4) * groups_along(1, 4);
+    per_value_ = 1. / input[0];
   }
 
   double float32(Size groups) const {
     return (all_terms_ * vectors(4 * kOutputBlock) * kFloatProducts + 4 * fetches_ * target_.cached_line) / groups;
   }
 
-  // Winograd also needs weights that suit it.
-  std::pair<Int8Kernel, double> quickest_int8(const Int8Ranges& x, bool by_winograd) const {
+  // Winograd also needs weights that suit it, which takes a pass over them to tell.
+  std::pair<Int8Kernel, double> quickest_int8(const Int8Ranges& x, const std::function<bool(Int8Kernel)>& suits) const {
     std::pair best{Int8Kernel::kDense, dense_int8(x)};
-    if (by_winograd && winograd_int8() < best.second) best = {Int8Kernel::kWinograd, winograd_int8()};
-    if (x.may_skip_zeros() && sparse_int8(x) < best.second) best = {Int8Kernel::kSparse, sparse_int8(x)};
+    const auto is_quicker = [&](double cycles) { return cycles < best.second; };
+    if (x.may_skip_zeros() && is_quicker(sparse_int8(x))) best = {Int8Kernel::kSparse, sparse_int8(x)};
+    if (target_.has_word_product() && squares_ > 0 && is_quicker(wide_winograd_int8()) &&
+        suits(Int8Kernel::kWideWinograd))
+      best = {Int8Kernel::kWideWinograd, wide_winograd_int8()};
+    if (target_.dot_product && x.input_bits <= 7 && pairs_ > 0 && is_quicker(winograd_int8()) &&
+        suits(Int8Kernel::kWinograd))
+      best = {Int8Kernel::kWinograd, winograd_int8()};
     return best;
   }
-
-  bool takes_winograd(const Int8Ranges& x) const { return target_.dot_product && x.input_bits <= 7 && pairs_ > 0; }
 
   // `density` is the share of the codes that add a row. A subspace's grid has so many `cells`, or 0 if it is searched.
   // So many rows as `byte_group` can be added as bytes; float32 entries have 0.
@@ -91,8 +101,9 @@ class LayerCosts {
   static constexpr double kFloatProducts = 0.55, kFloatRow = 1, kListedRow = 1.5, kSlidingRow = 1.3, kShuffledRow = 1.4,
                           kByteRow = 0.75, kByteGroup = 1.5;
   static constexpr double kListedProducts = 0.7, kListedItem = 0.7, kListedEmpty = 0.1, kNarrowProducts = 1.375,
-                          kPairedProducts = 1.6, kWideProducts = 2.6, kDotProducts = 0.55;
-  static constexpr double kRounding = 4, kGridValue = 0.5, kGridCode = 2, kTilePositions = 512;
+                          kPairedProducts = 1.6, kWideProducts = 2.6, kDotProducts = 0.55, kWordProducts = 0.6,
+                          kJoining = 2;
+  static constexpr double kListing = 1.5, kRounding = 4, kGridValue = 0.5, kGridCode = 2, kTilePositions = 512;
 
   double dense_int8(const Int8Ranges& x) const {
     const double products = target_.dot_product ? kDotProducts
@@ -100,19 +111,28 @@ class LayerCosts {
                             : x.fitting() == 2  ? kPairedProducts
                                                 : kWideProducts;
     const double inputs = vectors(4 * values_) * kRounding;
-    return all_terms_ * vectors(kOutputBlock) * products + inputs + fetches_ * target_.cached_line;
+    return all_terms_ * filled_ * vectors(kOutputBlock) * products + inputs + fetches_ * target_.cached_line;
   }
 
   double winograd_int8() const {
-    const double products = all_terms_ * 4 / 3 * pairs_ * vectors(kOutputBlock) * kDotProducts;
+    const double products = all_terms_ * filled_ * 4 / 3 * pairs_ * vectors(kOutputBlock) * kDotProducts;
     return products + vectors(4 * values_) * 2 * kRounding + fetches_ * 4 / 3 * target_.cached_line;
   }
 
+  // Each square's 36 sums are also stored and joined, which a layer with few channels feels.
+  double wide_winograd_int8() const {
+    const double each = vectors(2 * kOutputBlock) * kWordProducts + vectors(4 * kOutputBlock) * kJoining * per_value_;
+    return all_terms_ * filled_ * 4 * squares_ * each + vectors(4 * values_) * 2 * kRounding +
+           fetches_ * 8 * target_.cached_line;
+  }
+
   double sparse_int8(const Int8Ranges& x) const {
-    const double terms = terms_ * x.density, fetching = std::min(fetches_, terms) * target_.cached_line;
+    // Two pairs are zero together a little more often than by chance.
+    const double terms = terms_ * (target_.levels_in_a_word() == 4 ? 1 - std::pow(1 - x.density, 1.7) : x.density),
+                 fetching = std::min(fetches_, terms) * target_.cached_line;
     // Each segment costs something too, and with wide vectors an item has little work to hide its reads behind.
-    const double each = vectors(kOutputBlock) * kListedProducts + kListedItem;
-    return (terms + terms_ * kListedEmpty) * each + vectors(4 * values_) * kRounding + fetching;
+    const double each = vectors(kOutputBlock) * kListedProducts + kListedItem / target_.levels_in_a_word() * 2;
+    return (terms + terms_ * kListedEmpty) * each + vectors(4 * values_) * kRounding + values_ * kListing + fetching;
   }
 
   double vectors(double bytes) const { return bytes / target_.vector_bytes; }
@@ -124,7 +144,9 @@ class LayerCosts {
   double fetches_;            // of a term's weights, which a tile of positions shares
   double whole_vectors_;      // the terms of all taps, with the positions rounded up
   double useful_;
-  double pairs_ = 0;  // for each position, if the window suits Winograd
+  double filled_;  // the share of the blocks' vectors that hold outputs
+  double per_value_;
+  double pairs_ = 0, squares_ = 0;  // for each position, if the window suits Winograd
 };
 
 }  // namespace tabconv

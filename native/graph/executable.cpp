@@ -59,6 +59,7 @@ std::pair<std::vector<Value*>, std::vector<Value*>> drafted(Builder& builder, co
     results.push_back(builder.result(x.value, !outputs[index].channels_last, x.last_use));
     outputs[index].shape = x.shape;
   }
+  builder.round_before_moving(results);
   return {given, results};
 }
 

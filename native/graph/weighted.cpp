@@ -19,12 +19,13 @@ std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& 
   return {x, runs.sources()};
 }
 
-Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k)
+Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size rows, Kind kind)
     : taps(runs.taps), span(runs.span) {
   const Size blocks = blocks_of(outputs, kOutputBlock);
   row_blocks = blocks % 2 == 0 ? 2 : blocks % 3 == 0 ? 3 : 1;
-  parts = blocks / row_blocks, word_bytes = (k ? k : 2) * row_blocks * kOutputBlock;
-  const Size fitting = (k ? target.l2_bytes / 2 : target.l1_bytes * 3 / 4) / (span * word_bytes);  // of a slice
+  parts = blocks / row_blocks, word_bytes = rows * row_blocks * kOutputBlock;
+  const Size fitting =
+      (kind == Kind::kCodes ? target.l2_bytes / 2 : target.l1_bytes * 3 / 4) / (span * word_bytes);  // of a slice
   const Size most = std::max<Size>(smaller(fitting, kLongestSegment / span) / 8, 1), eights = blocks_of(words, 8);
   Size even = most;
   while (even > most / 2 && eights % even) --even;

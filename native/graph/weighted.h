@@ -33,8 +33,8 @@ struct Panels {
 
 // How an operation that lists its inputs cuts them up. kernels/lists.h has the terms.
 struct Slicing {
-  // The words are pairs of channels, or with `k` subspaces.
-  Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size k = 0);
+  // Each word selects so many `rows`: K for a code, and one for each of its levels.
+  Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size rows, Kind kind);
 
   std::vector<Size> taps;
   Size span, row_blocks, parts, chunk, chunks;

@@ -20,6 +20,13 @@ struct Target {
 
   constexpr int levels_at_once() const { return dot_product ? 4 : 8; }  // in a dense product
 
+  // So many levels are skipped if all are zero. Fours are zero less often than pairs, and wide vectors wait for their
+  // weights, so on x86 pairs are quicker even beside VNNI. Arm takes four instructions for pairs and one for fours.
+  constexpr int levels_in_a_word() const { return dot_product && !has_word_product() ? 4 : 2; }
+
+  // One instruction adds two products of 16-bit numbers to each 32-bit lane. Arm takes three.
+  constexpr bool has_word_product() const { return vector_bytes > 16 || registers == 16; }
+
   // Of the processor at hand: the first ones with VNNI lack VBMI.
   bool has_wide_shuffle() const;
 };

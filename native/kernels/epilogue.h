@@ -2,13 +2,11 @@
 #pragma once
 
 #include "kernels/activations.h"
-#include "kernels/grid.h"
 #include "kernels/nearest.h"
+#include "kernels/rounding.h"
 
 namespace tabconv {
 namespace {
-
-using BlockRows = float (*)[kOutputBlock];
 
 // Vector j of a row of so many values, with zeros beyond its end.
 TABCONV_INLINE inline Floats load_within(const float* row, int j, Size width) {
@@ -21,37 +19,11 @@ TABCONV_INLINE inline void store_within(float* row, int j, Size width, Floats x)
   else if (left > 0) store_first(row + j * kFloats, left, x);
 }
 
-// Rounds one block of each row. It holds copies, since a store of bytes might change anything else.
-template <int kCount>
-struct Rounder {
-  Rounder() = default;
-  TABCONV_INLINE Rounder(const Encoding& encoding, Size first)
-      : levels(static_cast<uint8_t*>(encoding.to.data) + first),
-        stride(encoding.to.format.channels),
-        width(stride - first),
-        top(splat((1 << encoding.bits) - 1)) {
-    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) {
-      const float* own = encoding.packed.data + first + j * kFloats;
-      scales[j] = load<Floats>(own), offsets[j] = load<Floats>(own + encoding.packed.size / 2);
-    }
-  }
-
-  template <bool kWhole = false>
-  TABCONV_INLINE void store_row(const Floats (&x)[kCount], Size row, Size rows_left) const {
-    Ints own[kCount];
-    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) own[j] = levels_to_store(x[j], scales[j], offsets[j], top);
-    // Short rows that follow each other may run into the next ones, which are written afterwards.
-    if (kWhole || width >= kCount * kFloats || (stride == width && rows_left * stride >= kCount * kFloats))
-      return store_as_bytes<kCount>(levels + row * stride, own);
-    uint8_t bytes[kCount * kFloats];
-    store_as_bytes<kCount>(bytes, own);
-    std::memcpy(levels + row * stride, bytes, width);
-  }
-
-  uint8_t* levels = nullptr;
-  Size stride = 0, width = 0;
-  Floats top = {}, scales[kCount] = {}, offsets[kCount] = {};
-};
+// The address of the floats that the epilogue will read, or else write, for a row and a block. 0 if there are none.
+uintptr_t floats_of_epilogue(const Step& step, Size row, Size block) {
+  const void* floats = step.residual.data ? step.residual.data : step.planar_output ? nullptr : step.output.data;
+  return floats ? reinterpret_cast<uintptr_t>(floats) + 4 * (row * step.outputs + block * kOutputBlock) : 0;
+}
 
 // kCount vectors hold the block's outputs, and with kWhole they are all in use. `rounding` may be null.
 template <typename Sums, int kCount, bool kWhole>
@@ -129,16 +101,6 @@ void finish_plainly(const Step& step, Range range, Size first, Size width, Block
     rows(step, range, first, values);
   if constexpr (kCount > 1)
     if (width) finish_plainly<Sums, kCount / 2>(step, range, first, width, values);
-}
-
-template <int kCount>
-void store_levels(const Encoding& encoding, Range range, Size first, BlockRows values) {
-  const Rounder<kCount> rounder(encoding, first);
-  for (Size row = range.begin; row < range.end; ++row, ++values) {
-    Floats x[kCount];
-    TABCONV_UNROLLED_FOR (int j = 0; j < kCount; ++j) x[j] = load<Floats>(*values + j * kFloats);
-    rounder.store_row(x, row, range.end - row);
-  }
 }
 
 void store_planes(const Step& step, Range range, Size first, Size width, BlockRows values) {

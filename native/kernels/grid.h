@@ -7,8 +7,8 @@
 namespace tabconv {
 namespace {
 
-inline Ints levels_of(Floats x, Floats scales, Floats offsets, Size bits) {  // NaN gives 0
-  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), splat((1 << bits) - 1)), Ints);
+inline Ints levels_of(Floats x, Floats scales, Floats offsets, Floats top) {  // NaN gives 0
+  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), top), Ints);
 }
 
 // The same for store_as_bytes, which takes any negative number for 0. x86 makes one of NaN and of what is too low.
@@ -16,7 +16,7 @@ inline Ints levels_to_store(Floats x, Floats scales, Floats offsets, Floats top)
 #if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
   return truncated(smaller_of(top, x * scales + offsets));
 #else
-  return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), top), Ints);
+  return levels_of(x, scales, offsets, top);
 #endif
 }
 
@@ -35,7 +35,7 @@ void grid_in_part(const Grid& job, const float* values, Size stride, Range rows,
       Size i = 0;
       for (; i + kFloats <= width; i += kFloats)
         store(levels[r] + i,
-              levels_of(load<Floats>(values + i), load<Floats>(scales + i), load<Floats>(offsets + i), bits));
+              levels_of(load<Floats>(values + i), load<Floats>(scales + i), load<Floats>(offsets + i), splat(top)));
       for (; i < width; ++i) {
         const float x = values[i] * scales[i] + offsets[i];
         levels[r][i] = static_cast<int32_t>(x > 0 ? x < top ? x : top : 0);  // NaN gives 0, as above

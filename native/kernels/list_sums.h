@@ -19,11 +19,11 @@ using BlockTotals = float[kLongTile + 5][kOutputBlock];
 
 struct Items {
   uintptr_t rows;  // what the offsets count from
-  const uint32_t *offsets, *pairs;
+  const uint32_t *offsets, *levels;
   Size count, energy;
 
   const uint8_t* row(Size i) const { return reinterpret_cast<const uint8_t*>(rows + offsets[i]); }
-  Items from(Size i) const { return {opaque(rows), opaque(offsets + i), opaque(pairs + i), count - i, energy}; }
+  Items from(Size i) const { return {opaque(rows), opaque(offsets + i), opaque(levels + i), count - i, energy}; }
 };
 
 // The 32-bit totals of one position. The first sums replace what was there.
@@ -31,10 +31,12 @@ struct Totals {
   float* first_block;
   bool fresh;
 
+  float* block(int index) const { return first_block + index * (sizeof(BlockTotals) / sizeof(float)); }
+
   // Lane i of `sums` has outputs `output + i` in its low word and 32 further on in its high word.
   template <bool kFresh>
-  TABCONV_INLINE void add(int block, int output, Words sums) const {
-    float *low = first_block + block * (sizeof(BlockTotals) / sizeof(float)) + output, *high = low + kOutputBlock / 2;
+  TABCONV_INLINE void add(int index, int output, Words sums) const {
+    float *low = block(index) + output, *high = low + kOutputBlock / 2;
     store(low, kFresh ? low_words(sums) : load<Ints>(low) + low_words(sums));
     store(high, kFresh ? high_words(sums) : load<Ints>(high) + high_words(sums));
   }
@@ -59,7 +61,7 @@ Work check_listed(const Step& step, const Listing& listing, Kind kind, Size larg
   require(chunk > 0 && chunk <= 256 && chunk % 8 == 0 && span > 0 &&
               span <= 256 / chunk &&  // 256 entries fit in a word
               line >= span && line <= INT32_MAX / 256 && lines.size % line == 0 && row_blocks > 0 &&
-              row_blocks <= kMaxRowBlocks && padded % row == 0 && (in.k || in.channels % 2 == 0),
+              row_blocks <= kMaxRowBlocks && padded % row == 0 && (in.k || in.channels % kLevelsInAWord == 0),
           "the shape of the lists is impossible");
   const ListShape shape(step, listing);
   require(line * chunk * shape.word_bytes <= UINT32_MAX, "a line is too long");
@@ -87,7 +89,7 @@ TABCONV_INLINE inline void sum_listed(const Step& step, const Listing& listing, 
   const Size lines_ahead =
       count >= kManyReaders * (shape.k ? shape.k : 1) ? blocks_of(shape.slice_bytes, count * kCacheLine) : 0;
   auto* totals = reinterpret_cast<BlockTotals*>(scratch(Scratch::kTotals, kMaxRowBlocks * sizeof(BlockTotals)));
-  const auto floats = reinterpret_cast<uintptr_t>(step.residual.data ? step.residual.data : step.output.data);
+  const uintptr_t floats = floats_of_epilogue(step, range.begin, part * kBlocks);
   for (Size turn = 0; turn < turns; ++turn) {
     const Size slice = part * turns + turn;
     const bool last = turn == turns - 1;
@@ -96,7 +98,7 @@ TABCONV_INLINE inline void sum_listed(const Step& step, const Listing& listing, 
     const auto rows = reinterpret_cast<uintptr_t>(step.weights.data + slice * shape.slice_bytes);
     const auto items_of = [&](Size p) TABCONV_INLINE {
       const Segment& x = segments[places[p]];
-      return Items{rows - x.base, lists.offsets + x.begin, lists.pairs + x.begin, x.count, x.energy};
+      return Items{rows - x.base, lists.offsets + x.begin, lists.levels + x.begin, x.count, x.energy};
     };
     uintptr_t ahead = rows + shape.slice_bytes;
     for (Size first = 0; first < count; first += kFinishedTogether) {
@@ -107,9 +109,7 @@ TABCONV_INLINE inline void sum_listed(const Step& step, const Listing& listing, 
           const Items soon = items_of(p + 1);
           for (Size i = 0; i < soon.count; ++i) prefetch(soon.rows + soon.offsets[i], kBlocks * kOutputBlock);
         }
-        if (last && floats)
-          prefetch(floats + 4 * ((range.begin + p) * step.outputs + part * kBlocks * kOutputBlock),
-                   4 * kBlocks * kOutputBlock);
+        if (last && floats) prefetch(floats + 4 * p * step.outputs, 4 * kBlocks * kOutputBlock);
         const Items items = items_of(p);
         if (items.count || !turn) add(Totals{totals[0][p], turn == 0}, items, slice);
       }

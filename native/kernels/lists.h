@@ -1,15 +1,15 @@
 // List a tile's inputs that are not zero.
 //
-// A word is a code, or a pair of levels. Each pixel's words are cut into chunks, and those that are not zero become
-// items, each with the offset of the row of weights that it selects. The items of one chunk follow each other along a
-// line of pixels, so the `span` pixels under one row of a kernel make a single segment.
+// A word is a code, or two levels, or on some targets four. Each pixel's words are cut into chunks, and those that are
+// not zero become items, each with the offset of the row of weights that it selects. The items of one chunk follow each
+// other along a line of pixels, so the `span` pixels under one row of a kernel make a single segment.
 //
 // One chunk of four words along a line of four places, with a span of 3:
 //
 //   place      0          1          2          3
 //   words      . a . b    . . . .    c d . .    . . e .      a dot is zero
 //   offsets    [ a  b                c  d       e ]          where each item's row lies, counted along the line
-//   pairs      [ a  b                c  d       e ]          for levels only: the two that multiply that row
+//   levels     [ a  b                c  d       e ]          unless the words are codes: what multiplies that row
 //   segments   |--------- place 0 -------|                   begin 0, count 4
 //                         |--------- place 1 -----|          begin 2, count 3
 //
@@ -20,10 +20,13 @@
 #pragma once
 
 #include "kernels/listing.h"
+#include "kernels/prepared.h"
 #include "simd/bytes.h"
 
 namespace tabconv {
 namespace {
+
+constexpr int kLevelsInAWord = kTarget.levels_in_a_word();
 
 struct ListShape : Listing {
   Size k, words, chunks;         // k is 0 for levels
@@ -32,26 +35,25 @@ struct ListShape : Listing {
   ListShape(const Step& step, const Listing& listing)
       : Listing(listing),
         k(step.inputs.data[0].format.k),
-        words(step.inputs.data[0].format.channels / (k ? 1 : 2)),
+        words(step.inputs.data[0].format.channels / (k ? 1 : kLevelsInAWord)),
         chunks(blocks_of(words, chunk)),
-        word_bytes((k ? k : 2) * row_blocks * kOutputBlock),
+        word_bytes((k ? k : kLevelsInAWord) * row_blocks * kOutputBlock),
         slice_bytes(span * chunk * word_bytes) {}
 };
 
 struct Segment {
   uint32_t begin, count;  // among the items
-  uint32_t energy;        // the sum of the squares of its levels
+  uint32_t energy;        // the sum of the squares of its levels, if they are in pairs
   uint32_t base;          // the offset of its first pixel's first row
 };
 
 struct Lists {
-  Size serial;  // of the step's call
-  Range range;
+  Prepared tile;
   Size places;
   uint32_t* place_of;  // [taps, positions]
   Segment* segments;   // [chunks, places]
   uint32_t* offsets;
-  uint32_t* pairs;  // each twice, since a broadcast of 32 bits takes no arithmetic unit
+  uint32_t* levels;  // a pair comes twice, since a broadcast of 32 bits takes no arithmetic unit
 };
 
 // The part of a line that a tile reads.
@@ -127,6 +129,19 @@ TABCONV_INLINE inline uint32_t* list_codes(const uint16_t* codes, Size count, ui
   return next;
 }
 
+// Appends each four levels that are not all zero, in their `order`, with the offset `first + i × word_bytes`. It may
+// write one more, and returns their number.
+TABCONV_INLINE inline uint32_t list_fours(const uint8_t* pixel, const uint8_t* order, Size count, uint32_t first,
+                                          uint32_t word_bytes, uint32_t* offsets, uint32_t* levels) {
+  uint32_t listed = 0;
+  for (Size i = 0; i < count; i += 4) {
+    const auto fours = (Unsigned4)shuffled(load<Bytes16>(pixel + 4 * i), load<Bytes16>(order + 4 * i));
+    TABCONV_UNROLLED_FOR (int j = 0; j < 4; ++j, first += word_bytes)
+      offsets[listed] = first, levels[listed] = fours[j], listed += (fours[j] != 0) & (i + j < count);
+  }
+  return listed;
+}
+
 // Appends one chunk of a stretch from item `next` on, and returns the number of the item after it.
 template <bool kCodes>
 uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists, const Stretch& stretch, Size chunk,
@@ -134,9 +149,11 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
   const Operand& in = step.inputs.data[0];
   const Size first = chunk * shape.chunk, width = smaller(shape.chunk, shape.words - first),
              length = stretch.end - stretch.begin;
-  const auto* input = static_cast<const uint16_t*>(in.data) + stretch.image * in.format.pixels * shape.words + first;
+  constexpr Size kHalves = kCodes ? 1 : kLevelsInAWord / 2;  // a word has so many times 16 bits
+  const auto* input =
+      static_cast<const uint16_t*>(in.data) + kHalves * (stretch.image * in.format.pixels * shape.words + first);
   const int32_t* pixels = shape.lines.data + stretch.begin;
-  const uint8_t* order = kCodes ? nullptr : shape.order.data + 2 * first;
+  const uint8_t* order = kCodes ? nullptr : shape.order.data + kLevelsInAWord * first;
   Segment* segments = lists.segments + chunk * lists.places + stretch.first_place;
   const auto word_bytes = static_cast<uint32_t>(shape.word_bytes);
   const auto row_bytes = static_cast<uint16_t>(shape.row_blocks * kOutputBlock);
@@ -145,9 +162,14 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
     const auto base = static_cast<uint32_t>(x * shape.chunk) * word_bytes;
     segments[x] = {next, 0, energy, base};
     if (pixels[x] < 0) continue;
-    const uint16_t* pixel = input + pixels[x] * shape.words;
+    const uint16_t* pixel = input + kHalves * pixels[x] * shape.words;
     if constexpr (kCodes) {
       next = list_codes(pixel, width, base, word_bytes, row_bytes, lists.offsets + next) - lists.offsets;
+      continue;
+    }
+    if constexpr (kLevelsInAWord == 4) {  // the workspace has room for the rest of a vector
+      const auto* bytes = reinterpret_cast<const uint8_t*>(pixel);
+      next += list_fours(bytes, order, width, base, word_bytes, lists.offsets + next, lists.levels + next);
       continue;
     }
     Unsigned4 energies = {};
@@ -156,7 +178,7 @@ uint32_t list_stretch(const Step& step, const ListShape shape, const Lists lists
       bytes = shuffled(bytes, load<Bytes16>(order + 2 * i)), energies += squares(bytes);
       const Squeezed kept(bytes);
       store(lists.offsets + next, wide(kept.doubled_indices * row_bytes) + bases);
-      store(lists.pairs + next, kept.words | kept.words << 16);
+      store(lists.levels + next, kept.words | kept.words << 16);
       next += kept.count, bases += 8 * word_bytes;
     });
     energy += energies[0] + energies[1] + energies[2] + energies[3];
@@ -199,10 +221,9 @@ Size find_stretches(const Step& step, const ListShape& shape, Range range, Stret
   return found;
 }
 
-// A thread often does several parts of one tile in a row, and then lists it once.
 const Lists& lists_for(const Step& step, const ListShape& shape, Range range) {
   thread_local Lists lists;
-  if (lists.serial == step.serial && lists.range.begin == range.begin) return lists;
+  if (lists.tile.is(step, range)) return lists;
   const Size segments = step.taps * (range.end - range.begin);
   auto* stretches = reinterpret_cast<Stretch*>(scratch(Scratch::kStretches, segments * (sizeof(Stretch) + 4)));
   auto* place_of = reinterpret_cast<uint32_t*>(stretches + segments);
@@ -218,8 +239,8 @@ const Lists& lists_for(const Step& step, const ListShape& shape, Range range) {
   const Size items = places * shape.chunks * shape.chunk;
   auto* memory =
       reinterpret_cast<uint32_t*>(scratch(Scratch::kLists, 8 * items + shape.chunks * places * sizeof(Segment)));
-  lists = {step.serial, range,         places, place_of, reinterpret_cast<Segment*>(memory + 2 * items),
-           memory,      memory + items};
+  lists = {{step.serial, range}, places, place_of, reinterpret_cast<Segment*>(memory + 2 * items), memory,
+           memory + items};
   uint32_t next = 0;
   for (Size chunk = 0; chunk < shape.chunks; ++chunk)
     for (Size i = 0; i < count; ++i)

@@ -1,20 +1,19 @@
 // Sums of products of levels and int8 weights, for one block of outputs.
 #pragma once
 
+#include "kernels/prepared.h"
 #include "kernels/tile.h"
 
 namespace tabconv {
 namespace {
 
-// [positions, taps]: the address of each source's levels, or `padding` for -1. A thread often does several blocks of
-// one tile in a row, and then works them out once.
+// [positions, taps]: the address of each source's levels, or `padding` for -1.
 const uintptr_t* addresses_of(const Step& step, Range range, const uint8_t* padding) {
   const Size taps = step.taps;
   auto* const addresses = reinterpret_cast<uintptr_t*>(scratch(Scratch::kStretches, sizeof(uintptr_t) * kTile * taps));
-  thread_local Size serial;
-  thread_local Range rows;
-  if (serial == step.serial && rows.begin == range.begin && rows.end == range.end) return addresses;
-  serial = step.serial, rows = range;
+  thread_local Prepared prepared;
+  if (prepared.is(step, range)) return addresses;
+  prepared = {step.serial, range};
   const Operand& in = step.inputs.data[0];
   const auto channels = static_cast<uint32_t>(in.format.channels);
   for (Size row = range.begin, count; row < range.end; row += count) {
@@ -48,18 +47,25 @@ struct Products {
     next_weights = reinterpret_cast<uintptr_t>(weights) + bytes, last_weights = next_weights + bytes;
   }
 
+  void fetch_floats(const Step& step, Size first_row, Size block) {
+    floats = floats_of_epilogue(step, first_row, block), float_bytes = 4 * step.outputs;
+  }
+
   // `out` begins at the first of these positions.
   void sum(Range positions, BlockRows out) {
-    if constexpr (kTarget.dot_product) sum<0>(positions, out);
+    if constexpr (kTarget.dot_product) sum<kDot>(positions, out);
     else fitting == 4 ? sum<4>(positions, out) : fitting == 2 ? sum<2>(positions, out) : sum<1>(positions, out);
   }
 
+  // The same where each four bytes, of the levels and of the weights, are two signed 16-bit numbers.
+  void sum_words(Range positions, BlockRows out) { sum<kWords>(positions, out); }
+
  private:
-  static constexpr int kMostVectors = kRegisters / 8;
+  static constexpr int kMostVectors = kRegisters / 8, kDot = 0, kWords = -1;  // the latter in place of `fitting`
 
   template <int kFitting, int kVectors = kMostVectors>
   void sum(Range positions, BlockRows out, Size column = 0) {
-    constexpr int kRows = !kTarget.dot_product ? (kRegisters == 16 && kFitting == 4 ? 3 : 4) * (kVectors == 1 ? 2 : 1)
+    constexpr int kRows = kFitting > 0 ? (kRegisters == 16 && kFitting == 4 ? 3 : 4) * (kVectors == 1 ? 2 : 1)
                           : kVectors == kMostVectors ? 6
                                                      : 8;
     for (; column + (kVectors - 1) * kFloats < width; column += kVectors * kFloats) {
@@ -68,6 +74,8 @@ struct Products {
         multiply<kRows, kVectors, kFitting>(p, column, out + (p - positions.begin));
       if (kRows > 4 && p + kRows / 2 <= positions.end)
         multiply<kRows / 2, kVectors, kFitting>(p, column, out + (p - positions.begin)), p += kRows / 2;
+      if constexpr (kFitting == kWords)
+        if (p + 2 <= positions.end) multiply<2, kVectors, kWords>(p, column, out + (p - positions.begin)), p += 2;
       for (; p < positions.end; ++p) multiply<1, kVectors, kFitting>(p, column, out + (p - positions.begin));
     }
     if constexpr (kVectors > 1)
@@ -107,9 +115,10 @@ struct Products {
           TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
             if constexpr (kFitting == 4) add_eight_products(sums[row][j], fours, w[j]);
             else
-              (kFitting == 2 ? add_four_products
-               : kFitting    ? add_four_wide_products
-                             : add_dot_products)(sums[row][j], fours[0], w[j][0]);
+              (kFitting == 2      ? add_four_products
+               : kFitting == 1    ? add_four_wide_products
+               : kFitting == kDot ? add_dot_products
+                                  : add_word_products)(sums[row][j], fours[0], w[j][0]);
         }
         own += 4 * kAtOnce * kPanel;
       } while (i += 4 * kAtOnce);
@@ -119,13 +128,6 @@ struct Products {
       store(out[i / kVectors] + column + i % kVectors * kFloats, sums[i / kVectors][i % kVectors]);
   }
 };
-
-// The floats that the epilogue of these rows will read, or else write.
-void fetch_floats_meanwhile(Products& products, const Step& step, Size first_row, Size block) {
-  if (const void* floats = step.residual.data ? step.residual.data : step.planar_output ? nullptr : step.output.data)
-    products.floats = reinterpret_cast<uintptr_t>(floats) + 4 * (first_row * step.outputs + block * kOutputBlock);
-  products.float_bytes = 4 * step.outputs;
-}
 
 }  // namespace
 }  // namespace tabconv

@@ -14,8 +14,8 @@ Tensor activate(const Site& site, const Tensor& x) {
   if (draft && kind == Activation::kClamp && draft->step.activation == kind) {
     const auto clamped = [=](float bound) { return std::min(std::max(bound, low), high); };
     low = clamped(draft->step.low), high = clamped(draft->step.high);
-  } else if (!(draft && draft->is_linear())) {
-    draft = site.builder.copy(x.value)->writer;
+  } else {
+    draft = site.builder.linear_step(x.value, x.last_use);
   }
   draft->step.activation = kind, draft->step.low = low, draft->step.high = high;
   return {draft->output, x.shape};

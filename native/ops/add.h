@@ -24,7 +24,7 @@ Tensor add(const Site& site, const Tensor&) {
     if (residual->planar) residual = site.builder.copy(residual);
     draft = site.builder.copy(x.value)->writer;
   }
-  draft->residual = residual, residual->base()->is_read = true;
+  draft->residual = residual, ++residual->base()->readers;
   return {draft->output, x.shape};
 }
 

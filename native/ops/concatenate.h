@@ -15,17 +15,7 @@ namespace {
 
 struct ConcatenateKernel : Concatenate {
   Work check(const Step& step) const {
-    require(ranges.size == 2 * step.inputs.size, "the ranges do not match the inputs");
-    Size total = 0;
-    for (Size i = 0; i < step.inputs.size; ++i) {
-      const Format& in = step.inputs.data[i].format;
-      const Size first = ranges.data[2 * i], count = ranges.data[2 * i + 1];
-      require(in.kind == Kind::kFloats && in.pixels == step.positions && first >= 0 && count > 0 &&
-                  first + count <= in.channels,
-              "an input does not have these channels");
-      total += count;
-    }
-    require(total == step.outputs, "the outputs do not match the channels");
+    require_ranges(step, ranges, Kind::kFloats, step.positions);
     return by_blocks(step, 4);
   }
 
@@ -62,7 +52,9 @@ Tensor concatenate(const Site& site, const Tensor& x) {
     shape[0] += ranges[2 * values.size() + 1], values.push_back(part.value);
   }
   product(shape);
-  return {site.builder.step(Concatenate{site.builder.keep(ranges)}, values, x.value->pixels, shape[0]).output, shape};
+  Draft& draft = site.builder.step(Concatenate{site.builder.keep(ranges)}, values, x.value->pixels, shape[0]);
+  draft.moves = {std::move(ranges)};
+  return {draft.output, shape};
 }
 
 TABCONV_REGISTER(Rule, "concatenate", concatenate, 1, SIZE_MAX);

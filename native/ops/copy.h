@@ -51,6 +51,7 @@ struct CopyKernel : Copy {
 
   void copy_picture(const Step& step, Range range) const {
     const Encoding& encoding = step.encodings.data[0];
+    const Floats top = splat((1 << encoding.bits) - 1);
     const Size colours = step.outputs, pixels = step.inputs.data[0].format.pixels;
     for (Size row = range.begin; row < range.end;) {
       const Size position = row % step.positions, count = smaller(range.end - row, step.positions - position);
@@ -69,7 +70,7 @@ struct CopyKernel : Copy {
             x[lane] = p + lane < count && sources[p + lane] >= 0 ? plane[sources[p + lane]] : padding;
           const Floats scale = splat(encoding.packed.data[colour]),
                        offset = splat(encoding.packed.data[kOutputBlock + colour]);
-          all |= (Unsigned)levels_of(load<Floats>(consecutive ? plane + sources[p] : x), scale, offset, encoding.bits)
+          all |= (Unsigned)levels_of(load<Floats>(consecutive ? plane + sources[p] : x), scale, offset, top)
                  << 8 * colour;
         }
         store(levels + p, all);

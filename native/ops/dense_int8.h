@@ -38,7 +38,7 @@ struct DenseInt8Kernel : DenseInt8 {
   void run(const Step& step, Range range, Size block) const {
     alignas(64) float sums[kFinishedTogether][kOutputBlock];
     Products products = products_of(step, range, block);
-    fetch_floats_meanwhile(products, step, range.begin, block);
+    products.fetch_floats(step, range.begin, block);
     for (Size p = 0, count = range.end - range.begin; p < count; p += kFinishedTogether) {
       const Size end = smaller(p + kFinishedTogether, count);
       first_channels.size ? sum_groups(products, block, {p, end}, sums) : products.sum({p, end}, sums);
@@ -103,9 +103,10 @@ Tensor dense_int8(Builder& builder, const Tensor& x, const Sweep& sweep, const I
   const Panels panels(channels, layer.matrix.side(1), layer.matrix.side(2));
   const bool is_grouped = panels.each < channels,
              is_padded = sweep.sources.reads() < 1. * sweep.sources.positions * sweep.sources.taps;
-  Runs runs = sweep.runs(builder.budget);
-  if (is_grouped || (channels > kFewChannels && (is_padded || !runs.in_place())))
-    runs = Runs(sweep.sources, 1, {}, builder.budget);
+  const bool is_wide = channels > kFewChannels, by_taps = is_grouped || (is_wide && is_padded);
+  const auto single_taps = [&] { return Runs(sweep.sources, 1, {}, builder.budget); };
+  Runs runs = by_taps ? single_taps() : sweep.runs(builder.budget);
+  if (!by_taps && is_wide && !runs.in_place()) runs = single_taps();
   DenseInt8 dense{
       rounded_up(runs.span * panels.run, builder.target.levels_at_once()), layer.ranges.fitting(), {}, {}, {}};
   require_terms(Size(runs.taps.size()) * panels.each, ((1 << layer.ranges.input_bits) - 1) * 128);

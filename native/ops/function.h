@@ -17,6 +17,7 @@ namespace {
 struct FunctionKernel : Function {
   Work check(const Step& step) const {
     require(parameters.size == rounded_up(step.outputs, kOutputBlock), "the parameters do not match the channels");
+    require(kind != kPrelu, "PReLU belongs to the epilogue");
     return check_channelwise(step, 0);
   }
 
@@ -34,7 +35,7 @@ struct FunctionKernel : Function {
       });
     };
     switch (kind) {
-      case kPrelu: break;  // the epilogue has it
+      case kPrelu: break;
       case kElu: apply([](Floats x, Floats alpha) { return x > 0 ? x : alpha * (exponential(x) - 1); }); break;
       case kTanh: apply([](Floats x, Floats) { return tanh(x); }); break;
       case kGelu: apply([](Floats x, Floats) { return x * normal_below(x); }); break;
@@ -83,8 +84,7 @@ Tensor function(const Site& site, const Tensor& x) {
   for (Size i = 0; given && i < channels; ++i) parameters[i] = given[i % given.size];
   const Function function{site.attributes.choice("kind", Function::kPower), builder.keep(std::move(parameters))};
   if (function.kind == Function::kPrelu) {
-    Draft* draft = x.value->open_step(x.last_use);
-    if (!(draft && draft->is_linear())) draft = builder.copy(x.value)->writer;
+    Draft* draft = builder.linear_step(x.value, x.last_use);
     draft->step.activation = Activation::kLeaky, draft->step.slopes = function.parameters;
     return {draft->output, x.shape};
   }

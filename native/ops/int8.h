@@ -6,6 +6,7 @@
 #include "ops/dense_int8.h"
 #include "ops/depthwise_int8.h"
 #include "ops/sparse_int8.h"
+#include "ops/wide_winograd_int8.h"
 #include "ops/winograd_int8.h"
 
 namespace tabconv {
@@ -18,10 +19,13 @@ Tensor int8(const Site& site, const Tensor& x) {
     return (each == 1 && layer.matrix.side(2) == x.shape[0] ? depthwise_int8 : dense_int8)(site.builder, x, sweep,
                                                                                            layer);
   const LayerCosts costs(site.builder.target, x.shape, sweep, layer.matrix.side(2));
-  const bool by_winograd = costs.takes_winograd(layer.ranges) && fits_winograd(layer.matrix);
-  switch (costs.quickest_int8(layer.ranges, by_winograd).first) {
+  const auto suits = [&](Int8Kernel kernel) {
+    return kernel == Int8Kernel::kWinograd ? fits_winograd(layer.matrix) : fits_wide_winograd(layer);
+  };
+  switch (costs.quickest_int8(layer.ranges, suits).first) {
     case Int8Kernel::kSparse: return sparse_int8(site, x, sweep, layer);
     case Int8Kernel::kWinograd: return winograd_int8(site.builder, x, sweep, layer);
+    case Int8Kernel::kWideWinograd: return wide_winograd_int8(site.builder, x, sweep, layer);
     default: return dense_int8(site.builder, x, sweep, layer);
   }
 }

@@ -151,11 +151,10 @@ struct LookupByPixelKernel : LookupByPixel {
     }
   }
 
-  // A thread often does several parts of one tile in a row, and then lists it once.
   Items items_for(const Step& step, Range rows) const {
     thread_local Items items;
-    thread_local Size serial, first_row;
-    if (serial == step.serial && first_row == rows.begin) return items;
+    thread_local Prepared prepared;
+    if (prepared.is(step, rows)) return items;
     const Operand& in = step.inputs.data[0];
     const Size s = in.format.channels, k = in.format.k;
     Size places = 0;
@@ -164,7 +163,7 @@ struct LookupByPixelKernel : LookupByPixel {
                 [&](const Line& line) { places += line.places.end - line.places.begin; });
     uint8_t* counts = scratch(Scratch::kStretches, places * blocks_of(s, 8));
     auto* next = reinterpret_cast<uint32_t*>(scratch(Scratch::kLists, 4 * (places * s + 16 + kMostAhead)));
-    items = {counts, next}, serial = step.serial, first_row = rows.begin;
+    items = {counts, next}, prepared = {step.serial, rows};
     for (Size index = 0; index < passes_of(*this); ++index) {
       const Pass pass = pass_of(*this, index, kTarget, s, k);
       const auto item_bytes = static_cast<uint32_t>(pass.item_bytes);

@@ -56,9 +56,9 @@ struct LookupByShuffleKernel : LookupByShuffle {
     typedef uint16_t Copied __attribute__((vector_size(2 * kCopied)));
     const Size positions = rounded_up(tile.count, kFloats), bytes = positions * groups * kFour;
     uint8_t* codes = scratch(Scratch::kLists, bytes);
-    thread_local Size serial, first_row;
-    if (serial == step.serial && first_row == range.begin) return reinterpret_cast<Bytes*>(codes);
-    serial = step.serial, first_row = range.begin;
+    thread_local Prepared prepared;
+    if (prepared.is(step, range)) return reinterpret_cast<Bytes*>(codes);
+    prepared = {step.serial, range};
     const Size taps = step.taps, s = tile.channels;
     for (Size p = 0; p < positions; ++p) {
       uint8_t* own = codes + (p / kFloats * groups + p % kFour) * kVectorBytes + p % kFloats / kFour * kLaneBytes;

@@ -67,7 +67,7 @@ Packing sparse_table(const Table& table, const Slicing& slicing) {
 
 Tensor lookup_sparse(Builder& builder, const Tensor& x, const Sweep& sweep, const Table& table) {
   const Runs runs = sweep.runs(builder.budget);
-  const Slicing slicing(builder.target, runs, table.s, table.outputs, table.k);
+  const Slicing slicing(builder.target, runs, table.s, table.outputs, table.k, Kind::kCodes);
   const double whole = 1. * table.taps * table.s * table.k * table.outputs;
   builder.budget.pass_over(std::max(whole - slicing.bytes(), 0.));  // taps that see only padding are computed too
   Draft& draft = builder.step(LookupSparse{}, x.value, runs.starts, table.outputs);

@@ -31,7 +31,9 @@ TABCONV_REGISTER_KERNEL(MaxPool);
 
 Tensor largest_of(const Site& site, const Tensor& x, Sweep sweep) {
   if (Value* pooled = pooled_in_place(site.builder, x, sweep.sources)) return {pooled, sweep.shape};
-  return {site.builder.step(MaxPool{}, x.value, std::move(sweep.sources), x.shape[0]).output, sweep.shape};
+  Draft& draft = site.builder.step(MaxPool{}, x.value, std::move(sweep.sources), x.shape[0]);
+  draft.moves = {{0, int32_t(x.shape[0])}, -__builtin_inff()};
+  return {draft.output, sweep.shape};
 }
 
 Tensor max_pool(const Site& site, const Tensor& x) { return largest_of(site, x, windowed(site, x)); }

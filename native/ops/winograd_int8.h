@@ -56,7 +56,7 @@ struct WinogradInt8Kernel : WinogradInt8 {
       const uint8_t* weights = step.weights.data + part * kOutputBlock * run;
       Products products{addresses, m * stride / 4, 1, run, weights, starts.data + part * kOutputBlock, outputs, 1};
       products.fetch_weights_after(kOutputBlock * run);
-      if (m >= 2) fetch_floats_meanwhile(products, step, rows.begin + m % 2 * count, block);
+      if (m >= 2) products.fetch_floats(step, rows.begin + m % 2 * count, block);
       products.sum({0, count}, sums + m * kPairs);
     }
     for (Size p = 0, row = 0, x = rows.begin % width; p < count; ++p) {
@@ -70,13 +70,13 @@ struct WinogradInt8Kernel : WinogradInt8 {
     finish<Ints>(step, rows, block, values);
   }
 
-  // [pairs, 4, run]. A thread often does several blocks of one tile in a row.
+  // [pairs, 4, run].
   const uint8_t* factors_of(const Step& step, Range pairs, Size run) const {
     const Size stride = bytes_of_a_pair(run) / 4;
     uint8_t* const factors = scratch(Scratch::kLists, kPairs * 4 * stride);
-    thread_local Size serial, first_pair;
-    if (serial == step.serial && first_pair == pairs.begin) return factors;
-    serial = step.serial, first_pair = pairs.begin;
+    thread_local Prepared prepared;
+    if (prepared.is(step, pairs)) return factors;
+    prepared = {step.serial, pairs};
     const Operand& in = step.inputs.data[0];
     const Size channels = in.format.channels, taps = step.taps, first = position_of(pairs.begin);
     const auto* image = static_cast<const uint8_t*>(in.data) + first / step.positions * in.format.pixels * channels;

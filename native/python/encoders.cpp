@@ -1,5 +1,6 @@
-// The encoders on their own, for fitting and for the layers that no program can hold.
+// The encoders and the making of a table on their own, for fitting and for the layers that no program can hold.
 #include "graph/encoding.h"
+#include "graph/packer.h"
 #include "python/module.h"
 #include "runtime/tiling.h"
 
@@ -71,6 +72,25 @@ void descend(const std::string& backend, int threads, const Subvectors& values, 
   run_tiled(kernels_named(backend).descend, job, dim(values, 0), s, 30 * job.depth, threads);
 }
 
+void tabulate(const std::string& backend, int threads, const Dense<const int8_t, nb::ndim<3>>& prototypes,
+              const Dense<const int8_t, nb::ndim<4>>& weights, const Dense<const float, nb::ndim<1>>& multipliers,
+              const Dense<int8_t, nb::ndim<4>>& table) {
+  const Size taps = dim(weights, 0), s = dim(prototypes, 0), k = dim(prototypes, 1), v = dim(prototypes, 2),
+             outputs = dim(multipliers, 0);
+  require(v <= kMaxNarrowV && has_shape(weights, {taps, s, v, outputs}) && has_shape(table, {taps, s, k, outputs}),
+          "the factors do not match the table");
+  const Factors factors{prototypes.data(), weights.data(), multipliers.data(), taps, s, k, v, outputs};
+  const Machine machine{kernels_named(backend), threads};
+  const Size padded = rounded_up(outputs, kOutputBlock);
+  in_parallel(s, 1. * table.size(), machine, [&](Size subspace) {
+    std::vector<int8_t> rows(taps * padded);
+    for (Size code = 0; code < k; ++code) {
+      machine.kernels.tabulate(factors, subspace, code, rows.data());
+      for (Size tap = 0; tap < taps; ++tap) std::copy_n(&rows[tap * padded], outputs, &table(tap, subspace, code, 0));
+    }
+  });
+}
+
 }  // namespace
 
 void bind_encoders(nb::module_& module) {
@@ -83,6 +103,7 @@ void bind_encoders(nb::module_& module) {
   module.def("grid", grid, without_gil);
   module.def("signs", signs, without_gil);
   module.def("descend", descend, without_gil);
+  module.def("tabulate", tabulate, without_gil);
 }
 
 }  // namespace tabconv

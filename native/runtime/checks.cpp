@@ -42,6 +42,19 @@ void require_sources(const Step& step, Size least, Size limit) {
           "a source is outside the image");
 }
 
+void require_ranges(const Step& step, Span<const int32_t> ranges, Kind kind, Size pixels) {
+  require(ranges.size == 2 * step.inputs.size, "the ranges do not match the inputs");
+  Size total = 0;
+  for (Size i = 0; i < step.inputs.size; ++i) {
+    const Format& in = step.inputs.data[i].format;
+    const Size first = ranges.data[2 * i], count = ranges.data[2 * i + 1];
+    require(in.kind == kind && in.pixels == pixels && first >= 0 && count > 0 && first + count <= in.channels,
+            "an input does not have these channels");
+    total += count;
+  }
+  require(total == step.outputs, "the outputs do not match the channels");
+}
+
 void require_weights(const Step& step, double bytes) {
   require(step.weights.size == bytes, "the weights do not match the step");
 }

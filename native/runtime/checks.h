@@ -11,6 +11,9 @@ const Format& require_input(const Step& step, Kind kind);
 // Each source is from `least` to below `limit`.
 void require_sources(const Step& step, Size least, Size limit);
 
+// The step joins these channels of its inputs, [inputs, 2]: the first of each, and how many.
+void require_ranges(const Step& step, Span<const int32_t> ranges, Kind kind, Size pixels);
+
 void require_weights(const Step& step, double bytes);
 
 // So many terms of this size fit in 32 bits.

@@ -68,7 +68,8 @@ Size Placement::images_in_a_pass(Size images, int threads, Size more_for_each) c
   const Size wanted = blocks_of(kTile * std::max(threads, 1), fewest_positions);
   const Size fitting = blocks_of(kWorkspaceTarget, std::max<Size>(bytes() + more_for_each, 1));
   const Size pass = images ? blocks_of(images, blocks_of(images, std::min(wanted, fitting))) : 1;
-  return threads > 0 && gives_whole_pictures(pass / threads * threads, threads) ? pass / threads * threads : pass;
+  const Size even = pass - pass % std::max(threads, 1);
+  return gives_whole_pictures(even, threads) ? even : pass;
 }
 
 bool Placement::gives_whole_pictures(Size images, int threads) const {

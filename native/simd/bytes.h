@@ -7,7 +7,6 @@ namespace tabconv {
 namespace {
 
 typedef int16_t Shorts __attribute__((vector_size(kVectorBytes)));
-typedef uint32_t Unsigned __attribute__((vector_size(kVectorBytes)));
 typedef uint8_t Bytes16 __attribute__((vector_size(16)));
 typedef uint16_t Words8 __attribute__((vector_size(16)));
 typedef uint32_t Unsigned4 __attribute__((vector_size(16)));
@@ -29,7 +28,7 @@ inline Words byte_products(Bytes levels, Bytes weights) {
 }
 
 inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights) {
-#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)  // in assembly, or GCC 12 spills the sums
+#ifdef TABCONV_ASSEMBLY  // or GCC 12 spills the sums
   Words products;
   asm("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
       : "+v"(sums), "=&v"(products)
@@ -41,7 +40,7 @@ inline void add_byte_products(Words& sums, Bytes levels, const uint8_t* weights)
 
 // Each lane gains four products. Arm's instruction is signed, so it takes each level less 128.
 inline void add_dot_products(Ints& sums, Bytes levels, Bytes weights) {
-#ifdef TABCONV_AVX512_VNNI  // in assembly, or GCC 12 copies the sums
+#if defined(TABCONV_AVX512_VNNI) && defined(TABCONV_ASSEMBLY)  // or GCC 12 copies the sums
   asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(levels), "v"(weights));
 #elif defined(TABCONV_AVX_VNNI)
   asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums) : "x"(levels), "x"(weights));
@@ -84,6 +83,23 @@ inline void add_four_wide_products(Ints& sums, Bytes levels, Bytes weights) {
   const Words x = (Words)levels, y = (Words)weights;
   sums = in_register(sums + pair_products((Ints)(x & 255), (Ints)((Shorts)(y << 8) >> 8)));
   sums = in_register(sums + pair_products((Ints)(x >> 8), (Ints)((Shorts)y >> 8)));
+}
+
+// Each lane gains two products of signed 16-bit numbers.
+inline void add_word_products(Ints& sums, Bytes x, Bytes y) {
+  sums = in_register(add_pair_products(sums, (Ints)x, (Ints)y));
+}
+
+// A byte for each word.
+inline Words load_as_words(const uint8_t* from) {
+#ifdef TABCONV_AVX512
+  return (Words)_mm512_cvtepu8_epi16(load<__m256i>(from));
+#elif defined(TABCONV_AVX2)
+  return (Words)_mm256_cvtepu8_epi16(load<__m128i>(from));
+#else
+  typedef uint8_t HalfBytes __attribute__((vector_size(kVectorBytes / 2)));
+  return __builtin_convertvector(load<HalfBytes>(from), Words);
+#endif
 }
 
 // A byte for each lane.

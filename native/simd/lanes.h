@@ -32,7 +32,7 @@ inline Bytes looked_up(const uint8_t* entries, Bytes places) {
 // Each sum gains the four of 64 unsigned entries that its places pick. kWide needs Target::has_wide_shuffle.
 template <bool kWide>
 TABCONV_INLINE inline void add_four_entries(Ints& sums, const uint8_t* entries, Bytes places) {
-#ifdef TABCONV_AVX512_VNNI
+#if defined(TABCONV_AVX512_VNNI) && defined(TABCONV_ASSEMBLY)
   if constexpr (kWide) {  // in assembly, so that nothing else is compiled for VBMI
     Bytes picked;
     asm("vpermb %3, %2, %1\n\tvpdpbusd %4, %1, %0"

@@ -26,6 +26,11 @@
 #endif
 #endif
 
+// The tests also build the AVX-512 kernels on SIMDe's intrinsics, for any processor. That leaves out the assembly.
+#if (defined(TABCONV_AVX512) || defined(TABCONV_AVX2)) && !defined(SIMDE_VERSION)
+#define TABCONV_ASSEMBLY
+#endif
+
 #define TABCONV_INLINE __attribute__((always_inline))
 #define TABCONV_UNROLLED_FOR _Pragma("GCC unroll 48") for
 
@@ -41,6 +46,7 @@ constexpr int kRegisters = kTarget.registers;
 
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
 typedef int32_t Ints __attribute__((vector_size(kVectorBytes)));
+typedef uint32_t Unsigned __attribute__((vector_size(kVectorBytes)));
 typedef uint16_t HalfWords __attribute__((vector_size(kVectorBytes / 2)));
 typedef uint16_t Words __attribute__((vector_size(kVectorBytes)));
 typedef uint8_t Bytes __attribute__((vector_size(kVectorBytes)));
@@ -72,7 +78,7 @@ TABCONV_INLINE inline void prefetch(uintptr_t address, Size bytes) {
 // Or GCC loads it again for each use.
 template <typename Vector>
 inline Vector in_register(Vector vector) {
-#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
+#ifdef TABCONV_ASSEMBLY
   asm("" : "+v"(vector));
 #endif
   return vector;
@@ -185,14 +191,14 @@ inline Ints pair_products(Ints a, Ints b) {
 }
 
 inline Ints add_pair_products(Ints sum, Ints a, Ints b) {
-#ifdef TABCONV_AVX512_VNNI
+#if defined(TABCONV_AVX512_VNNI) && defined(TABCONV_ASSEMBLY)
   asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "vm"(b));  // in assembly, or GCC 12 copies the sums
   return sum;
 #elif defined(TABCONV_AVX_VNNI)
   asm("%{vex%} vpdpwssd %2, %1, %0" : "+x"(sum) : "x"(a), "xm"(b));
   return sum;
 #else
-  return sum + pair_products(a, b);
+  return (Ints)((Unsigned)sum + (Unsigned)pair_products(a, b));  // it may wrap around
 #endif
 }
 

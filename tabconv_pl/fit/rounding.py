@@ -1,6 +1,7 @@
-"""Round a layer to int8: each input channel's scale and zero point, each output's step, and the pairs of channels."""
+"""Round a layer to int8: each input channel's scale and zero point, each output's step, and the order of channels."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from tabconv_pl.layers import Window
 
 TOP_WEIGHT, LARGEST_WORD = 127, 32767
 TOP_SUM = 124  # of three weights, each of which rounding may move by up to 0.75
-PAIRED_WITHIN = 16  # channels
+ORDERED_WITHIN = 16  # channels
 QUICK_SHARE = 0.9  # of the segments; their sums are to fit in 16 bits at one go
 WEIGHT_NOISE = 2  # counts so many times more than that of inputs: it is the same at every pixel, so pooling keeps it
 CARRIED = 0.5  # of a weight's error, into the next tap, which sees much the same input
@@ -121,18 +122,24 @@ class Rounding:
         return matrix.unflatten(-2, (self.groups, -1))
 
 
-def paired(is_zero: Tensor) -> Tensor:
-    """From bool [N, C_in], an order [C_in]: in each group, again and again the two most often zero together."""
-    order: list[int] = []
-    for group in is_zero.float().split(PAIRED_WITHIN, 1):
-        first, count, left = len(order), group.shape[1], list(range(group.shape[1]))
-        for place in (group.T @ group).flatten().argsort(descending=True, stable=True).tolist():
-            a, b = divmod(place, count)
-            if a != b and a in left and b in left:
-                order += [first + a, first + b]
-                left = [channel for channel in left if channel not in (a, b)]
-        order += [first + channel for channel in left]
+def ordered_by_zeros(is_zero: Tensor) -> Tensor:
+    """From bool [N, C_in], an order [C_in] in which each pair, and each two pairs, are often zero together."""
+    order = []
+    for first in range(0, is_zero.shape[1], ORDERED_WITHIN):
+        words = [[channel] for channel in range(first, min(first + ORDERED_WITHIN, is_zero.shape[1]))]
+        order += chain(*_paired(_paired(words, is_zero), is_zero))
     return torch.tensor(order, dtype=torch.int32, device=is_zero.device)
+
+
+def _paired(words: list[list[int]], is_zero: Tensor) -> list[list[int]]:
+    """Join, again and again, the two lists of channels that are most often all zero. A shorter one comes last."""
+    zeros, left, joined = torch.stack([is_zero[:, word].all(1) for word in words]).float(), set(range(len(words))), []
+    for place in (zeros @ zeros.T).flatten().argsort(descending=True, stable=True).tolist():
+        a, b = divmod(place, len(words))
+        if a != b and {a, b} <= left and len(words[a]) == len(words[b]):
+            joined.append(words[a] + words[b])
+            left -= {a, b}
+    return joined + [words[index] for index in sorted(left)]
 
 
 def _with_both_signs(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.fit.layer_data import LayerData
-from tabconv_pl.fit.rounding import PAIRED_WITHIN, Ranges, Rounding, Segment, paired
+from tabconv_pl.fit.rounding import ORDERED_WITHIN, Ranges, Rounding, Segment, ordered_by_zeros
 from tabconv_pl.kernels.graph import Graph
 from tabconv_pl.kernels.reference import levels_of
 from tabconv_pl.kinds.base import Converted, Cost, Reason, costs_on
@@ -33,7 +33,7 @@ class Int8Layer(ConvertedLayer):
         matrix: int8 [taps, C_in / groups, C_out].
         input_scales: [C_in], levels for one unit of each input.
         zeros: uint8 [C_in], the zero points.
-        order: int32 [C_in], the channels in pairs that tend to be zero together. It changes only the speed.
+        order: int32 [C_in], the channels in pairs and fours that tend to be zero together. It changes only the speed.
         scale, bias: [C_out], from a sum to an output.
         input_bits: Of a level: 8, or 7.
         density: The share of the pairs that are expected not to be zero. The engine picks its kernel by it.
@@ -94,7 +94,7 @@ class Int8Layer(ConvertedLayer):
             and self.input_bits in MOST_INPUTS
             and int(self.zeros.max()) < 1 << self.input_bits
             and channels.equal(self.order.sort().values.long())
-            and (channels // PAIRED_WITHIN).equal(self.order.long() // PAIRED_WITHIN)
+            and (channels // ORDERED_WITHIN).equal(self.order.long() // ORDERED_WITHIN)
         )
 
 
@@ -149,7 +149,7 @@ class Int8(Converted):
         rounding = Rounding(weight, rows, metric, self.ranges, data.name in data.calibration.probed.never_negative)
         scales, zeros = rounding.best_scales()
         (weights, steps), levels = rounding.weights(layout.window, scales), levels_of(rows, scales, zeros, bits)
-        tensors = {"matrix": weights, "input_scales": scales, "zeros": zeros, "order": paired(levels == 0)}
+        tensors = {"matrix": weights, "input_scales": scales, "zeros": zeros, "order": ordered_by_zeros(levels == 0)}
         density = round(float(_used_pairs(levels, tensors["order"]).float().mean()), 2)
         layer = Int8Layer(layout.window, bits, density, **tensors, scale=steps, bias=data.bias.clone()).eval()
         if self.match_outputs:

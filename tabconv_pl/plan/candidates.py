@@ -16,6 +16,7 @@ from tabconv_pl.calibration.statistics import seed_for
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.config.overrides import of_tables
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.kernels.graph import native
 from tabconv_pl.kinds import Exact, Kind, Plan, Reason, Table
 from tabconv_pl.kinds.base import costs_on
 from tabconv_pl.layers.layout import BLOCK
@@ -31,7 +32,6 @@ log = logging.getLogger(__name__)
 
 SAMPLE_ROWS = 6144  # half to fit on, half to measure on
 DENSITY_MARGIN = 1.02  # other images have other zeros, and `max_r_f` is to hold on them too
-USUAL_BATCH = 4  # to plan for, where one plan serves single images and batches
 LARGEST_R_S = 8  # of one table
 SOLVERS_DEBUG_LINES = b"Highs"  # it prints them whatever its options say
 
@@ -129,7 +129,7 @@ class OpenLayer:
         self._whole = _dense_operations(self.calibration), self.calibration.probed.bytes
         target = self.timed and target_named(self.config.target)
         self.signed = self.name not in self.calibration.probed.never_negative
-        self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or USUAL_BATCH)
+        self._costs = target and costs_on(target, self.probed, self.config.tune_for_batch or native().USUAL_BATCH)
 
     def candidate(self, kind: Kind, settings: Any, harm: float = 0.0, density: float = 1.0) -> Candidate:
         operations, size, _ = kind.cost(self.probed, min(DENSITY_MARGIN * density, 1))

@@ -137,7 +137,7 @@ def _within_default_limits(candidates: Candidates, limit: float) -> Plan:
 
 def _int8_or_quicker(layer: OpenLayer) -> list[Candidate]:
     """Int8 with the ranges that the target runs quicker, and the tables that clearly beat that."""
-    kinds = [Int8.of(layer.probed, layer.config, Reason.QUICKER, narrow) for narrow in (False, True)]
+    kinds = [Int8.of(layer.probed, layer.config, Reason.QUICKER, narrow) for narrow in (None, True)]
     if not (timed := [layer.candidate(kind, INT8, density=layer.density(2)) for kind in kinds if kind]):
         return [layer.exact(Reason.NO_INT8)]
     int8 = min(timed, key=lambda x: x.latency)

@@ -18,6 +18,7 @@ from tabconv_pl import TabConvConfig, TabConvError, evaluate, export_onnx, load,
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.callbacks import Retraining, TabConv
 from tabconv_pl.engine import compile_for
+from tabconv_pl.fit.rounding import ordered_by_zeros
 from tabconv_pl.kinds import Int8Layer
 from tabconv_pl.kinds.int8 import MOST_INPUTS
 from tabconv_pl.layers import Window
@@ -77,6 +78,74 @@ def test_groups_and_single_channels_give_exact_sums_too(backend, case, groups, e
 def dot_product_backends():
     names = set(available_backends())
     return sorted(names & {"avx_vnni", "neon_dot"} | ({"avx512"} if "avx512_no_vnni" in names else set()))
+
+
+def run_in_engine(name, model, x):
+    """The result, and the operations of its steps."""
+    engine = compile_for(name, model, x)
+    return engine(x), [step.operation for step in engine.profile(x)]
+
+
+WITH_WORD_PRODUCTS = [name for name in available_backends() if name.startswith(("avx", "generic"))]
+
+
+@pytest.mark.parametrize("name", WITH_WORD_PRODUCTS)
+@pytest.mark.parametrize(
+    ("zero", "mode", "padding", "size"),
+    [(0, "zeros", 1, (32, 32)), (200, "zeros", (0, 2), (33, 37)), (255, "reflect", 1, (47, 22))],
+)
+def test_wide_winograd_is_exact_for_all_eight_bits(name, zero, mode, padding, size):
+    dense = nn.Conv2d(69, 90, 3, 1, padding, bias=False, padding_mode=mode).double()
+    signs = torch.tensor([[1, -1, 1], [-1, 1, -1], [1, -1, 1]])  # these and the next give the largest factors
+    dense.weight.data.random_(-128, 128)[:2] = torch.stack([127 * signs, -128 * signs.abs()])[:, None]
+    layer = layer_of(dense.weight.detach().flatten(2).permute(2, 1, 0), Window.of(dense), zero, bits=8, density=1)
+    x = (torch.randint(-200, 456, (3, 69, *size)).clamp(0, 255) - zero).float()
+    result, operations = run_in_engine(name, layer, x)
+    assert torch.equal(result, dense(x.double()).float())
+    assert operations[-1] == "wide_winograd_int8"
+
+
+@pytest.mark.parametrize("name", WITH_WORD_PRODUCTS)
+@pytest.mark.parametrize(("channels", "kernel"), [(113, "wide_winograd_int8"), (115, "dense_int8")])
+def test_wide_winograd_is_taken_only_if_every_sum_fits(name, channels, kernel):
+    layer = layer_of(torch.full((9, channels, 64), -128), Window.of(nn.Conv2d(1, 1, 3)), bits=8, density=1)
+    result, operations = run_in_engine(name, layer, torch.full((1, channels, 34, 34), 255.0))
+    assert (result.unique().tolist(), operations[-1]) == ([-9 * channels * 128 * 255], kernel)
+
+
+class Joined(nn.Module):
+    """As in a U-Net: one value is pooled and is joined to what comes back up."""
+
+    def __init__(self, keeps):
+        super().__init__()
+        self.first, self.middle, self.last, self.keeps = conv(3, 21), conv(21, 70), conv(80, 5), keeps
+
+    def forward(self, x):
+        skip = self.first(x)
+        up = nn.functional.interpolate(self.middle(nn.functional.max_pool2d(skip, 3, 2, 1)).relu(), scale_factor=2)
+        joined = torch.cat([up, skip[:, 7:17]], 1)
+        out = self.last(nn.functional.pad(joined, (1, 2), value=0.3))
+        return (out, joined) if self.keeps else (out,)
+
+
+@pytest.mark.parametrize(("keeps", "as_floats"), [(False, []), (True, ["copy", "concatenate", "concatenate", "copy"])])
+def test_pools_and_concatenations_move_levels_unless_their_floats_are_needed(keeps, as_floats):
+    tables, x = tabularize(Joined(keeps), images(32, side=18), ALL_INT8), images(5, side=18, seed=1)
+    result, operations = run_in_engine(tabconv_pl.backend(), tables, x)
+    assert all(map(torch.equal, result, tables(x)))
+    moves = [name for name in operations[2:] if not name.endswith("int8")]
+    assert [name for name in moves if name != "move_levels"] == as_floats
+    assert moves[0] == "move_levels"
+
+
+def test_a_pool_keeps_its_floats_where_rounding_would_reverse_their_order():
+    first = layer_of(torch.randint(-9, 9, (1, 16, 16)), Window.of(nn.Conv2d(1, 1, 1)), zero=9)
+    last = layer_of(torch.ones(1, 16, 2), first.window, zero=60)
+    first.scale[0] = last.input_scales[3] = -1
+    model, x = nn.Sequential(first, nn.MaxPool2d(2), last), torch.randn(2, 16, 8, 8)
+    result, operations = run_in_engine(tabconv_pl.backend(), model, x)
+    assert torch.equal(result, model(x))
+    assert "max_pool" in operations
 
 
 @pytest.mark.parametrize("name", dot_product_backends())
@@ -206,6 +275,11 @@ def test_channels_that_are_zero_together_are_paired():
     (layer,) = evaluate(model, tabularize(model, x, ALL_INT8), x).layers
     assert layer.density == pytest.approx(0.5, abs=0.02)  # neighbours would give 0.75
     assert layer.operations == pytest.approx(4 * 16 + 8 * (16 + 1), rel=0.03)
+
+
+def test_pairs_that_are_zero_together_are_neighbours():
+    is_zero = (torch.rand(4096, 4) < 0.5).repeat(1, 4)
+    assert (ordered_by_zeros(is_zero) % 4).view(4, 4).diff().count_nonzero() == 0
 
 
 def test_fastest_keeps_close_and_says_how_little_is_in_tables():

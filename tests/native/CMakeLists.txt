@@ -1,12 +1,17 @@
 # tests/native/test_native_build.py builds and runs these.
 add_executable(check_kernels check_kernels.cpp)
 target_link_libraries(check_kernels PRIVATE tabconv_core)
-if(TABCONV_X86_64 AND NOT TABCONV_AVX512)
-  # Where the processor lacks their instructions, the compiler builds those kernels from narrower instructions.
+find_path(SIMDE simde/x86/avx512.h)
+if(TABCONV_X86_64 AND NOT TABCONV_AVX512 AND SIMDE)
+  # So that they run on any processor: AVX-512 by SIMDe, and AVX-VNNI's dot product as a plain loop where it is lacking.
   set(WIDE avx512.cpp avx512_vnni.cpp avx_vnni.cpp)
   list(TRANSFORM WIDE PREPEND ${PROJECT_SOURCE_DIR}/native/isa/)
-  set_source_files_properties(${WIDE} PROPERTIES COMPILE_OPTIONS -march=native)
   target_sources(check_kernels PRIVATE ${WIDE})
+  list(POP_BACK WIDE AVX_VNNI)
+  set_source_files_properties(${AVX_VNNI} PROPERTIES COMPILE_OPTIONS -march=native)
+  set_source_files_properties(${WIDE} PROPERTIES COMPILE_OPTIONS "-include;${CMAKE_CURRENT_SOURCE_DIR}/emulated_avx512.h")
+  list(POP_BACK WIDE AVX512_VNNI)
+  set_source_files_properties(${AVX512_VNNI} PROPERTIES COMPILE_DEFINITIONS TABCONV_AVX512_VNNI)
   target_compile_definitions(check_kernels PRIVATE WITH_WIDE_KERNELS)
 endif()
 

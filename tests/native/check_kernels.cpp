@@ -115,7 +115,7 @@ class Check {
     if (v <= 4 && between(0, 1))
       return {to, kept<float>(filled<float>(2 * s * v, -1, 1)), order,
               kept<uint8_t>(filled<uint8_t>(s << 2 * v, 0, k - 1)), 2};
-    return {to, kept<float>(filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1)), order};
+    return {to, kept<float>(filled<float>(blocks_of(s, panel_subspaces(v)) * k * (1 + v) * kPanel, -1, 1)), order, {}};
   }
 
   // Gives the step what its operation reads. The first step leaves it floats, levels or codes in buffer 4.
@@ -131,9 +131,9 @@ class Check {
     const auto bytes = [&](Size count, Size low, Size high) {
       step.weights = kept<uint8_t>(filled<uint8_t>(count, low, high));
     };
-    const Size bits = dense || name == "depthwise_int8" ? between(7, 8) : 7;
-    if (int8) {
-      const Operand levels{4, {Kind::kLevels, pixels, skips ? rounded_up(channels, 2) : channels}};
+    const Size bits = skips || name == "winograd_int8" ? 7 : between(7, 8);
+    if (int8 || name == "move_levels") {
+      const Operand levels{4, {Kind::kLevels, pixels, skips ? rounded_up(channels, 4) : channels}};
       auto ranges = filled<float>(2 * rounded_up(channels, kOutputBlock), 0, 70);
       for (Size i = 0; i < Size(ranges.size()); ++i) ranges[i] *= i < channels;
       first.encodings = {{levels, kept<float>(ranges), {}, {}, bits}};
@@ -162,9 +162,12 @@ class Check {
       step.taps = 1, step.sources = integers(step.positions, 0, (pixels - 1) * channels);
       give(step, Gather{integers(step.outputs, 0, channels - 1)});
     }
-    if (name == "concatenate") {
+    if (name == "concatenate" || name == "move_levels") {
       const auto cut = static_cast<int32_t>(between(1, channels - 1)), rest = static_cast<int32_t>(channels - cut);
-      spec.inputs.push_back(spec.inputs[0]), give(step, Concatenate{kept<int32_t>(vector<int32_t>{cut, rest, 0, cut})});
+      const auto ranges = kept<int32_t>(vector<int32_t>{cut, rest, 0, cut});
+      spec.inputs.push_back(spec.inputs[0]);
+      if (name == "concatenate") give(step, Concatenate{ranges});
+      else give(step, MoveLevels{ranges, kept<uint8_t>(filled<uint8_t>(channels + kOutputBlock, 0, 255))});
     }
     if (name == "dense")
       weights(padded * step.taps * run),
@@ -196,6 +199,14 @@ class Check {
       const auto starts =
           panels(4 * padded, 1, WinogradInt8::run_of(step.taps, channels), step.taps / 3 * channels, 128);
       give(step, WinogradInt8{divisor(step.positions), starts, zero_points(rounded_up(channels, kOutputBlock))});
+    }
+    if (name == "wide_winograd_int8") {
+      constexpr Size kFactors = WideWinogradInt8::kFactors;
+      const Size width = divisor(step.positions), length = WideWinogradInt8::run_of(channels);
+      step.taps = 9, step.sources = integers(step.positions * step.taps, -1, pixels - 1);
+      panels(kFactors * padded, 1, length, 2 * channels, 71);
+      give(step, WideWinogradInt8{step.positions / width, width, integers(kFactors * padded, -99, 99),
+                                  zero_points(rounded_up(channels, kOutputBlock))});
     }
     if (int8 && dense) {
       DenseInt8 op{rounded_up(run, kernels_.target.levels_at_once()),
@@ -244,19 +255,38 @@ class Check {
     if (skips) {
       const Size chunk = 8 * between(1, 4), span = between(1, 3), line = between(span, 6),
                  places = line * between(1, 5);
-      const Size blocks = between(0, 1) ? padded / kOutputBlock : 1,
-                 chunks = blocks_of(lookup ? channels : blocks_of(channels, 2), chunk);
-      const Listing listing{chunk,
-                            span,
-                            line,
-                            blocks,
-                            integers(places, -1, pixels - 1),
-                            kept<uint8_t>(filled<uint8_t>(lookup ? 0 : rounded_up(channels, 16), 0, 15))};
+      const Size blocks = between(0, 1) ? padded / kOutputBlock : 1, row = blocks * kOutputBlock;
+      const Size word = lookup ? 1 : kernels_.target.levels_in_a_word();
+      const Size words = lookup ? channels : rounded_up(channels, 4) / word, chunks = blocks_of(words, chunk);
+      auto order = filled<uint8_t>(lookup ? 0 : rounded_up(channels, 16), 0, 15);
+      for (Size i = 0; i < Size(order.size()); ++i) order[i] %= smaller(16, words * word - i / 16 * 16);
+      const Listing listing{chunk, span, line, blocks, integers(places, -1, pixels - 1), kept<uint8_t>(order)};
       step.sources = integers(step.positions * step.taps, 0, places - 1);
-      bytes(padded * chunks * step.taps * span * chunk * (lookup ? k : 2), 0, 255);
-      if (lookup) return give(step, LookupSparse{listing});
-      give(step, SparseInt8{listing, integers(padded / kOutputBlock / blocks * chunks * step.taps, 0, 200000)});
+      if (lookup)
+        return bytes(padded * chunks * step.taps * span * chunk * k, 0, 255), give(step, LookupSparse{listing});
+      // Each set of kernels has its own layout of the same weights.
+      vector<uint8_t> table(padded * chunks * step.taps * span * chunk * word);
+      for (Size o = 0; o < padded; ++o)
+        for (Size tap = 0; tap < step.taps * span; ++tap)
+          for (Size c = 0; c < channels; ++c) {
+            const Size slice = o / row * chunks + c / word / chunk,
+                       index = (slice * step.taps * span + tap) * chunk + c / word % chunk;
+            table[index * word * row + place_in_row(o % row, word) + c % word] = between(0, 255);
+          }
+      const vector<int32_t> limits(padded / row * chunks * step.taps, between(0, 1) * 32767 * 2 / (2 * span * chunk));
+      step.weights = kept<uint8_t>(table), give(step, SparseInt8{listing, kept<int32_t>(limits)});
     }
+  }
+
+  // Levels are no output of a program, so a depthwise layer reads them.
+  StepSpec reader_of(StepSpec& moving) {
+    Step& step = moving.step;
+    StepSpec reader = copy_of({6, {Kind::kLevels, step.positions, step.outputs}}, false);
+    const Size padded = rounded_up(step.outputs, kOutputBlock);
+    reader.operation = DepthwiseInt8::kName, reader.step.weights = kept<uint8_t>(vector<uint8_t>(padded, 1));
+    give(reader.step, DepthwiseInt8{kept<int32_t>(vector<int32_t>(padded)), kept<uint8_t>(vector<uint8_t>(padded))});
+    moving.encodings = {{reader.inputs[0], kept<float>(vector<float>(2 * padded)), {}, {}, 8}};
+    return reader;
   }
 
   // A copy into the workspace, the operation with everything fused after it, and a copy out.
@@ -271,13 +301,18 @@ class Check {
                           : name == "lookup_by_shuffle" ? 16 * between(1, 5)
                           : between(0, 2)               ? between(1, 90)
                                                         : 3,
-               positions = same_pixels ? pixels : between(1, 14);
+               positions = same_pixels ? pixels : between(1, name == "wide_winograd_int8" ? 60 : 14);
     StepSpec first = copy_of(floats(0, pixels, channels), between(0, 1)), spec{name, {}, {}, {}},
              last = copy_of(floats(5, positions, outputs), false);
     last.step.planar_output = between(0, 1), last.step.output = floats(2, positions, outputs);
     Step& step = spec.step;
     step.positions = positions, step.taps = between(1, 9), step.outputs = outputs;
     fill(spec, first);
+    vector<StepSpec> steps{first};
+    if (name == "move_levels") {
+      const StepSpec reader = reader_of(spec);
+      steps.push_back(spec), spec = reader;
+    }
     step.scale = kept<float>(filled<float>(rounded_up(outputs, kOutputBlock), 1, 3));
     step.bias = kept<float>(filled<float>(step.scale.size, -9, 9));
     step.activation = static_cast<Activation>(between(0, 1) * between(1, 5)), step.low = -50, step.high = 1e6;
@@ -289,7 +324,8 @@ class Check {
                residual = filled<float>(images * positions * outputs, -9, 9);
     vector<float> out(residual.size());
     vector<Code> codes(out.size() / v);
-    const Program program(kernels_, {first.inputs[0].format, step.residual.format}, 2, {first, spec, last});
+    steps.insert(steps.end(), {spec, last});
+    const Program program(kernels_, {first.inputs[0].format, step.residual.format}, 2, steps);
     program.run({span<uint8_t>(input), span<uint8_t>(residual), span<uint8_t>(out), span<uint8_t>(codes)}, images,
                 kThreads, Block(images * program.placement().bytes()).memory.get());
     note(out), note(codes);

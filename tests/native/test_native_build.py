@@ -58,9 +58,11 @@ def assert_classifies(files, folder, *command):
 
 
 def test_every_vector_width_agrees_under_address_sanitizer_and_ubsan(hashes):
-    own = ("avx512_vnni", "avx512", "avx_vnni") if platform.machine() == "x86_64" else ("neon",)
-    assert {"generic", *own} <= hashes.keys()
+    own = {"avx512_vnni", "avx512", "avx_vnni"} if platform.machine() == "x86_64" else {"neon"}
     assert len(set(hashes.values())) == 1
+    if "avx512" in own - hashes.keys() and not os.environ.get("CI"):
+        pytest.skip("the AVX-512 kernels need SIMDe's headers")
+    assert {"generic", *own} <= hashes.keys()
 
 
 def test_the_example_builds_against_the_installed_library_and_gives_pythons_answer(sanitized, files, tmp_path):
