@@ -295,7 +295,7 @@ def test_fastest_takes_a_table_where_it_is_quicker_and_harmless():
         def __init__(self):
             super().__init__()
             self.ends = nn.ModuleList([nn.Conv2d(3, 64, 1), nn.Conv2d(64, 4, 1)])
-            self.loud, self.faint = conv(64, 64), conv(64, 64)
+            self.loud, self.faint = (nn.Conv2d(64, 64, 3, 1, 2, 2) for _ in range(2))  # Winograd would beat any table
 
         def forward(self, x):
             x = self.ends[0](x)
