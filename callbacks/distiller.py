@@ -14,16 +14,19 @@ from tabconv_pl.outputs import Outputs, Predicting
 from tabconv_pl.outputs.answers import Answers
 from tabconv_pl.outputs.classes import IGNORED
 from tabconv_pl.report.comparison import standard_error
+from tabconv_pl.report.metric import targets_in
+from tabconv_pl.retrain.losses import OwnLoss
+from tabconv_pl.retrain.network import freeze
 from tabconv_pl.retrain.relative_adam import RelativeAdam
-from tabconv_pl.retrain.steady import SteadyOutput
-from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
+from tabconv_pl.retrain.student import distillation_loss, learning_layers
 from tabconv_pl.storage.migrations import migrate_retraining
 from tabconv_pl.support import ranks
 from tabconv_pl.support.batches import Batch, as_batch, is_pictures, pictures_of, run
 
+from .optimizers import own_optimizer, scheduled
+
 log = logging.getLogger("tabconv_pl.callbacks")
 
-WARM_UP = 0.1  # of the steps
 STEADY_RATE = 5  # times the learning rate: a layer whose output is held steady bears longer steps
 
 
@@ -35,20 +38,22 @@ class Distiller(LightningModule):
     """
 
     def __init__(
-        self, student: nn.Module, teacher: nn.Module, outputs: Outputs, settings: Retraining, steps: int | None
+        self, student: nn.Module, teacher: nn.Module, outputs: Outputs, settings: Retraining, batches: int | None
     ) -> None:
         super().__init__()
-        self.student, self.settings, self.steps, self.outputs = student, settings, steps, outputs
+        self.student, self.settings, self.batches, self.outputs = student, settings, batches, outputs
         self._others = {"teacher": teacher}  # not submodules: checkpoints have no need of them
+        self.loss = None if settings.loss is None else OwnLoss(settings.loss)
         self._listed: bool | None = None
         self._feeder, self._answers = Feeder(teacher), Answers()
         self.best: dict[str, Any] = {"score": None, "state": None, "epochs": 0}
 
     def train(self, mode: bool = True) -> "Distiller":
         super().train(mode)
-        self.student.eval()  # dropout and batch norm act as they will in the table model
-        for output in self._steady_outputs():
-            output.train(mode)
+        if not self.settings.unfolds:
+            self.student.eval()  # dropout and batch norm act as they will in the table model
+            for layer in learning_layers(self.student):
+                layer.train(mode)
         return self
 
     def training_step(self, raw: Any) -> Tensor:
@@ -56,15 +61,18 @@ class Distiller(LightningModule):
         with TinyMapsAsProducts():
             actual = run(self.student, inputs)
             with torch.no_grad():
-                expected = run(self._others["teacher"], inputs)
-        loss = distillation_loss(self.outputs, actual, expected, labels, self._answers)
+                expected = run(self._others["teacher"], inputs) if not self.loss or self.loss.needs_original else None
+        if self.loss:
+            loss = self.loss(actual, targets_in(raw, as_batch(raw, None)), expected)
+        else:
+            loss = distillation_loss(self.outputs, actual, expected, labels, self._answers)
         self.log("retrain/loss", loss, prog_bar=True)
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        for output in self._steady_outputs():
-            output.agree()
-        self._others["tables"] = tables_of(self.student)
+        for buffer in self.student.buffers() if ranks.count() > 1 else ():  # each rank has its own statistics
+            buffer.copy_(ranks.agreed(buffer.cpu()))
+        self._others["tables"] = freeze(self.student)
         self._sums = torch.zeros(2, 3, dtype=torch.float64)  # by the teacher and by the labels: hits, answers, KL
 
     def validation_step(self, raw: Any, batch_idx: int) -> None:
@@ -88,17 +96,20 @@ class Distiller(LightningModule):
         score, kl = hits / count, divergence / count
         if self.best["score"] is None:
             self.best |= {"score": score, "kl": kl}  # of the tables before any retraining
+        elif self.loss:  # it may have another aim than this score
+            self.best |= {"score": score, "kl": kl, "epochs": self.current_epoch + 1}
         elif self._improves(score, kl, count):
             state = {name: value.clone() for name, value in self.student.state_dict().items()}
             self.best = {"score": score, "kl": kl, "state": state, "epochs": self.current_epoch + 1}
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer()
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate_factor(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        steps = self.batches and self.trainer.estimated_stepping_batches
+        return scheduled(self._optimizer(), self.settings, steps and int(steps))
 
-    def _optimizer(self) -> RelativeAdam:
+    def _optimizer(self) -> torch.optim.Optimizer:
+        if self.settings.optimizer is not None:
+            return own_optimizer(self.settings, self.parameters())
         rate = self.settings.learning_rate
         steady = {tensor for layer in learning_layers(self.student) for tensor in layer.parameters()}
         groups: list[dict[str, Any]] = [
@@ -131,12 +142,3 @@ class Distiller(LightningModule):
                 kl,
             )
         return bool(gain > margin)
-
-    def _steady_outputs(self) -> list[SteadyOutput]:
-        return [layer.steady for layer in learning_layers(self.student)]
-
-    def _rate_factor(self, step: int) -> float:
-        """Up and then down to zero, in straight lines; flat if the data does not tell its length."""
-        if not self.steps:
-            return 1
-        return max(min((step + 1) / (WARM_UP * self.steps), (1 - step / self.steps) / (1 - WARM_UP), 1), 0)

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from lightning.pytorch import Trainer
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate
@@ -16,11 +15,11 @@ from tabconv_pl.config import Retraining, Search
 from tabconv_pl.kinds import Reason, Table
 from tabconv_pl.network.record import record_of
 from tabconv_pl.pipeline.budget import search_calibrated
-from tabconv_pl.pipeline.conversion import Fitted, checked, finish, fit
-from tabconv_pl.plan.masking import masked, score_layers
+from tabconv_pl.pipeline.conversion import Fitted, checked, finish, fit, with_masking
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report.metric import Metric
 from tabconv_pl.report.results import Stage
+from tabconv_pl.retrain.network import UNMEASURED
 from tabconv_pl.storage.migrations import began_in_order
 from tabconv_pl.support import ranks
 
@@ -35,17 +34,18 @@ class Stages:
     """Only a run that masks or retrains is scored between its stages, so that a plain conversion stays quick."""
 
     def __init__(
-        self, trainer: Trainer, loaders: Loaders, run_log: RunLog, checkpoints: Path | None, metric: Metric | None
+        self, loaders: Loaders, network: str, run_log: RunLog, checkpoints: Path | None, metric: Metric | None
     ) -> None:
-        self.trainer, self.loaders, self.run_log, self.checkpoints = trainer, loaders, run_log, checkpoints
+        self.trainer, self.loaders, self.run_log, self.checkpoints = loaders.trainer, loaders, run_log, checkpoints
+        self._name, self._network = network, loaders.module.get_submodule(network)
         self.validation, self.metric = loaders.validation(), metric
         self.scored: list[Stage] = []
         self.seconds = 0.0  # of the stages themselves, without their scoring
         self._harms: dict[str, float] = {}
 
-    def run(self, network: nn.Module, config: TabConvConfig, retraining: Retraining, search: Search) -> nn.Module:
-        retrains = retraining.epochs > 0 and self.validation is not None
-        self._network, self._scoring = network, retrains or config.m > 0
+    def run(self, config: TabConvConfig, retraining: Retraining, search: Search) -> nn.Module:
+        retrains = retraining.epochs > 0 and (self.validation is not None or retraining.takes_own_steps)
+        network, self._scoring = self._network, retrains or config.m > 0
         searches = search.has_budget and self.validation is not None
         resumable = self.checkpoints if retrains or searches else None
         if in_order := ranks.agreed(resumable is not None and began_in_order(resumable)):
@@ -75,8 +75,7 @@ class Stages:
         self._score("Tables", f"{_table_count(fitted)} layers, {config.make_encoder().title}", tables)
         if config.m:
             with self._timed("Masking"):
-                scores = score_layers(calibration, fitted.network)
-                fitted = fit(calibration, masked(calibration.probed, fitted.plan, scores, config), fitted, retrains)
+                fitted, scores = with_masking(calibration, fitted, config, retrains)
                 fitted = checked(calibration, fitted, config, retrains) if checks else fitted
                 tables = finish(calibration, fitted, config, scores)
             self._score("Masking", f"{_masked_count(fitted)} left exact", tables)
@@ -97,16 +96,15 @@ class Stages:
     def _retrained(
         self, tables: nn.Module, fitted: Fitted, calibration: Calibration, config: TabConvConfig, settings: Retraining
     ) -> nn.Module:
-        if not fitted.unrounded:
+        if not (fitted.unrounded or settings.unfolds):
             log.warning("Retraining is left out: no layer became a table.")
             return tables
-        assert self.validation is not None
         with self._timed("Retraining"):
-            retrainer = Retrainer(
-                settings, self.trainer, self.run_log, self.checkpoints, calibration.probed.original, calibration.outputs
-            )
-            tables = retrainer.run(tables, fitted.unrounded, self.loaders.training(), self.validation)
-        if fitted.quality:
+            retrainer = Retrainer(settings, self.loaders, self.run_log, self.checkpoints, self._name)
+            tables = retrainer.run(tables, fitted.unrounded, calibration)
+        if settings.loss is not None:
+            record_of(tables).quality = UNMEASURED
+        elif fitted.quality:
             after = checked(calibration, Fitted(fitted.plan, tables, {}), config, upgrades=False).quality
             record_of(tables).quality = f"Before retraining: {fitted.quality} After it: {after}"
         kept = record_of(tables).config["retrained_epochs"]

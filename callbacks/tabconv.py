@@ -33,6 +33,7 @@ from tabconv_pl.support.machine import description
 from .checkpoints import keep_tables
 from .loaders import Loaders
 from .logs import RunLog, axes_of
+from .retraining import require_workable
 from .stages import Stages
 
 
@@ -47,7 +48,7 @@ class TabConv(Callback):
             It must take the inputs of a batch as they are.
         out: A folder for `model.safetensors`, `report.json` and `report.html`, and for what lets a search
             or retraining resume.
-        retraining: Epochs of distillation after the conversion. By default there are none.
+        retraining: Epochs of training through the tables, after the conversion. By default there are none.
         search: An accuracy budget, within which the cheapest settings for each layer are searched.
         metric: Your own score, for the report and the search: a torchmetrics Metric, a function
             `(outputs, targets) -> float`, or the class path of either.
@@ -116,12 +117,15 @@ class TabConv(Callback):
             raise TabConvError(f"The module has no forward method. Give TabConv one of its {_networks_in(pl_module)}.")
         loaders = Loaders(trainer, pl_module, self.unpack, self.config.seed)
         probed = check_convertible(self._network(pl_module), loaders.calibration(), self.config)
-        if self.retraining.epochs and scores_in(probed.found.output, probed.example) is None:
+        ours = self.retraining.epochs and not self.retraining.takes_own_steps
+        if ours and scores_in(probed.found.output, probed.example) is None:
             raise TabConvError(
                 "Retraining needs outputs of one size for all pictures, unlike this network's. Use 0 epochs."
             )
-        if (self.retraining.epochs or self.search.has_budget) and loaders.validation() is None:
+        if (ours or self.search.has_budget) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
+        if self.retraining.epochs:
+            require_workable(self.retraining, pl_module, probed, loaders)
         if self.search.has_budget:
             require_searchable(self.config, self.search, self.metric)
         if self.metric is not None:
@@ -141,8 +145,8 @@ class TabConv(Callback):
         out = self.out if trainer.is_global_zero else None
         run_log.settings(axes_of(self.config.to_dict()))
         with ranks.together():
-            stages = Stages(trainer, loaders, run_log, self.out and self.out / "checkpoints", self.metric)
-            tables, seconds = stages.run(network, self.config, self.retraining, self.search), stages.seconds
+            stages = Stages(loaders, self.network, run_log, self.out and self.out / "checkpoints", self.metric)
+            tables, seconds = stages.run(self.config, self.retraining, self.search), stages.seconds
             record_of(tables).origin.update(self.origin)
             if out:
                 replace_model(tables, out)

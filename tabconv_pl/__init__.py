@@ -14,10 +14,12 @@ _HOMES = {
     "compile": "engine",
     "evaluate": "report",
     "export_onnx": "export",
+    "freeze": "retrain.network",
     "load": "models.loading",
     "save": "storage.model_file",
     "search": "pipeline.budget",
     "tabularize": "pipeline.conversion",
+    "trainable": "retrain.network",
 }
 __all__ = ["TabConvError", *_HOMES]
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from tabconv_pl.pipeline.budget import search
     from tabconv_pl.pipeline.conversion import tabularize
     from tabconv_pl.report import Report, evaluate
+    from tabconv_pl.retrain.network import freeze, trainable
     from tabconv_pl.runtime import backend
     from tabconv_pl.storage.model_file import save
 else:

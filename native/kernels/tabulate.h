@@ -1,4 +1,4 @@
-// A table's entries from its factors, to the bit as tabconv_pl/layers/entries.py defines them.
+// A table's entries from its factors, to the bit as tabconv_pl/kernels/reference.py defines them.
 #pragma once
 
 #include "runtime/step.h"

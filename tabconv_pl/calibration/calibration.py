@@ -33,7 +33,7 @@ from tabconv_pl.network.fold import fold_batch_norms
 from tabconv_pl.network.modules import device_of, hooked, no_grad_or_autocast, stored_bytes
 from tabconv_pl.network.operations import other_operations
 from tabconv_pl.network.probe import Probe, ProbedLayer, probe
-from tabconv_pl.network.record import is_table_model
+from tabconv_pl.network.record import is_table_model, require_frozen
 from tabconv_pl.network.signs import never_negative
 from tabconv_pl.network.wrappers import unwrapped
 from tabconv_pl.outputs import Outputs, first_images
@@ -212,6 +212,7 @@ def _wanted(inputs: Any, config: TabConvConfig) -> int:
 
 def probe_and_fold(model: nn.Module, batch: Batch) -> ProbedNetwork:
     backend()  # an impossible TABCONV_BACKEND fails here, not after the first layer
+    require_frozen(model)
     if is_table_model(model):
         raise TabConvError("This model has already been converted. Pass the original network.")
     unfolded, example = working_copy(model), batch.part(0, EXAMPLE_IMAGES).inputs

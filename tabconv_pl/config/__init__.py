@@ -1,6 +1,6 @@
 """The settings of a conversion, and the presets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -18,6 +18,8 @@ MAX_K = 32768  # codes are 16-bit
 DEFAULT_V, DEFAULT_K = 2, 16
 DEFAULT_TARGET = "avx2"
 AUTO = "auto"
+OWN_STEPS = "training_step"
+Part = str | dict[str, Any] | Callable[..., Any]
 OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -272,21 +274,50 @@ class Search(_Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class Retraining:
-    """Epochs in which the tables and prototypes learn from the original network.
+    """Epochs of training through the tables. By default they learn, gently, from the original network.
+
+    Each of the last three settings is an object, a path, or a class_path with init_args.
 
     Attributes:
-        epochs: How many. The result that does best on validation is kept, even if that is the one before any.
+        epochs: How many. The result that does best on validation is kept, even if that is the one before any. With
+            a loss of your own, the last is kept.
         learning_rate: Adam's peak rate, as a share of each tensor's root mean square. Table layers take five times it.
+            With an optimizer of your own it is not used.
         use_labels: Learn from and score by labels too, where the data has them.
         batches: The most batches in an epoch. By default all.
+        loss: It takes the outputs and the targets, and the original network's outputs if it has an argument called
+            `original`. The word training_step takes the LightningModule's own steps and optimizers.
+        optimizer: It is made from the parameters. With one, the batch norms and dropout train too.
+        schedule: It is made from the optimizer, and steps after each batch. Its total_steps, total_iters or T_max is
+            filled in. By default the rate rises for a tenth of the steps, and then falls to zero.
     """
 
     epochs: int = 0
     learning_rate: float = 1e-3
     use_labels: bool = True
     batches: int | None = field(default=None, repr=False)  # checkpoints are named after the repr
+    loss: Part | None = field(default=None, repr=False)
+    optimizer: Part | None = field(default=None, repr=False)
+    schedule: Part | None = field(default=None, repr=False)
+
+    @property
+    def takes_own_steps(self) -> bool:
+        return isinstance(self.loss, str) and self.loss == OWN_STEPS
+
+    @property
+    def unfolds(self) -> bool:
+        """Whether it trains the network as `trainable` gives it."""
+        return self.optimizer is not None or self.takes_own_steps
+
+    @property
+    def own_parts(self) -> dict[str, Any]:
+        """Those of the loss, the optimizer and the schedule that are given, as plain JSON data."""
+        parts = {name: getattr(self, name) for name in ("loss", "optimizer", "schedule")}
+        return {name: plugins.describe(part) for name, part in parts.items() if part is not None}
 
     def __post_init__(self) -> None:
+        for name in ("loss", "optimizer", "schedule")[self.takes_own_steps :]:
+            plugins.function_from(getattr(self, name), name)
         if not isinstance(self.epochs, int) or self.epochs < 0 or not self.learning_rate > 0:
             raise TabConvError(f"{self} is impossible. Use 0 or more epochs and a positive learning rate.")
         if self.batches is not None and (not isinstance(self.batches, int) or self.batches < 1):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
 from functools import partial
+from inspect import isroutine, signature
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
@@ -52,6 +53,21 @@ def metric_from(spec: object) -> Any:
         ) from error
 
 
+def function_from(spec: object, subject: str) -> Any:
+    """Anything that can be called, or its path, alone or with `init_args`. It gets those as keywords."""
+    if spec is None or callable(spec):
+        return spec
+    path, arguments = path_and_arguments(spec, f"The {subject}")
+    try:
+        found = resolve_name(path)
+        signature(found).bind_partial(**arguments)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise TabConvError(
+            f"Cannot use the {subject} {path} ({first_line(error)}). Check its path and init_args."
+        ) from error
+    return partial(found, **arguments)
+
+
 def describe(value: object) -> Any:
     """A setting as plain JSON data. A plugin's instance becomes its class path and, if it is a dataclass, fields."""
     if value is None or isinstance(value, str | int | float):
@@ -60,5 +76,9 @@ def describe(value: object) -> Any:
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
-    arguments = asdict(value) if is_dataclass(value) and not isinstance(value, type) else {}
+    if isinstance(value, partial):
+        return {"class_path": describe(value.func), "init_args": describe(value.keywords)}
+    if isinstance(value, type) or isroutine(value):
+        return f"{value.__module__}.{value.__qualname__}"
+    arguments = asdict(value) if is_dataclass(value) else {}
     return {"class_path": f"{type(value).__module__}.{type(value).__qualname__}", "init_args": describe(arguments)}

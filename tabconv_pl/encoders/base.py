@@ -82,8 +82,12 @@ class Codebook:
         return replace(self, use=counts.view(s, k) / len(rows))
 
     def moved_to(self, prototypes: Tensor) -> "Codebook":
-        """The codebook once retraining has moved its prototypes. By default the coder stays as it is."""
+        """The codebook with other prototypes, as training gives them. By default the coder stays as it is."""
         return replace(self, prototypes=prototypes)
+
+    def recoded(self) -> "Codebook":
+        """With a coder for prototypes that have moved far, since they have followed the data. By default the same."""
+        return self
 
     def problem(self, rows: Tensor, k: int) -> str | None:
         """How this codebook breaks the contract of `Encoder.fit` on these rows, if it does."""

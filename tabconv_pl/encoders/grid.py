@@ -74,6 +74,11 @@ class GridLookup(Coder):
             shapes and min(s, k, v) > 0 and k <= NARROW_K and 0 < int(self.bits) <= min(CENTRE_BITS, MAX_CELL_BITS // v)
         )
 
+    def centres_as_inputs(self) -> Tensor:
+        """[S, K, V], in the units of the input."""
+        places = self.centres / 2 ** (CENTRE_BITS - int(self.bits))
+        return (places - (self.offsets - 0.5)[:, None]) / self.scales[:, None]
+
     def _nearest_centres(self) -> Tensor:
         """Each sum is taken in a fixed order, so every machine gets the same table."""
         bits, zero = int(self.bits), self.centres[:, :1].float()
@@ -95,8 +100,16 @@ class Grid:
         top = (1 << bits) - 1
         rounding = values.count_nonzero(2)[..., None] / (12 * top**2)
         above, below = _largest(values), _largest(-values)
-        high, low = _best_end(above, below[..., :1], rounding), _best_end(below, above[..., :1], rounding)
-        scales = top / (high + low).clamp(min=SMALLEST_SPAN)
+        return cls._within(_best_end(below, above[..., :1], rounding), _best_end(above, below[..., :1], rounding), bits)
+
+    @classmethod
+    def around(cls, centres: Tensor, bits: int) -> "Grid":
+        """For centres [S, K, V], of which one is zero. Beyond the outermost, a value hardly changes the nearest."""
+        return cls._within(-centres.amin(1), centres.amax(1), bits)
+
+    @classmethod
+    def _within(cls, low: Tensor, high: Tensor, bits: int) -> "Grid":
+        scales = ((1 << bits) - 1) / (high + low).clamp(min=SMALLEST_SPAN)
         return cls(scales, (low * scales).round(), bits)
 
     def cells_of(self, rows: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class NearestPrototype(Coder):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _NearestCodebook(Codebook):
+class NearestCodebook(Codebook):
     metric: Tensor
 
     def moved_to(self, prototypes: Tensor) -> Codebook:
@@ -72,4 +72,4 @@ class KMeans(Encoder):
         stretch, iterations = metric.sqrt(), self.iterations or ITERATIONS
         cluster = faiss_in_subspaces if self.faiss and has_faiss() else lloyd
         prototypes = cluster(rows * stretch, k, iterations, seed) / stretch[:, None]
-        return _NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)
+        return NearestCodebook(NearestPrototype.of(prototypes, metric), prototypes, metric=metric)

@@ -22,7 +22,7 @@ from tabconv_pl.encoders.clustering import (
     means,
     weighted_kmeans,
 )
-from tabconv_pl.encoders.grid import Grid
+from tabconv_pl.encoders.grid import Grid, GridLookup
 from tabconv_pl.encoders.kmeans import NearestPrototype
 from tabconv_pl.errors import TabConvError
 
@@ -30,12 +30,19 @@ DRAWS_PER_PROTOTYPE = 32  # FAISS sees so many subvectors, and the finishing ste
 FAISS_ITERATIONS = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _PinnedCodebook(Codebook):
     free_zero: ClassVar[bool] = True
+    metric: Tensor
+    price_share: Tensor  # of the prototypes' mean square
 
     def moved_to(self, prototypes: Tensor) -> Codebook:
         return replace(self, prototypes=torch.cat([torch.zeros_like(prototypes[:, :1]), prototypes[:, 1:]], 1))
+
+    def recoded(self) -> Codebook:
+        price = self.price_share * _mean_square(self.prototypes, self.metric)
+        cells = Grid.around(self.prototypes, int(self.coder.bits)) if isinstance(self.coder, GridLookup) else None
+        return replace(self, coder=_coder(cells, self.prototypes, self.metric, price))
 
 
 @dataclass(frozen=True)
@@ -46,10 +53,12 @@ class SparseKMeans(Encoder):
         price: A prototype is chosen over zero only if it lowers the squared error by so many times the mean squared
             error of the layer's subvectors that are not zero.
         steps: Lloyd's steps after FAISS's, on the whole sample and with the price.
+        lookup: false always searches, which is finer than the grid of V = 4, and counts more operations.
     """
 
     price: float = 1.0
     steps: int = 8
+    lookup: bool = True
 
     free_zero: ClassVar[bool] = True
 
@@ -62,25 +71,25 @@ class SparseKMeans(Encoder):
             raise TabConvError(f"{self} is impossible. Use a price and a whole number of steps of 0 or more.")
 
     def operations(self, k: int, v: int) -> int:
-        return grid.lookup_operations(v) if grid.bits_for(k, v) else search_operations(k, v)
+        return grid.lookup_operations(v) if self._bits(k, v) else search_operations(k, v)
 
     def coder_bytes(self, k: int, v: int) -> int:
-        bits = grid.bits_for(k, v)
+        bits = self._bits(k, v)
         return (1 << bits * v) + k * v + 12 * v if bits else super().coder_bytes(k, v)
+
+    def _bits(self, k: int, v: int) -> int | None:
+        return grid.bits_for(k, v) if self.lookup else None
 
     def fit(self, rows: Tensor, k: int, metric: Tensor, seed: int) -> Codebook:
         k = min(k, len(rows) + 1)
-        sample = _Sample.of(rows, grid.bits_for(k, rows.shape[2]))
+        sample = _Sample.of(rows, self._bits(k, rows.shape[2]))
         centres = sample.clustered(k, metric, seed)
         price = self.price * sample.mean_error(centres, metric)
         for _ in range(self.steps):
             centres = sample.means(grid.priced_nearest(sample.points, centres, metric, price), centres)
-        coder: Coder = (
-            sample.grid.coder(centres, metric, price)
-            if sample.grid
-            else NearestPrototype(*grid.priced_scores(centres, metric, price))
-        )
-        return _PinnedCodebook(coder, sample.means(coder.eval()(sample.points), centres))
+        coder = _coder(sample.grid, centres, metric, price)
+        prototypes = sample.means(coder(sample.points), centres)
+        return _PinnedCodebook(coder, prototypes, metric=metric, price_share=price / _mean_square(prototypes, metric))
 
 
 @dataclass(frozen=True)
@@ -127,6 +136,18 @@ class _Sample:
         nearest = centres[torch.arange(len(centres), device=centres.device), codes.long()]
         counts = self.planes[-1].T * self.points.any(2)
         return (((self.points - nearest).square() * metric).sum(2) * (counts / counts.sum().clamp(min=1))).sum()
+
+
+def _coder(cells: Grid | None, centres: Tensor, metric: Tensor, price: Tensor) -> Coder:
+    return (
+        cells.coder(centres, metric, price)
+        if cells
+        else NearestPrototype(*grid.priced_scores(centres, metric, price)).eval()
+    )
+
+
+def _mean_square(prototypes: Tensor, metric: Tensor) -> Tensor:
+    return (prototypes.square() * metric[:, None]).mean().clamp(min=1e-30)
 
 
 def _around_zero(

@@ -65,11 +65,7 @@ class Rounding:
         self.active = (rows != 0).float().mean(0)
         self.variance, self.power = self.rows.var(0, correction=0), self.rows.square().mean(0)
         taps, span, _ = ranges.segment or (list(range(len(matrix))), 1, 0)
-        self.largest = matrix.abs().amax(0)  # [C_in, C_out]
-        if ranges.winograd:
-            first, middle, last = matrix.unflatten(0, (-1, 3)).unbind(1)
-            sums = ((first + last).abs() + middle.abs()).amax(0)
-            self.largest = self.largest.maximum(sums * self.top_weight / TOP_SUM)
+        self.largest = largest_weights(matrix, self.top_weight, ranges.winograd)
         self.squares = matrix[taps].square().unflatten(0, (-1, span)).sum(1)  # [taps / span, C_in, C_out]
         self.signal = (self.variance @ self.squares.sum(0)).sum().clamp(min=1e-30) / len(taps)
 
@@ -84,12 +80,7 @@ class Rounding:
         """int8 [taps, C_in / groups, C_out], and the steps [C_out]."""
         steps = self._steps(scales)
         weights = self._in_groups(self.matrix / scales[:, None]).transpose(1, 2).flatten(2) / steps.where(steps > 0, 1)
-        error = torch.zeros_like(weights[0])
-        for tap in _serpentine(window):
-            wanted = weights[tap] + CARRIED * error
-            weights[tap] = wanted.round().clamp(-self.top_weight, self.top_weight)
-            error = wanted - weights[tap]
-        return weights.to(torch.int8), steps
+        return rounded_weights(weights, window, self.top_weight), steps
 
     def _scales(self, levels: float) -> Tensor:
         """[C_in], for inputs with a root mean square of so many levels. All cost the same, where ranges allow."""
@@ -120,6 +111,24 @@ class Rounding:
 
     def _in_groups(self, matrix: Tensor) -> Tensor:
         return matrix.unflatten(-2, (self.groups, -1))
+
+
+def largest_weights(matrix: Tensor, top_weight: int, winograd: bool) -> Tensor:
+    """[taps, C_in, C_out] to [C_in, C_out]: what may become `top_weight` at most."""
+    if not winograd:
+        return matrix.abs().amax(0)
+    first, middle, last = matrix.unflatten(0, (-1, 3)).unbind(1)
+    return matrix.abs().amax(0).maximum(((first + last).abs() + middle.abs()).amax(0) * top_weight / TOP_SUM)
+
+
+def rounded_weights(weights: Tensor, window: Window, top_weight: int) -> Tensor:
+    """[taps, C_in / groups, C_out], in steps, to int8."""
+    error, rounded = torch.zeros_like(weights[0]), torch.empty_like(weights, dtype=torch.int8)
+    for tap in _serpentine(window):
+        wanted = weights[tap] + CARRIED * error
+        rounded[tap] = wanted.round().clamp(-top_weight, top_weight)
+        error = wanted - rounded[tap]
+    return rounded
 
 
 def ordered_by_zeros(is_zero: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tabconv_pl.kernels.graph import Graph, Port, as_array, cached, executable, native
-from tabconv_pl.kernels.reference import Kernels, grid_bits, is_narrow
+from tabconv_pl.kernels.reference import NARROW_V, Kernels, grid_bits, is_narrow
 from tabconv_pl.runtime import backend
 
 
@@ -39,6 +39,13 @@ class NativeKernels(Kernels):
 
     def descend(self, rows: Tensor, coordinates: Tensor, thresholds: Tensor) -> Tensor:
         return self._encode(native().descend, rows, as_array(coordinates), as_array(thresholds))
+
+    def tabulate(self, prototypes: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+        if prototypes.shape[2] > NARROW_V:
+            return super().tabulate(prototypes, weights, multipliers)
+        table = weights.new_empty(len(weights), *prototypes.shape[:2], len(multipliers))
+        native().tabulate(self.name, torch.get_num_threads(), *map(as_array, (prototypes, weights, multipliers, table)))
+        return table
 
     def lookup(
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from tabconv_pl.support.machine import as_float64
+
 CODE = torch.int16
 SCORES_AT_ONCE = 1 << 20
 NARROW_V, NARROW_K = 16, 256
+CARRIED = 1 / 4  # of an entry's error so far, into the next tap
 
 
 def is_narrow(directions: Tensor) -> bool:
@@ -61,6 +64,22 @@ class Kernels:
         for level, coordinate in enumerate(coordinates.long().T):
             nodes = 2 * nodes + (rows[:, subspaces, coordinate] > thresholds[subspaces, (1 << level) - 1 + nodes])
         return nodes.to(CODE)
+
+    def tabulate(self, prototypes: Tensor, weights: Tensor, multipliers: Tensor) -> Tensor:
+        """int8 [taps, S, K, C_out], from int8 [S, K, V] and [taps, S, V, C_out], times a multiplier for each output.
+
+        Every step is exact or one rounded operation, so every machine agrees. Each tap makes up for a part of what
+        those before it rounded off. A pixel's errors in neighbouring outputs then tend to cancel, and the next layers
+        average them away.
+        """
+        table = weights.new_empty(len(weights), *prototypes.shape[:2], len(multipliers))
+        prototypes, multipliers = as_float64(prototypes), as_float64(multipliers)
+        carried_error: Tensor | float = 0.0
+        for tap, entries in zip(weights, table, strict=True):
+            wanted = (prototypes @ as_float64(tap)).mul_(multipliers)
+            entries.copy_(rounded := (wanted + carried_error * CARRIED).round_().clamp_(-127, 127))
+            carried_error = wanted.sub_(rounded).add_(carried_error)
+        return table
 
     def lookup(
         self, codes: Tensor, sources: Tensor, table: Tensor, scale: Tensor | None, bias: Tensor | None, relu: bool

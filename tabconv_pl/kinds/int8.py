@@ -69,8 +69,11 @@ class Int8Layer(ConvertedLayer):
         return out.contiguous() if x.is_contiguous() else out
 
     def dense_weight(self) -> Tensor:
-        scales = self.input_scales.view(self.groups, -1).T.repeat_interleave(self.outputs // self.groups, 1)
-        return self.window.as_weight(self.matrix * scales * self.scale)
+        return self.window.as_weight(self.matrix * by_weight(self.input_scales, self.matrix) * self.scale)
+
+    def fold(self, factor: Tensor, offset: Tensor) -> None:
+        """Take in a factor and an offset for each output."""
+        self.scale, self.bias = self.scale * factor, self.bias * factor + offset
 
     def terms_added(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.zeros.any() or self.input_bits > 7 or self.groups > 1:
@@ -120,7 +123,7 @@ class Int8(Converted):
         if target and not is_depthwise and (not target.dot_product if narrow is None else narrow):
             top = Ranges.top_signed_weight if target.dot_product else NARROW_WEIGHT
             segment = Segment(*costs_on(target, layer).segment) if layer.groups == 1 else None
-            ranges = Ranges(7, top, segment, winograd=layer.groups == 1 and _suits_winograd(Window.of(layer.module)))
+            ranges = Ranges(7, top, segment, winograd=layer.groups == 1 and suits_winograd(Window.of(layer.module)))
         return cls(reason=reason, ranges=ranges, weigh_channels=config.weigh_channels, match_outputs=bool(config.refit))
 
     def unclipped(self) -> Self:
@@ -171,7 +174,13 @@ class Int8(Converted):
         return graph.affine(sums, layer.scale, layer.bias)
 
 
-def _suits_winograd(window: Window) -> bool:
+def by_weight(inputs: Tensor, matrix: Tensor) -> Tensor:
+    """[C_in] to [C_in / groups, C_out]: the input that each weight of a tap of the `matrix` multiplies."""
+    groups = len(inputs) // matrix.shape[1]
+    return inputs.view(groups, -1).T.repeat_interleave(matrix.shape[2] // groups, 1)
+
+
+def suits_winograd(window: Window) -> bool:
     return (window.kernel[-1:], window.stride[-1:], window.dilation[-1:]) == ((3,), (1,), (1,))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from tabconv_pl.config import AUTO, MAX_K, TabConvConfig
 from tabconv_pl.encoders import Codebook, Coder, Encoder, GridLookup, NearestPrototype
 from tabconv_pl.encoders.grid import lookup_operations
+from tabconv_pl.encoders.kmeans import NearestCodebook
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.fit import regression
 from tabconv_pl.fit.layer_data import LayerData
@@ -20,7 +21,7 @@ from tabconv_pl.kernels.graph import Graph, cached, has_free_zero
 from tabconv_pl.kernels.reference import is_narrow
 from tabconv_pl.kinds.base import Converted, Cost, Reason
 from tabconv_pl.layers import ConvertedLayer, Layout, Window
-from tabconv_pl.layers.entries import BYTE_SUM_GROUPS, COMPACT, Factors, int8_table
+from tabconv_pl.layers.entries import BYTE_SUM_GROUPS, COMPACT, Factors, in_eight_bits, int8_table
 from tabconv_pl.layers.layout import LAYOUTS
 from tabconv_pl.network.modules import under
 from tabconv_pl.network.probe import ProbedLayer
@@ -41,12 +42,16 @@ class TableLayer(ConvertedLayer):
         relu: Whether the ReLU that follows is applied in the same pass.
         factors: What the table was made from, if a file may store that in its place.
         density: The share of the codes that are expected not to be zero, if known. The engine picks its kernel by it.
+        prototypes: int8 [S, K, V], unless the factors or the coder have them. They are kept only to be looked at.
+        units: [S, V], the input's value for one unit of those prototypes, wherever they are.
     """
 
     fuses_relu = True
     table: Tensor
     scale: Tensor | None
     bias: Tensor | None
+    prototypes: Tensor | None
+    units: Tensor | None
 
     def __init__(
         self,
@@ -58,26 +63,48 @@ class TableLayer(ConvertedLayer):
         relu: bool = False,
         factors: Factors | None = None,
         density: float | None = None,
+        prototypes: Tensor | None = None,
+        units: Tensor | None = None,
     ) -> None:
-        super().__init__(layout.window, layout.channels, table.shape[-1], table=table, scale=scale, bias=bias)
+        tensors = {"table": table, "scale": scale, "bias": bias, "prototypes": prototypes, "units": units}
+        super().__init__(layout.window, layout.channels, table.shape[-1], **tensors)
         self.layout, self.coder, self.relu, self.factors = layout, coder, relu, factors
         self.density = None if density is None else float(density)
         self.derivable = ("table", *(f"coder.{key}" for key in coder.derived))
 
     @classmethod
-    def tabulate(cls, layout: Layout, codebook: Codebook, matrix: Tensor, bias: Tensor, entries: str) -> "TableLayer":
+    def tabulate(
+        cls,
+        layout: Layout,
+        codebook: Codebook,
+        matrix: Tensor,
+        bias: Tensor,
+        entries: str,
+        multipliers: Tensor | None = None,
+    ) -> "TableLayer":
         """Multiply the prototypes by the weights `matrix` [taps, width, C_out], once and for all."""
-        weights = layout.split(matrix.mT).movedim(1, -1)
-        if entries != "float32":
-            table, scale, factors = int8_table(codebook, weights, entries)
-            use = codebook.use if codebook.free_zero else None
-            density = None if use is None else round(1 - float(use[:, 0].mean()), 2)
-            return cls(layout, codebook.coder, table, scale, bias.clone(), factors=factors, density=density).eval()
-        table = codebook.tabulate(weights)
-        if layout.name == "im2col":  # every position reads the first subspace, so that can carry the bias
+        weights, scale, factors, density = layout.weights(matrix), None, None, None
+        if entries == "float32":
+            table = codebook.tabulate(weights)
+        else:
+            table, scale, factors = int8_table(codebook, weights, entries, multipliers)
+            if codebook.free_zero and codebook.use is not None:
+                density = round(1 - float(codebook.use[:, 0].mean()), 2)
+        if has_bias := scale is None and layout.name == "im2col":  # every position reads the first subspace
             table[0, 0] += bias
-            return cls(layout, codebook.coder, table, None, None).eval()
-        return cls(layout, codebook.coder, table, None, bias.clone()).eval()
+        stored = table, scale, None if has_bias else bias.clone(), False, factors, density
+        return cls(layout, codebook.coder, *stored, *_prototypes_to_keep(codebook, factors is not None)).eval()
+
+    def fold(self, factor: Tensor, offset: Tensor) -> None:
+        """Take in a factor and an offset for each output."""
+        if self.scale is None:
+            self.table = self.table * factor
+        else:
+            self.scale = self.scale * factor
+        if self.bias is None:
+            self.table[0, 0] += offset
+        else:
+            self.bias = self.bias * factor + offset
 
     @property
     def k(self) -> int:
@@ -162,11 +189,13 @@ class Table(Converted):
         return self.refit is Refit.REGRESSION
 
     def cost(self, layer: ProbedLayer, density: float = 1.0) -> Cost:
-        """The bytes are the most that it can need: entries, their factors, the coder, scale, bias and order."""
+        """The bytes are the most that it can need: entries, factors, prototypes, coder, scale, bias and order."""
         layout, k, outputs, rounded = self.layout, self.k, layer.outputs, self.entries != "float32"
         size = layout.taps * layout.s * k * outputs * (1 if rounded else 4)
-        size += (layout.s * layout.v * (k + layout.taps * outputs) + 4 * outputs) * (self.entries == COMPACT)
-        size += layout.s * self.encoder.coder_bytes(k, layout.v) + 4 * (2 * outputs + layout.width)
+        size += (layout.s * layout.v * layout.taps * outputs + 4 * outputs) * (self.entries == COMPACT)
+        size += layout.s * (self.encoder.coder_bytes(k, layout.v) + (k + 4) * layout.v) + 4 * (
+            2 * outputs + layout.width
+        )
         operations = _operations(layer, layout, self.encoder.operations(k, layout.v), rounded + 1, density)
         return Cost(operations, size, scratch_bytes=size * (4 if rounded else 1))  # it is first built in float32
 
@@ -223,7 +252,8 @@ class Table(Converted):
         layout = Layout(name, window, channels, s, order and tuple(order))
         coder, relu = _coder(description)(**under("coder", tensors)), bool(description["relu"])
         stored = tensors["table"], tensors.get("scale"), tensors.get("bias"), relu, _factors(tensors)
-        if not _is_sound(layer := TableLayer(layout, coder, *stored, description.get("density"))):
+        more = description.get("density"), tensors.get("prototypes"), tensors.get("units")
+        if not _is_sound(layer := TableLayer(layout, coder, *stored, *more)):
             raise ValueError("its tensors do not fit each other")
         return layer
 
@@ -276,6 +306,15 @@ def _operations(layer: ProbedLayer, layout: Layout, encoding: int, after_the_sum
     return rows * layout.s * encoding + round(usage.output_values * (additions + after_the_sum))
 
 
+def _prototypes_to_keep(codebook: Codebook, in_factors: bool) -> tuple[Tensor | None, Tensor]:
+    """Of a wide prototype, only the part in its own subspace."""
+    (s, k, _), own = codebook.prototypes.shape, codebook.prototypes
+    if isinstance(codebook, NearestCodebook) and not in_factors:
+        return None, 1 / codebook.metric
+    prototypes, units = in_eight_bits(own.view(s, k, s, -1).diagonal(0, 0, 2).movedim(2, 0) if codebook.wide else own)
+    return None if in_factors else prototypes, units
+
+
 def _coder(description: Mapping[str, Any]) -> type[Coder]:
     if (name := description["coder"]) not in Coder.known:
         raise TabConvError(
@@ -310,5 +349,7 @@ def _is_sound(layer: TableLayer) -> bool:
         and all(vector.shape == (layer.outputs,) and vector.dtype == torch.float32 for vector in vectors)
         and (layer.bias is None) == (layout.name == "im2col" and layer.scale is None)
         and layer.coder.fits(layout.s, layer.k, layout.v)
+        and (layer.prototypes is None or layer.prototypes.shape == (layout.s, layer.k, layout.v))
+        and (layer.units is None or layer.units.shape == (layout.s, layout.v))
         and (layer.factors is None or layer.factors.table_shape == table.shape)
     )

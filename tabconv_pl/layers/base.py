@@ -1,5 +1,6 @@
 """What every converted layer does around its arithmetic: it behaves like the dense layer, in one native call."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import prod
@@ -19,15 +20,27 @@ SHAPES_KEPT = 16
 EMPTY_PARAMETER = "placement"
 
 
-class ConvertedLayer(nn.Module, ABC):
+class KeepsTypes(nn.Module):
+    """Its buffers move between devices, but `half()` and its like pass them by."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def moved(x: Tensor) -> Tensor:
+            result = fn(x)
+            return result if result.dtype == x.dtype or isinstance(x, nn.Parameter) else x.to(result.device)
+
+        return super()._apply(moved, recurse)
+
+
+class ConvertedLayer(KeepsTypes, ABC):
     """Tensors and a forward pass. In eval mode on the CPU that is native, and otherwise `in_pytorch`.
 
-    The tensors move between devices, but `half()` and its like pass them by. Outputs follow the input's type.
+    Outputs follow the input's type. No gradient passes, and a backward pass that arrives here is told so.
     """
 
     handler: ClassVar[Any]  # the kind that makes, stores and lowers it; see `tabconv_pl.kinds`
     fuses_relu: ClassVar[bool] = False  # whether setting `relu` makes it apply one
     relu = False
+    before_exact_end = False  # whether the network's output needs a gradient in any case
     derivable: tuple[str, ...] = ()  # the tensors that its handler can compute from the others
 
     def __init__(self, window: Window, channels: int, outputs: int, **tensors: Tensor | None) -> None:
@@ -70,6 +83,12 @@ class ConvertedLayer(nn.Module, ABC):
         if not isinstance(x, Tensor) or not x.is_floating_point():
             kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
             raise TabConvError(f"A converted layer got {kind}. Pass a float tensor, scaled as for the original.")
+        # Otherwise an output that could go straight to NumPy would come to need `detach`.
+        if torch.is_grad_enabled() and (self.training or (self.before_exact_end and x.requires_grad)):
+            return _WarnsInBackward.apply(self, x.detach().requires_grad_())
+        return self._computed(x)
+
+    def _computed(self, x: Tensor) -> Tensor:
         backend = backend_for(x.device, self.training)
         call = None if backend == "torch" else self._native_call(x, backend)
         out = call.run(x) if call else self.in_pytorch(x.detach())
@@ -90,13 +109,6 @@ class ConvertedLayer(nn.Module, ABC):
             known = calls[key] = now, _NativeCall.of(self, x, backend)
         return known[1]
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def moved(x: Tensor) -> Tensor:
-            result = fn(x)
-            return result if result.dtype == x.dtype or isinstance(x, nn.Parameter) else x.to(result.device)
-
-        return super()._apply(moved, recurse)
-
     def _save_to_state_dict(self, destination: Any, prefix: str, *more: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *more)
         destination.pop(prefix + EMPTY_PARAMETER, None)
@@ -105,6 +117,21 @@ class ConvertedLayer(nn.Module, ABC):
         if (empty := self._parameters.get(EMPTY_PARAMETER)) is not None:
             state_dict = state_dict | {prefix + EMPTY_PARAMETER: empty}
         super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+class _WarnsInBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, layer: ConvertedLayer, x: Tensor) -> Tensor:
+        return layer._computed(x).detach()  # a view could not be changed in place
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[None, None]:
+        warnings.warn(
+            "The backward pass stops at a converted layer, so only the exact layers around it can learn. To train "
+            "through the tables, use net = tabconv_pl.trainable(model, images), and afterwards tabconv_pl.freeze(net).",
+            stacklevel=1,
+        )
+        return None, None
 
 
 class _NativeCall(NamedTuple):

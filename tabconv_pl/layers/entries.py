@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tabconv_pl.encoders import Codebook
+from tabconv_pl.kernels import kernels_for
 
 # The rows of so many subspaces can be added as bytes. Narrow entries are int8 with a coarser step.
 BYTE_SUM_GROUPS = {"int8": 4, "narrow": 8}
@@ -14,7 +15,6 @@ COMPACT = "compact"  # int8 entries that are the product of 8-bit factors
 ENTRIES = (COMPACT, *BYTE_SUM_GROUPS, "float32")
 TOP = 127
 ENTRIES_AT_ONCE = 1 << 17
-CARRIED = 1 / 4  # of the error so far, into the next tap
 SIZES = 64  # the classes that an output's entries are counted in, from zero to its largest
 CLIPPING_WEIGHT = 2  # neighbouring pixels are clipped alike, so those errors add up, and rounding errors do not
 
@@ -43,17 +43,18 @@ class Factors(nn.Module):
             self.register_buffer(name, tensor.contiguous())
 
     @classmethod
-    def of(cls, prototypes: Tensor, weights: Tensor, use: Tensor | None) -> tuple["Factors", Tensor]:
+    def of(cls, codebook: Codebook, weights: Tensor, multipliers: Tensor | None = None) -> tuple["Factors", Tensor]:
         """The rounded factors, and for each output the value of one step of their table.
 
-        With `use` [S, K], how often each prototype is chosen, a few large entries are clipped for a finer step.
+        Where the codebook knows how often each prototype is chosen, a few large entries are clipped for a finer step.
+        That search takes most of the time, so training gives the `multipliers` of an earlier one.
         """
         # Each channel's range moves into its weights, so that a channel with large values keeps its small weights.
-        ranges = prototypes.abs().amax(1, keepdim=True) / TOP
-        weights = weights * ranges.mT
+        prototypes, units = in_eight_bits(codebook.prototypes)
+        weights = weights * units[..., None]
         steps = weights.abs().amax((0, 1, 2)) / TOP
-        factors = cls(_rounded(prototypes, ranges), _rounded(weights, steps), torch.ones_like(steps))
-        factors.multipliers = (TOP / factors._best_limits(use)).to(steps.device)
+        factors = cls(prototypes, _rounded(weights, steps), torch.ones_like(steps))
+        factors.multipliers.copy_(TOP / factors._best_limits(codebook.use) if multipliers is None else multipliers)
         return factors, torch.where(steps > 0, steps / factors.multipliers, 1)
 
     @property
@@ -61,31 +62,20 @@ class Factors(nn.Module):
         return len(self.weights), *self.prototypes.shape[:2], len(self.multipliers)
 
     def table(self) -> Tensor:
-        """int8 [taps, S, K, C_out]. Every step is exact or one rounded operation, so every machine agrees.
-
-        Each tap makes up for a part of what those before it rounded off. A pixel's errors in neighbouring outputs
-        then tend to cancel, and the next layers average them away.
-        """
-        table, multipliers = torch.empty(self.table_shape, dtype=torch.int8), self.multipliers.cpu().double()
-        for part in self._parts():
-            carried_error: Tensor | float = 0.0
-            for tap, products in enumerate(self._products(part, torch.float64)):
-                wanted = products.mul_(multipliers)
-                table[tap, part] = rounded = (wanted + carried_error * CARRIED).round_().clamp_(-TOP, TOP)
-                carried_error = wanted.sub_(rounded).add_(carried_error)
-        return table.to(self.weights.device)
+        """int8 [taps, S, K, C_out]."""
+        return kernels_for(self.weights.device, False).tabulate(self.prototypes, self.weights, self.multipliers)
 
     def _best_limits(self, use: Tensor | None) -> Tensor:
         """For each output, the product to clip at: the one with the least error of rounding and clipping together."""
         largest = torch.ones(len(self.multipliers))
         for part in self._parts():
-            for products in self._products(part, torch.float32):
+            for products in self._products(part):
                 largest = largest.maximum(products.abs_().amax((0, 1)))
         if use is None:
             return largest
         counts, use = torch.zeros(SIZES + 1, len(largest)), (use * self.prototypes.any(2)).cpu()
         for part in self._parts():
-            for products in self._products(part, torch.float32):
+            for products in self._products(part):
                 sizes = products.abs_().mul_(SIZES / largest).add_(0.5).long().flatten(0, 1)
                 counts.scatter_add_(0, sizes, use[part].reshape(-1, 1).expand(sizes.shape))
         shares = torch.arange(SIZES, -1, -1)[:, None] / SIZES
@@ -99,17 +89,29 @@ class Factors(nn.Module):
         count = max(ENTRIES_AT_ONCE // (k * outputs), 1)
         return [slice(first, first + count) for first in range(0, s, count)]
 
-    def _products(self, part: slice, dtype: torch.dtype) -> Iterator[Tensor]:
-        """[subspaces, K, C_out] for each tap. In float64 these whole numbers add up exactly in any order."""
-        prototypes = self.prototypes[part].to("cpu", dtype)
-        return (prototypes @ tap.to("cpu", dtype) for tap in self.weights[:, part])
+    def _products(self, part: slice) -> Iterator[Tensor]:
+        """[subspaces, K, C_out] for each tap."""
+        prototypes = self.prototypes[part].cpu().float()
+        return (prototypes @ tap.cpu().float() for tap in self.weights[:, part])
 
 
-def int8_table(codebook: Codebook, weights: Tensor, entries: str) -> tuple[Tensor, Tensor, Factors | None]:
+def in_eight_bits(prototypes: Tensor) -> tuple[Tensor, Tensor]:
+    """Prototypes [S, K, V] as int8, and the value of one step of those [S, V]."""
+    units = prototypes.abs().amax(1) / TOP
+    return _rounded(prototypes, units[:, None]), units
+
+
+def is_factored(codebook: Codebook, entries: str) -> bool:
+    """Rows that are skipped are not added as bytes, and wide prototypes are about as large as their table."""
+    return entries != "float32" and (entries == COMPACT or codebook.free_zero) and not codebook.wide
+
+
+def int8_table(
+    codebook: Codebook, weights: Tensor, entries: str, multipliers: Tensor | None = None
+) -> tuple[Tensor, Tensor, Factors | None]:
     """The table of weights [taps, S, V, C_out], each output's step, and the factors to keep with it."""
-    # Rows that are skipped are not added as bytes, and wide prototypes are about as large as their table.
-    if (entries == COMPACT or codebook.free_zero) and not codebook.wide:
-        factors, step = Factors.of(codebook.prototypes, weights, codebook.use)
+    if is_factored(codebook, entries):
+        factors, step = Factors.of(codebook, weights, multipliers)
         return factors.table(), step, factors if entries == COMPACT else None
     table = codebook.tabulate(weights)
     step = int8_step(table, BYTE_SUM_GROUPS.get(entries, BYTE_SUM_GROUPS["int8"]))
@@ -132,4 +134,4 @@ def int8_step(table: Tensor, group: int) -> Tensor:
 
 
 def _rounded(values: Tensor, steps: Tensor) -> Tensor:
-    return torch.where(steps > 0, values / steps, 0).round_().clamp_(-TOP, TOP).to(torch.int8)
+    return (values / steps.where(steps > 0, torch.inf)).round_().clamp_(-TOP, TOP).to(torch.int8)

@@ -90,6 +90,10 @@ class Layout:
             weight = blocks.flatten(2, 3).flatten(0, 1)
         return weight.reshape(len(weight), self.width, self.taps).permute(2, 1, 0)
 
+    def weights(self, matrix: Tensor) -> Tensor:
+        """[taps, width, C_out] to [taps, S, V, C_out]."""
+        return self.split(matrix.permute(2, 0, 1)).movedim(0, -1)
+
     def split(self, rows: Tensor) -> Tensor:
         """[..., width] to [..., S, V]. The shorter subspaces end in a zero."""
         if self.order:

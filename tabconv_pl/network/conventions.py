@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 from torch import nn
 
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.layers import ConvertedLayer, DenseLayer
 from tabconv_pl.network.modules import converted_layers
 from tabconv_pl.support.walks import modules_of, parameters_of
 
@@ -17,6 +18,9 @@ def is_of_hugging_face(network: nn.Module) -> bool:
 
 def keep_conventions(tables: nn.Module) -> None:
     """In place. Much code finds a network's device and type from its first parameter."""
+    weighted = [module for module in modules_of(tables) if isinstance(module, DenseLayer | ConvertedLayer)]
+    for layer in converted_layers(tables).values():
+        layer.before_exact_end = isinstance(weighted[-1], DenseLayer)
     for part in modules_of(tables):
         if (part is tables or is_of_hugging_face(part)) and (layers := converted_layers(part)):
             if next(parameters_of(part), None) is None:

@@ -49,14 +49,14 @@ def replace(network: nn.Module, name: str, new: nn.Module) -> None:
     """Put `new` in the place of a module, under every name that the module has."""
     old = network.get_submodule(name)
     if isinstance(old, DenseLayer) and isinstance(new, ConvertedLayer):
-        _pass_on_attributes(old, new)
+        pass_on_attributes(old, new)
     for parent in list(modules_of(network)):
         for key, child in parent._modules.items():
             if child is old:
                 parent._modules[key] = new
 
 
-def _pass_on_attributes(old: nn.Module, new: nn.Module) -> None:
+def pass_on_attributes(old: nn.Module, new: nn.Module) -> None:
     """Other code may read `in_features`, or what the user has put on the layer. None of it enters the state dict."""
     for key, value in (vars(old) | old._buffers | old._parameters | old._modules).items():
         if not (key.startswith("_") or key in ("weight", "parametrizations") or value is old or hasattr(new, key)):

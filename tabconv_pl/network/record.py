@@ -13,6 +13,7 @@ from tabconv_pl.network.wrappers import simplify, unwrapped
 from tabconv_pl.support.walks import parameters_of
 
 ATTRIBUTE = "_tabconv_record"
+WHILE_TRAINABLE = "_tabconv_record_to_be"  # where a trainable network keeps it
 
 
 @dataclass
@@ -38,7 +39,13 @@ def is_table_model(network: nn.Module) -> bool:
     return hasattr(unwrapped(network), ATTRIBUTE)
 
 
+def require_frozen(network: nn.Module) -> None:
+    if hasattr(unwrapped(network), WHILE_TRAINABLE):
+        raise TabConvError("This network is still trainable. tabconv_pl.freeze(net) gives its table model.")
+
+
 def record_of(tables: nn.Module) -> ConversionRecord:
+    require_frozen(tables)
     if not is_table_model(tables):
         raise TabConvError(f"This {type(tables).__name__} is no table model. Pass what tabularize or load returned.")
     return getattr(unwrapped(tables), ATTRIBUTE)

@@ -52,13 +52,8 @@ def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast
             Labels only help to tell what the outputs mean.
         config: A preset's name, or the settings.
     """
-    config = as_config(config)
-    calibration = calibrate(model, data, config)
-    plan = make_plan(calibration, config)
-    fitted, scores = fit(calibration, plan), None
-    if config.m:  # masking measures that result, changes the plan, and fits again
-        scores = score_layers(calibration, fitted.network)
-        fitted = fit(calibration, masked(calibration.probed, plan, scores, config), earlier=fitted)
+    calibration = calibrate(model, data, config := as_config(config))
+    fitted, scores = with_masking(calibration, fit(calibration, make_plan(calibration, config)), config)
     return finish(calibration, checked(calibration, fitted, config), config, scores)
 
 
@@ -98,6 +93,16 @@ def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for
     return Fitted(plan, network, unrounded)
 
 
+def with_masking(
+    calibration: Calibration, fitted: Fitted, config: TabConvConfig, for_retraining: bool = False
+) -> tuple[Fitted, LayerScores | None]:
+    """Masking measures the network, changes the plan, and fits again. The scores are of the unmasked network."""
+    if not config.m:
+        return fitted, None
+    scores = score_layers(calibration, fitted.network)
+    return fit(calibration, masked(calibration.probed, fitted.plan, scores, config), fitted, for_retraining), scores
+
+
 @no_grad_or_autocast()
 def checked(
     calibration: Calibration, fitted: Fitted, config: TabConvConfig, for_retraining: bool = False, upgrades: bool = True
@@ -122,7 +127,7 @@ def checked(
         limit = loosest
     words = account(calibration, config, (first_damage, damage), limit, first_plan, fitted.plan)
     if ranks.owns(0):
-        if damage <= limit or fitted.unrounded:  # retraining is still to come
+        if damage <= limit or (for_retraining and fitted.unrounded):  # retraining is still to come
             log.log(logging.WARNING if calibration.certainty < 1 and config.keeps_quality else logging.INFO, words)
         else:
             warnings.warn(f"The table model may be much worse than the original. {words}", stacklevel=4)

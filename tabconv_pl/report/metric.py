@@ -38,7 +38,7 @@ class Measurement:
 
     def update(self, raw: Any) -> None:
         device, whole = device_of(self._network), as_batch(raw, None)
-        if (targets := _targets_in(raw, whole)) is None:
+        if (targets := targets_in(raw, whole)) is None:
             raise TabConvError(f"The metric {self.name} needs targets. Pass batches of the form (x, y).")
         targets = tree_map_only(Tensor, lambda x: x.to(device), targets)
         outputs = _joined([run(self._network, self._feeder(batch).inputs) for batch in batches([whole], device)])
@@ -78,7 +78,7 @@ def name_of(metric: Any) -> str:
     return getattr(metric, "__name__", type(metric).__name__).replace("<lambda>", "metric")
 
 
-def _targets_in(raw: Any, whole: Batch) -> Any:
+def targets_in(raw: Any, whole: Batch) -> Any:
     """A list of dicts holds them beside its pictures."""
     if isinstance(raw, Mapping):
         return whole.inputs.get(label_key(raw))

@@ -1,1 +1,1 @@
-"""Distillation of a table model from its original, without the loop: that is in the callbacks."""
+"""Training through the tables, without the loop: that is the user's, or is in the callbacks."""

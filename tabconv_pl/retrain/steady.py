@@ -4,8 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tabconv_pl.support import ranks
-
 AVERAGED_BATCHES = 10
 FEWEST_VALUES = 32  # for each channel; the mean of fewer is mostly noise
 EPSILON = 1e-10
@@ -51,11 +49,6 @@ class SteadyOutput(nn.Module):
         mean, deviation = self._target()
         factor = deviation / (self.moments[1] + EPSILON).sqrt()
         return factor, mean - factor * self.moments[0]
-
-    def agree(self) -> None:
-        """Give every rank the first one's statistics."""
-        for buffer in self.buffers():
-            buffer.copy_(ranks.agreed(buffer.cpu()))
 
     def _target(self) -> tuple[Tensor, Tensor]:
         (shift, gain), deviation = self.shift_and_gain, (self.wanted[1] + EPSILON).sqrt()

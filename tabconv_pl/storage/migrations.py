@@ -51,22 +51,30 @@ def retraining_checkpoint(folder: Path, name: str) -> Path:
 
 
 def migrate_retraining(checkpoint: dict[str, Any], module: nn.Module, optimizer: torch.optim.Optimizer) -> None:
-    """Give a checkpoint what it lacks of a new `module` and its `optimizer`: the best epoch's KL, and steady outputs.
+    """Fit a checkpoint in which the prototypes were parameters to a new `module` and its `optimizer`.
 
-    Those start as the identity, so the network stays what it was. Each older tensor keeps Adam's moments.
+    The oldest also lack the best epoch's KL, and steady outputs. Those start as the identity, so the network stays what
+    it was. Each tensor that is still a parameter keeps Adam's moments.
     """
     checkpoint["best"].setdefault("kl", inf)
     fresh, old = module.state_dict(), checkpoint["state_dict"]
-    if not (added := {name: x for name, x in fresh.items() if name not in old}):
+    if old.keys() == fresh.keys():
         return
-    places = {id(x): place for place, x in enumerate(x for name, x in module.named_parameters() if name in old)}
-    old |= added
-    if best := checkpoint["best"]["state"]:
-        best |= {name.removeprefix("student."): x.clone() for name, x in added.items()}
+    layers = [name.removesuffix("codebook.prototypes") for name in fresh if name.endswith("codebook.prototypes")]
+    moved = {f"{layer}prototypes": f"{layer}codebook.prototypes" for layer in layers}
+    names = {tensor: name for name, tensor in module.named_parameters()}
+    before = [name for name in old if name in moved or name in names.values()]
+    if len(checkpoint["optimizer_states"][0]["param_groups"]) > 1:  # the table layers had the second group
+        before.sort(key=lambda name: name.startswith(tuple(layers)))
+    for state, prefix in ((old, ""), (checkpoint["best"]["state"], "student.")):
+        for name, tensor in fresh.items() if state else ():
+            state.setdefault(name.removeprefix(prefix), tensor.clone())
+        for name, new in moved.items() if state else ():
+            state[new.removeprefix(prefix)] = state.pop(name.removeprefix(prefix))
     (saved,), (schedule,) = checkpoint["optimizer_states"], checkpoint["lr_schedulers"]
-    groups = optimizer.state_dict()["param_groups"]
-    tensors = (places.get(id(x)) for group in optimizer.param_groups for x in group["params"])
-    saved["state"] = {new: saved["state"][place] for new, place in enumerate(tensors) if place in saved["state"]}
+    groups, moments = optimizer.state_dict()["param_groups"], {before[place]: x for place, x in saved["state"].items()}
+    now = (names[x] for group in optimizer.param_groups for x in group["params"])
+    saved["state"] = {place: moments[name] for place, name in enumerate(now) if name in moments}
     progress = saved["param_groups"][0]["lr"] / saved["param_groups"][0]["initial_lr"]
     saved["param_groups"] = [group | {"initial_lr": group["lr"], "lr": group["lr"] * progress} for group in groups]
     rates = {"base_lrs": [x["lr"] for x in groups], "_last_lr": [x["lr"] * progress for x in groups]}

@@ -46,6 +46,13 @@ def add_up(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def largest(tensor: Tensor) -> Tensor:
+    """Replace each value by its largest on any rank."""
+    if count() > 1:
+        distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
+    return tensor
+
+
 def gathered(items: list[Item]) -> list[Item]:
     """Every rank's items, rank after rank."""
     if count() == 1:
