@@ -104,8 +104,8 @@ class Distiller(LightningModule):
         self.log("retrain/val_score", score, prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        steps = self.batches and self.trainer.estimated_stepping_batches
-        return scheduled(self._optimizer(), self.settings, steps and int(steps))
+        steps = int(self.trainer.estimated_stepping_batches) if self.batches else None
+        return scheduled(self._optimizer(), self.settings, steps)
 
     def _optimizer(self) -> torch.optim.Optimizer:
         if self.settings.optimizer is not None:

@@ -33,7 +33,7 @@ class Loaders:
 
     def evaluation(self) -> tuple[str, Batches]:
         """The name and the batches of the test split, else the validation split, else the training data."""
-        if owner := self._owner_of("test_dataloader"):
+        if owner := self.owner_of("test_dataloader"):
             owner.setup("test")
             return "test", self._batches(owner.test_dataloader()).limited(self.trainer.limit_test_batches)
         validation = self.validation()
@@ -43,18 +43,18 @@ class Loaders:
         # Lightning's public properties stay empty until the loop has started, and for good if a resumed run skips it.
         if loop._data_source.instance is not None and loop._data_source.is_defined():
             return self._batches(loop._data_source.dataloader())
-        owner = self._owner_of(hook)
+        owner = self.owner_of(hook)
         return self._batches(getattr(owner, hook)()) if owner else None
 
     def _batches(self, loader: Any) -> Batches:
         return Batches(loader, self._prepare, self.seed)
 
-    def _owner_of(self, hook: str) -> Any:
+    def owner_of(self, hook: str) -> Any:
         return next((owner for owner in self.owners if is_overridden(hook, owner)), None)
 
     def _prepare(self, batch: Any) -> Any:
         before, transfer, after = (
-            getattr(self._owner_of(hook) or self.module, hook)
+            getattr(self.owner_of(hook) or self.module, hook)
             for hook in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
         )
         return self.unpack(after(transfer(before(batch, 0), self.module.device, 0), 0))

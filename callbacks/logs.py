@@ -35,11 +35,16 @@ class RunLog:
         self.write(report.scalars())
         _on_each(self._wandb, lambda logger: wandb_run.log_report(logger.experiment, report, folder))
 
-    def point(self, name: str, report: Report) -> None:
+    def point(self, name: str, report: Report, settings: dict[str, Any]) -> None:
         """One point of a sweep: a step for every logger, and in W&B also a run of its own."""
         axes = axes_of(report.config)
         self.write(report.scalars() | {key: value for key, value in axes.items() if isinstance(value, int | float)})
-        _on_each(self._wandb, lambda x: wandb_run.log_point(x.experiment, name, axes, report, x.save_dir))
+        _on_each(
+            self._wandb,
+            lambda x: wandb_run.log_point(
+                x.experiment, name, settings | {"tabconv": report.config} | axes, report, x.save_dir
+            ),
+        )
 
     def close(self) -> None:
         _on_each(self.loggers, lambda logger: logger.finalize("success"))

@@ -2,6 +2,7 @@
 
 import signal
 from dataclasses import replace
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from types import MethodType
@@ -17,7 +18,7 @@ from torch import nn
 from tabconv_pl import Report, TabConvConfig, TabConvError, evaluate
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.config import Retraining, Search, as_config
-from tabconv_pl.config.plugins import metric_from
+from tabconv_pl.config.plugins import describe, metric_from
 from tabconv_pl.network.modules import no_grad_or_autocast
 from tabconv_pl.network.record import is_table_model, record_of, swap_in
 from tabconv_pl.outputs import scores_in
@@ -25,6 +26,7 @@ from tabconv_pl.pipeline.budget import require_searchable
 from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import replace_model, write_report
 from tabconv_pl.report.metric import Measurement, Metric, measuring
+from tabconv_pl.report.results import MetricScores
 from tabconv_pl.report.terminal import print_report
 from tabconv_pl.storage import checkpoint as table_checkpoints
 from tabconv_pl.support import ranks
@@ -32,6 +34,7 @@ from tabconv_pl.support.machine import description
 
 from .checkpoints import keep_tables
 from .loaders import Loaders
+from .logged_metrics import logged_by
 from .logs import RunLog, axes_of
 from .retraining import require_workable
 from .stages import Stages
@@ -52,6 +55,7 @@ class TabConv(Callback):
         search: An accuracy budget, within which the cheapest settings for each layer are searched.
         metric: Your own score, for the report and the search: a torchmetrics Metric, a function
             `(outputs, targets) -> float`, or the class path of either.
+        logged_metrics: Also run the module's own test or validation steps, before and after, and report what they log.
 
     Attributes:
         report: The result, once there is one.
@@ -65,17 +69,19 @@ class TabConv(Callback):
         retraining: Retraining | None = None,
         search: Search | None = None,
         metric: Metric | str | dict[str, Any] | None = None,
+        logged_metrics: bool = False,
     ) -> None:
         self.retraining, self.search = retraining or Retraining(), search or Search()
         self.config, self.metric = as_config(config), metric_from(metric)
         if self.search.has_budget and self.config.m and self.config.layout == "pixel":
             rank_zero_warn(f"M={self.config.m:g} is not used: the search decides which layers stay exact.")
             self.config = replace(self.config, m=0)
-        self.network = network
+        self.network, self.logged_metrics = network, logged_metrics
         self.out = None if out is None else Path(out)
         self.report: Report | None = None
         self.origin: dict[str, Any] = {}  # stored in the model file
         self.facts: dict[str, Any] = {}  # stored in the report
+        self.settings: dict[str, Any] = {"preset": config if isinstance(config, str) else None}  # more for the loggers
 
     def unpack(self, batch: Any) -> Any:
         """A batch as `x` or `(x, y)`. Override this for batches of another form."""
@@ -99,6 +105,7 @@ class TabConv(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.check(trainer, pl_module)
+        RunLog(trainer).settings(self.all_settings(trainer, pl_module))  # so that a run that fails has them too
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(bar := trainer.progress_bar_callback, RichProgressBar):
@@ -143,8 +150,9 @@ class TabConv(Callback):
         network = self._network(pl_module.to(trainer.strategy.root_device))
         loaders, run_log = Loaders(trainer, pl_module, self.unpack, self.config.seed), RunLog(trainer)
         out = self.out if trainer.is_global_zero else None
-        run_log.settings(axes_of(self.config.to_dict()))
+        run_log.settings(self.all_settings(trainer, pl_module))
         with ranks.together():
+            before = logged_by(loaders, self.network, network) if self.logged_metrics else {}
             stages = Stages(loaders, self.network, run_log, self.out and self.out / "checkpoints", self.metric)
             tables, seconds = stages.run(self.config, self.retraining, self.search), stages.seconds
             record_of(tables).origin.update(self.origin)
@@ -152,6 +160,10 @@ class TabConv(Callback):
                 replace_model(tables, out)
             split, batches = loaders.evaluation()
             report = replace(evaluate(network, tables, batches, metric=self.metric), stages=stages.scored)
+            after = logged_by(loaders, self.network, tables) if before else {}
+            report = replace(
+                report, logged_metrics=[MetricScores(key, before[key], after[key]) for key in before if key in after]
+            )
         if trainer.is_global_zero:
             report = replace(report, speed=speed_of(network, tables, batches))
             print_report(report, split, seconds)
@@ -159,10 +171,25 @@ class TabConv(Callback):
         swap_in(network, tables)
         if out:
             facts = self.facts | {"split": split, "conversion_seconds": round(seconds, 1)} | description()
+            facts |= {"retrain": describe(self.retraining)["init_args"]} if self.retraining.epochs else {}
             write_report(report, out, facts, self.origin)
         run_log.result(report, out)
         trainer.strategy.barrier()
         return report
+
+    def all_settings(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
+        """What tells this run from others."""
+        config, data = self.config.to_dict(), getattr(trainer, "datamodule", None)
+        names = {"network": type(self._network(pl_module)).__name__, "dataset": data and type(data).__name__}
+        groups = {"retrain": describe(self.retraining)["init_args"], "search": describe(self.search)["init_args"]}
+        own = {
+            "seed": self.config.seed,
+            "epochs": trainer.max_epochs,
+            "version": version("tabconv-pl"),
+            "tabconv": config,
+        }
+        theirs = {key: value for key, value in (names | own).items() if key not in pl_module.hparams}
+        return theirs | groups | self.settings | axes_of(config)
 
     def _network(self, pl_module: LightningModule) -> nn.Module:
         try:

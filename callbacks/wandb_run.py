@@ -15,7 +15,7 @@ HARM = "by_layer/harm"
 def log_report(run: Any, report: Report, folder: Path | None) -> None:
     import wandb
 
-    run.summary.update(report.scalars() | {"backend": report.backend})
+    run.summary.update(report.scalars() | {"backend": report.backend, "test_images": report.test_images})
     if report.metric:
         run.summary["metric"] = report.metric.name
     # W&B drops steps that go backwards, so the layers get an axis of their own. Runs then overlay in one chart.

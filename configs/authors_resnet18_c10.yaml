@@ -10,3 +10,8 @@ data:
   batch_size: 128
 trainer:
   max_epochs: 12
+# With the preset paper, this masks as well as the authors' hand-set masks do.
+tabconv:
+  scorer: harm
+  mask_unit: operations
+  scoring_images: 1024

@@ -16,6 +16,7 @@ _HOMES = {
     "export_onnx": "export",
     "freeze": "retrain.network",
     "load": "models.loading",
+    "look_inside": "report.inside",
     "save": "storage.model_file",
     "search": "pipeline.budget",
     "tabularize": "pipeline.conversion",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from tabconv_pl.pipeline.budget import search
     from tabconv_pl.pipeline.conversion import tabularize
     from tabconv_pl.report import Report, evaluate
+    from tabconv_pl.report.inside import look_inside
     from tabconv_pl.retrain.network import freeze, trainable
     from tabconv_pl.runtime import backend
     from tabconv_pl.storage.model_file import save

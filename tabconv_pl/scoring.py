@@ -9,7 +9,7 @@ from typing import ClassVar
 
 log = logging.getLogger(__name__)
 
-MASK_UNITS = ("layer", "block")
+MASK_UNITS = ("layer", "block", "operations")
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,18 @@ def test_the_python_examples():
     assert Path("tables/report.html").exists()
 
 
+@pytest.mark.filterwarnings("ignore:The table model may be much worse")
+def test_the_training_examples():
+    names = after_running("docs/training.md", model=Residual(), images=images(), train_loader=loader())
+    assert torch.equal(names["tables"](images(4)), names["net"].eval()(images(4)))
+    assert names["layer"].prototypes.shape == (2, 16, 4)
+    shown, recipe = (
+        yaml.safe_load(blocks("yaml", "docs/training.md")[0]),
+        yaml.safe_load((ROOT / "configs/trained_tables.yaml").read_text()),
+    )
+    assert shown["retrain"]["optimizer"]["init_args"].items() <= recipe["retrain"]["optimizer"]["init_args"].items()
+
+
 def test_the_metric_example():
     model, (x, y, z) = nn.Sequential(conv(3, 32), nn.ReLU(), conv(32, 3)), images(300).split(100)
     names = after_running("docs/quality.md", model=model, images=x, validation=[(y, y)], test=[(z, z)])
@@ -72,7 +84,7 @@ COMMANDS = [
     match[1]
     for page in PAGES
     for block in blocks("sh", page)
-    for match in re.finditer(r"^(?:tabconv|python train\.py) (.*)", block.replace("\\\n", ""), re.M)
+    for match in re.finditer(r"^(?:tabconv|python train\.py) (?!compare)(.*)", block.replace("\\\n", ""), re.M)
 ]
 
 

@@ -31,10 +31,16 @@ def main(args: Sequence[str] | None = None) -> None:
     try:
         answer_at_once(args)
         with stopping_on_signals():
-            _run(args)
+            (_compare if args[0] == "compare" else _run)(args)
     except (TabConvError, ArgumentError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
+
+
+def _compare(args: list[str]) -> None:
+    from tabconv_pl.cli.compare import compare
+
+    compare(args[1:])
 
 
 def _run(args: list[str]) -> None:

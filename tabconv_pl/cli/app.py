@@ -7,35 +7,41 @@ import sys
 from argparse import ArgumentError
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import nn
 
 from tabconv_pl.callbacks import TabConv
 from tabconv_pl.callbacks.checkpoints import LastCheckpoint, WholeCheckpoints
 from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
+from tabconv_pl.cli.class_options import with_whole_classes
 from tabconv_pl.cli.option_errors import OptionErrors, has_budget
+from tabconv_pl.cli.own_classes import has_steps, part_to_convert, was_trained_by_us
 from tabconv_pl.cli.predictions import holds_predictions, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.cli.sweep import Grid
 from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
-from tabconv_pl.cli.workload import Workload
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.cli.workload import OWN_CLASSES, Workload
+from tabconv_pl.config import OWN_STEPS, Retraining, TabConvConfig
 from tabconv_pl.config.plugins import metric_from
 from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.models.classifier import DEFAULT_NETWORK, Classifier
+from tabconv_pl.models.classifier import LIMITS, Classifier
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
@@ -55,6 +61,8 @@ class TabConvCLI(LightningCLI):
     model: Classifier
     datamodule: ImageData
     trainer: TabConvTrainer
+    module: LightningModule
+    part: str
 
     def __init__(self, args: list[str]) -> None:
         self._possible = self.subcommands().keys() & args[:1] or self.subcommands().keys()
@@ -77,7 +85,7 @@ class TabConvCLI(LightningCLI):
         ours = {"ckpt_path", "weights_only", "verbose", "return_predictions"}
         stock = {name: skipped | ours for name, skipped in LightningCLI.subcommands().items()}
         return stock | {
-            name: {"model", "datamodule", "base", "folder", "example", "metric"} for name in OUR_SUBCOMMANDS
+            name: {"model", "datamodule", "base", "folder", "example", "metric", "settings"} for name in OUR_SUBCOMMANDS
         }
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
@@ -92,6 +100,7 @@ class TabConvCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         options.add_images(self._parser("predict"))
         expanded, files = config_files.expand(args)
+        expanded = with_whole_classes(expanded)
         subcommand = next((word for word in args if word in self.subcommands()), "fit")
         self.option_errors = OptionErrors(self._parser(subcommand), subcommand, expanded, files)
         try:
@@ -110,9 +119,8 @@ class TabConvCLI(LightningCLI):
         self.settings = options.conversion_settings(given.tabconv.as_dict(), given.seed_everything)
         self.conversion = TabConvConfig.preset(**self.settings)
         self.option_errors.require_purpose(given)
-        is_named = "model.network" in self.option_errors.given or given.model.network != DEFAULT_NETWORK
         _settle_checkpoint(given, subcommand)
-        self.workload = Workload(given, subcommand, is_named)
+        self.workload = Workload(given, subcommand, self.option_errors.given)
         # A W&B agent runs one command many times, and each run needs a folder of its own.
         agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
         out = Path(given.out or Path("runs", self.workload.title, subcommand)).expanduser() / agent_run
@@ -121,12 +129,16 @@ class TabConvCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         made, out = self.config_init[self.config.subcommand], self.folder.path
+        self._settle_module()
         settings, name = made.trainer, f"{out.parent.name}/{out.name}"
         callbacks, plugins = _as_list(settings.callbacks), _as_list(settings.plugins)
         if any(isinstance(callback, TabConv) for callback in callbacks):
             raise TabConvError("The command line adds the TabConv callback itself. Set it up under the key `tabconv`.")
         if self.subcommand != "sweep":
-            callbacks.append(TabConv(self.conversion, "network", out, made.retrain, made.search, self.options.metric))
+            stages = self._retraining(made.retrain), made.search, self.options.metric
+            callbacks.append(
+                TabConv(self.conversion, self.part, out, *stages, logged_metrics=self.module is not self.model)
+            )
         if not sys.stdout.isatty():
             callbacks.append(EpochLines())
         if settings.enable_checkpointing is not False:
@@ -144,13 +156,56 @@ class TabConvCLI(LightningCLI):
             trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, default_root_dir=root, **kwargs)
         except (TypeError, ValueError) as error:
             raise TabConvError(f"The trainer's settings are impossible: {first_line(error)}.") from error
-        if self.workload.trains and trainer.max_epochs == trainer.max_steps == -1:
+        if self.workload.trains and self.module is self.model and trainer.max_epochs == trainer.max_steps == -1:
             raise TabConvError("The learning rate's schedule needs an end. Set --trainer.max_epochs or max_steps.")
         if trainer.world_size > 1 and self.subcommand not in DISTRIBUTED_SUBCOMMANDS:
             raise TabConvError(f"{self.subcommand} runs in one process. Pass --trainer.devices 1.")
         if self.subcommand in LOGGING_SUBCOMMANDS and any(isinstance(x, WandbLogger) for x in trainer.loggers):
             go_offline_without_key()
         return trainer
+
+    def _settle_module(self) -> None:
+        """The module that the trainer runs, ours or the user's, and the name in it of the network to convert."""
+        theirs: Any = self.model.network
+        part = part_to_convert(theirs, self.options.part)
+        takes_theirs = has_steps(theirs) and self.subcommand in OWN_CLASSES
+        if takes_theirs and self.subcommand == "fit":
+            resumed = (
+                self.workload.weights if self.options.ckpt_path else self.folder.can_resume and self.folder.checkpoint
+            )
+            takes_theirs = is_overridden("training_step", theirs) and not (resumed and was_trained_by_us(resumed))
+        if takes_theirs:
+            self.module, self.part = theirs, part
+            log.info("%s runs by its own steps and optimizers.", type(theirs).__name__)
+            if unused := [x for x in self.option_errors.given if x.removeprefix("model.") in LIMITS and "." in x]:
+                log.warning("These are for our own training, and have no effect: %s.", ", ".join(unused))
+        else:
+            self.module, self.part = self.model, "network"
+            if has_steps(theirs) and self.workload.trains:
+                log.warning("%s is trained as a classifier by our steps, and not by its own.", type(theirs).__name__)
+        self.model.network = theirs.get_submodule(part)
+
+    def _retraining(self, settings: Retraining | None) -> Retraining | None:
+        """By the user's own steps, unless a setting asks for ours."""
+        for_ours = self.options.get("retrain.loss") or (
+            settings and replace(settings, epochs=0, batches=None, optimizer=None, schedule=None) != Retraining()
+        )
+        if (
+            not (settings and settings.epochs)
+            or self.module is self.model
+            or for_ours
+            or not is_overridden("training_step", self.module)
+        ):
+            return settings
+        log.info(
+            "Retraining takes the module's own steps. --retrain.loss distillation learns from the original instead."
+        )
+        return replace(settings, loss=OWN_STEPS)
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        if self.workload.has_own_data:
+            self.datamodule = self.workload.datamodule
+        return super()._prepare_subcommand_kwargs(subcommand) | {"model": self.module, "datamodule": self.datamodule}
 
     def fit(self, **kwargs: Any) -> None:
         resume = self._checkpoint_to_resume()
@@ -177,7 +232,14 @@ class TabConvCLI(LightningCLI):
         with self.folder.running(trains and not resume, sweeps=True):
             if trains:
                 self._train(resume)
-            self.trainer.sweep(grid=grid, base=self.settings, folder=self.folder, metric=metric, **kwargs)
+            self.trainer.sweep(
+                grid=grid,
+                base=self.settings,
+                folder=self.folder,
+                metric=metric,
+                settings=self._settings_for_loggers(),
+                **kwargs,
+            )
         log.info(f"The report and each point's result are in {self.folder.path}")
 
     def benchmark(self, **kwargs: Any) -> None:
@@ -219,11 +281,18 @@ class TabConvCLI(LightningCLI):
         log.info(f"The predictions are in {self.folder.path / PREDICTIONS_FILE}")
 
     def _load(self, resume: Path | None = None) -> None:
-        self.workload.load(self.model.network, resume)
+        self.workload.load(self._holder_of_weights(), resume)
+        if self.workload.has_own_data:
+            return
         self._connect()
-        if self.workload.trains:
+        if self.workload.trains and self.module is self.model:
             self.workload.require_classifier("Training")
             self.datamodule.require_labels("train", "Training")
+
+    def _holder_of_weights(self) -> nn.Module:
+        """A table model's file has only the converted part of the user's module."""
+        is_converted = self.workload.weights and self.workload.origin
+        return self.model.network if self.module is self.model or is_converted else self.module
 
     def _connect(self) -> None:
         self.workload.connect(self.model.network, self.datamodule, self.trainer.strategy.root_device)
@@ -240,16 +309,26 @@ class TabConvCLI(LightningCLI):
         return self.folder.checkpoint if self.folder.can_resume else None
 
     def _train(self, resume: Path | None) -> None:
-        self.trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=resume, weights_only=True)
+        self.trainer.fit(self.module, datamodule=self.datamodule, ckpt_path=resume, weights_only=True)
 
     def _prepare_conversion(self, resume: Path | None = None) -> None:
         if self.trainer.is_global_zero:
             self.folder.check()
         self._load(resume)
         self.trainer.datamodule, callback = self.datamodule, self.trainer.tabconv
-        callback.check(self.trainer, self.model)
-        callback.origin = self.workload.new_origin()
-        callback.facts = {"network": self.workload.architecture.name, "data": self.datamodule.title}
+        if self.module is self.model and not self.workload.has_own_data:  # the user's classes have yet to be set up
+            callback.check(self.trainer, self.model)
+        callback.origin, callback.settings = self.workload.new_origin(), self._settings_for_loggers()
+        callback.facts = {"network": self.workload.architecture.name, "data": self.workload.data_title}
+
+    def _settings_for_loggers(self) -> dict[str, Any]:
+        """A logger's own settings are left out: they may hold a key."""
+        config = self._resolved_config()
+        config["trainer"].pop("logger", None)
+        names = {"network": self.workload.architecture.name, "dataset": self.workload.data_title}
+        own = {"preset": self.options.tabconv.preset, "seed": self.conversion.seed, "version": version("tabconv-pl")}
+        own["epochs"] = self.trainer.max_epochs if self.workload.trains else 0
+        return {key: value for key, value in config.items() if key not in ("retrain", "search")} | names | own
 
     @contextmanager
     def _running(self, trains: bool) -> Iterator[None]:

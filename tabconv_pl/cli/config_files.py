@@ -80,11 +80,15 @@ def layers(path: Path, extended_by: tuple[Path, ...] = ()) -> Iterator[tuple[Pat
     yield path, settings
 
 
+def parse(text: str) -> Any:
+    return yaml.load(text, _Loader)
+
+
 def read(path: Path) -> dict[str, Any]:
     text = read_text(path)
     _require_spaces(text, path)
     try:
-        settings = yaml.load(text, _Loader)
+        settings = parse(text)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         remedies = (remedy for words, remedy in YAML_REMEDIES.items() if words in f"{error.context} {error.problem}")
@@ -117,6 +121,8 @@ def _tidied(settings: dict[str, Any], path: Path) -> dict[str, Any]:
             "class_path": model.pop("class_path", model.get("network")),
             "init_args": model.pop("init_args", {}),
         }
+    if isinstance(data := tidy.get("data"), dict) and data.keys() & {"class_path", "init_args"}:
+        tidy["datamodule"] = {key: data.pop(key) for key in ("class_path", "init_args") if key in data}
     return tidy
 
 

@@ -23,11 +23,9 @@ log = logging.getLogger(__name__)
 WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 LISTS = {int: "whole numbers, such as [16, 64]", float: "numbers, such as [0.5, 0.5, 0.5]"}
 HABITS = {"epochs": "trainer.max_epochs", "gpus": "trainer.devices", "lr": "model.learning_rate"}
-FIXED = {
-    "data": "The command line has its own data module: give --data.root a folder, or use the callback in Python.",
-    "optimizer": "The command line has its own optimizer: see the keys under `model`, or use the callback in Python.",
-}
-FIXED["lr_scheduler"] = FIXED["optimizer"]
+OPTIMIZERS = (
+    "The command line has its own optimizer: see the keys under `model` and `retrain`, or name your LightningModule."
+)
 BAD_CLASS = re.compile(r"class_path '(?!tabconv_pl\.(?:config|report))([^']+)':\s+(.*?)(?:\n\s*- |\n\s*Given|$)", re.S)
 UNKNOWN = re.compile(r"[Uu]nrecognized arguments: -*([^\s=]+)|(?:not accept option|Option|Key) '([^']+)'")
 
@@ -106,9 +104,8 @@ class OptionErrors:
         return "" if key in self._flags else place_of(key, self._files, self._subcommand)
 
     def _unknown(self, key: str) -> TabConvError:
-        group, *inner = key.split(".")
-        if group in FIXED and (group != "data" or inner[:1] in (["class_path"], ["init_args"])):
-            return TabConvError(f"{self._place(key)}Unknown key {key!r}. {FIXED[group]}")
+        if key.partition(".")[0] in ("optimizer", "lr_scheduler"):
+            return TabConvError(f"{self._place(key)}Unknown key {key!r}. {OPTIMIZERS}")
         habit = HABITS.get(key.rpartition(".")[2])
         close = [habit] if habit else [x for x in self._types if x.endswith(f".{key.lower()}")]
         close = close or get_close_matches(key.lower(), self._types, n=1, cutoff=0.7)

@@ -34,6 +34,13 @@ def add_options(parser: LightningArgumentParser) -> None:
         default=None,
         help="Your own score: the path of a function or a torchmetrics class, alone or as class_path with init_args.",
     )
+    parser.add_argument(
+        "--datamodule",
+        type=str | dict[str, Any] | None,
+        default=None,
+        help="Your own LightningDataModule, for fit and tabularize. The same as --data CLASS.",
+    )
+    parser.add_argument("--part", **optional, help="The attribute of your module to convert. By default all of it.")
     parser.add_argument("--retrain", type=Retraining)
     parser.add_argument("--search", type=Search)
     parser.set_defaults({"model.num_classes": None})

@@ -13,6 +13,7 @@ SUBCOMMANDS = {
     "predict": "Write the class of each picture to a CSV file.",
     "export": "Write a table model as one file that runs without PyTorch.",
     "sweep": "Convert one network with many settings.",
+    "compare": "Print finished runs side by side, and draw accuracy against cost.",
     "benchmark": "Time a table model against PyTorch, ONNX Runtime and OpenVINO.",
     "cost": "Print the paper's cost table for a network or a layer.",
     "dashboard": "Set up the dashboard of a W&B project.",

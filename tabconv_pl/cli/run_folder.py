@@ -157,7 +157,9 @@ def _differ(before: dict[str, Any], now: dict[str, Any], groups: tuple[str, ...]
 
 def _training(config: dict[str, Any]) -> dict[Any, Any]:
     """The settings that a checkpoint depends on."""
-    settings: dict[Any, Any] = {key: config.get(key) for key in ("seed_everything", "weights", "weights_key")}
+    settings: dict[Any, Any] = {
+        key: config.get(key) for key in ("seed_everything", "weights", "weights_key", "datamodule")
+    }
     settings |= {key: config["trainer"].get(key) for key in ("max_epochs", "max_steps", "limit_train_batches")}
     groups = ((group, key, value) for group in ("model", "data") for key, value in config[group].items())
     return settings | {(group, key): value for group, key, value in groups if key not in ("root", "test_images")}

@@ -16,8 +16,8 @@ from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.config import TabConvConfig
 from tabconv_pl.errors import TabConvError
-from tabconv_pl.pipeline.conversion import checked, finish, fit
-from tabconv_pl.plan.masking import masked, score_layers
+from tabconv_pl.pipeline.conversion import checked, finish, fit, with_masking
+from tabconv_pl.plan.masking import score_layers
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report import Report, evaluate
 from tabconv_pl.report.metric import Metric
@@ -96,16 +96,14 @@ class Sweep:
         start = time.perf_counter()
         most_masked = max(configs.values(), key=lambda config: config.m)
         calibration = calibrate(model, images, most_masked)
-        all_tables = fit(calibration, plan := make_plan(calibration, most_masked))
+        all_tables = fit(calibration, make_plan(calibration, most_masked))
         scores = score_layers(calibration, all_tables.network) if most_masked.m else None
         shared_seconds = time.perf_counter() - start
         for name, config in configs.items():
             log.info("Point %s", name)
             start = time.perf_counter()
-            own_scores = scores if config.m else None
-            own_plan = masked(calibration.probed, plan, own_scores, config) if own_scores else plan
-            fitted = checked(calibration, fit(calibration, own_plan, all_tables), config)
-            tables = finish(calibration, fitted, config, own_scores)
+            fitted, own_scores = with_masking(calibration, all_tables, config, scores=scores)
+            tables = finish(calibration, checked(calibration, fitted, config), config, own_scores)
             seconds = round(shared_seconds + time.perf_counter() - start, 1)
             report = replace(evaluate(model, tables, test, metric=metric), speed=speed_of(model, tables, test))
             del tables, fitted  # the paper's tables are large, and the next point is about to build its own

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 
 from tabconv_pl import TabConvError, backend, export_onnx, load, tabularize
 from tabconv_pl.benchmark import Timing, benchmark, print_benchmark
@@ -35,7 +35,7 @@ class TabConvTrainer(Trainer):
     def tabconv(self) -> TabConv:
         return next(callback for callback in self.callbacks if isinstance(callback, TabConv))  # type: ignore[attr-defined]
 
-    def tabularize(self, model: Classifier, datamodule: ImageData) -> None:
+    def tabularize(self, model: LightningModule, datamodule: LightningDataModule | None) -> None:
         """Convert the network in --weights to tables, and report on the result."""
         self.datamodule = datamodule
         self.strategy.connect(model)
@@ -44,12 +44,24 @@ class TabConvTrainer(Trainer):
         else:
             self._tabularize(model)
 
-    def _tabularize(self, model: Classifier) -> None:
+    def _tabularize(self, model: LightningModule) -> None:
         self.strategy.setup_environment()
+        if not (isinstance(model, Classifier) and isinstance(self.datamodule, ImageData)):
+            self._set_up_as_for_fit(model)
         run_log = RunLog(self)
         run_log.settings(dict(model.hparams))
         self.tabconv.convert(self, model)
         run_log.close()
+
+    def _set_up_as_for_fit(self, model: LightningModule) -> None:
+        owners = [owner for owner in (self.datamodule, model) if owner is not None]
+        for owner in owners:
+            owner.trainer = self
+        self._data_connector.prepare_data()
+        self.strategy.barrier()
+        for owner in owners:
+            owner.setup("fit")
+        self.tabconv.check(self, model.to(self.strategy.root_device))
 
     def sweep(
         self,
@@ -59,6 +71,7 @@ class TabConvTrainer(Trainer):
         folder: RunFolder,
         grid: Grid = Grid(),  # noqa: B008
         metric: Any = None,
+        settings: dict[str, Any] | None = None,
     ) -> None:
         """Convert one network with many settings. Without --weights, train it first."""
         network, run_log = model.network.to(self.strategy.root_device), RunLog(self)
@@ -69,9 +82,10 @@ class TabConvTrainer(Trainer):
             "weights": fingerprint(state_tensors(network)),
             "test_images": min(len(test.loader.dataset), len(test) * datamodule.batch_size),
         }
+        run_log.settings(settings or {})
         sweep = Sweep(grid.configs(base), folder.points, facts)
         for name, report in sweep.run(network, datamodule.calibration_dataloader(), test, metric):
-            run_log.point(name, report)
+            run_log.point(name, report, (settings or {}) | {"preset": name.partition("_")[0]})
         write_text(folder.path / PAGE_FILE, sweep_page(sweep.results()))
         print_sweep(sweep.results())
         run_log.close()

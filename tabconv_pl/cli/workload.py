@@ -1,6 +1,7 @@
 """Settle what the options leave open: the network, its head and weights, its preprocessing and its classes."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import nn
 
 from tabconv_pl.cli.memory import require_memory
+from tabconv_pl.cli.own_classes import has_loaders, make_datamodule
 from tabconv_pl.cli.run_folder import data_root_of_run
 from tabconv_pl.data.folders import named_pictures
 from tabconv_pl.data.labels import Outputs
@@ -17,6 +19,7 @@ from tabconv_pl.data.preprocessing import Preprocessing
 from tabconv_pl.data.sources import is_on_disk
 from tabconv_pl.data.tree import has_pictures
 from tabconv_pl.errors import TabConvError
+from tabconv_pl.models.classifier import DEFAULT_NETWORK
 from tabconv_pl.models.loading import MAX_CLASSES, named_architecture
 from tabconv_pl.models.pretrained import start_from, start_from_published
 from tabconv_pl.models.zoo import Architecture, architecture_of, known_architecture
@@ -32,13 +35,15 @@ from tabconv_pl.support.batches import first_tensor
 log = logging.getLogger(__name__)
 
 IMAGENET_CLASSES = 1000
+OWN_CLASSES = ("fit", "tabularize")  # the subcommands that take the user's steps and data
 
 
 class Workload:
     """Made from the parsed options, before Lightning makes the model and the data module from them."""
 
-    def __init__(self, options: Any, subcommand: str, is_named: bool = True) -> None:
-        """`is_named` says whether the network was given, and is not just the default."""
+    def __init__(self, options: Any, subcommand: str, keys: Collection[str]) -> None:
+        """`keys` are those of the options that the user has given."""
+        is_named = "model.network" in keys or options.model.network != DEFAULT_NETWORK
         given = options.ckpt_path or options.weights
         self.weights, self.pretrained = given and Path(given).expanduser(), options.model.pretrained
         self.weights_key = options.weights_key
@@ -54,8 +59,32 @@ class Workload:
         self.trains = subcommand == "fit" or (subcommand == "sweep" and not has_weights)
         self._converts = subcommand in ("fit", "tabularize", "sweep", "benchmark")
         self.pictures = options.get("images") and named_pictures(options.images)
+        ours = [key for key in keys if key.startswith("data.")]
+        self.has_own_data = bool(options.datamodule) or (
+            has_loaders(self.architecture.make) and subcommand in OWN_CLASSES and not ours
+        )
+        if self.has_own_data:
+            self._with_own_data(options, subcommand, ours)
+        else:
+            self._with_pictures(options, subcommand, saved is not None)
+        self.spec = {"class_path": self.architecture.name, "init_args": self.architecture.arguments}
+        self.title = f"{self.architecture.name.rpartition('/')[2]}_{self.data_title}".lower()
+
+    def _with_own_data(self, options: Any, subcommand: str, unused: list[str]) -> None:
+        if subcommand not in OWN_CLASSES:
+            raise TabConvError(f"Only fit and tabularize take your own data module. Give {subcommand} a --data.root.")
+        if unused:
+            log.warning("Your own data module is used, so these have no effect: %s.", ", ".join(unused))
+        self.datamodule: Any = options.datamodule and make_datamodule(options.datamodule)
+        self.data_title = type(self.datamodule).__name__ if options.datamodule else "own_data"
+        self.num_classes = options.model.num_classes or getattr(self.datamodule, "num_classes", None)
+        if self.num_classes is None and _is_built_in(self.architecture):
+            raise TabConvError(f"{self.data_title} has no attribute num_classes. Give --model.num_classes.")
+
+    def _with_pictures(self, options: Any, subcommand: str, saved: bool) -> None:
         _settle_hold_out(options.data, subcommand, self.weights)
         data = ImageData(**options.data.as_dict())
+        self.data_title = data.title
         self._own_pictures = data.is_folder or not options.data.name
         self.needs_data = not (subcommand in ("cost", "export", "dashboard") or options.get("images"))
         if self.needs_data and not (data.is_folder or options.data.name or _is_built_in(self.architecture)):
@@ -70,8 +99,6 @@ class Workload:
             self.pretrained is True or ((data.is_folder or self.pictures) and self.num_classes == IMAGENET_CLASSES)
         ):
             self._prefer_torchvision()
-        self.spec = {"class_path": self.architecture.name, "init_args": self.architecture.arguments}
-        self.title = f"{self.architecture.name.rpartition('/')[2]}_{data.title}".lower()
 
     def load(self, network: nn.Module, resume: Path | None = None) -> None:
         if weights := resume or self.weights:
@@ -151,6 +178,8 @@ class Workload:
 
     def new_origin(self) -> dict[str, Any]:
         """What a table model's file records, so that it can be used without a config."""
+        if self.has_own_data:  # its classes and its preprocessing are not known
+            return {"class_path": self.architecture.name}
         key = "network" if self.architecture.rebuilds_from_name else "class_path"  # only a message shows the latter
         return {key: self.architecture.name, "classes": self.classes} | asdict(self.preprocessing)
 

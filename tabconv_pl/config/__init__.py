@@ -18,7 +18,7 @@ MAX_K = 32768  # codes are 16-bit
 DEFAULT_V, DEFAULT_K = 2, 16
 DEFAULT_TARGET = "avx2"
 AUTO = "auto"
-OWN_STEPS = "training_step"
+OWN_STEPS, DISTILLATION = "training_step", "distillation"
 Part = str | dict[str, Any] | Callable[..., Any]
 OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
@@ -76,7 +76,8 @@ class TabConvConfig(_Checked):
         k: K, the prototypes in each subspace, from 2 to 32768. By default 16. But with none of S, V and K given,
             the sparse encoder in the pixel layout has V and K chosen for each layer.
         m: M, the masking rate from 0 to 1: the share of table layers that go back to being exact.
-        mask_unit: What is masked as a whole: a layer, or a residual block.
+        mask_unit: What M is a share of: layer, (residual) block, or operations. The last masks layers in steps, and
+            scores the others anew after each.
         scorer: The rule that ranks them: harm, drop (the paper's), or a class path.
         encoder: sparse, kmeans, lsh, tree, or a class path (alone, or as class_path with init_args).
         entries: compact (int8, saved as 8-bit prototypes and weights), int8, narrow (coarser int8) or float32.
@@ -286,7 +287,8 @@ class Retraining:
         use_labels: Learn from and score by labels too, where the data has them.
         batches: The most batches in an epoch. By default all.
         loss: It takes the outputs and the targets, and the original network's outputs if it has an argument called
-            `original`. The word training_step takes the LightningModule's own steps and optimizers.
+            `original`. The word training_step takes the LightningModule's own steps and optimizers, and the word
+            distillation the default.
         optimizer: It is made from the parameters. With one, the batch norms and dropout train too.
         schedule: It is made from the optimizer, and steps after each batch. Its total_steps, total_iters or T_max is
             filled in. By default the rate rises for a tenth of the steps, and then falls to zero.
@@ -316,6 +318,8 @@ class Retraining:
         return {name: plugins.describe(part) for name, part in parts.items() if part is not None}
 
     def __post_init__(self) -> None:
+        if isinstance(self.loss, str) and self.loss == DISTILLATION:
+            object.__setattr__(self, "loss", None)
         for name in ("loss", "optimizer", "schedule")[self.takes_own_steps :]:
             plugins.function_from(getattr(self, name), name)
         if not isinstance(self.epochs, int) or self.epochs < 0 or not self.learning_rate > 0:

@@ -1,7 +1,7 @@
 """Turn a config's description of a plugin into an instance."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import partial
 from inspect import isroutine, signature
 from pkgutil import resolve_name
@@ -13,11 +13,11 @@ Plugin = TypeVar("Plugin")
 
 
 def path_and_arguments(spec: object, subject: str) -> tuple[str, dict[str, Any]]:
-    fields: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
-    path, arguments = fields.pop("class_path", None), fields.pop("init_args", None) or {}
+    given: dict[str, Any] = dict(spec) if isinstance(spec, Mapping) else {"class_path": spec}
+    path, arguments = given.pop("class_path", None), given.pop("init_args", None) or {}
     if path is None and arguments:
         raise TabConvError(f"{subject} has init_args without a class_path. Add one: a name, or my_module.MyClass.")
-    if fields or not isinstance(path, str) or not isinstance(arguments, Mapping):
+    if given or not isinstance(path, str) or not isinstance(arguments, Mapping):
         raise TabConvError(f"{subject} must be a name, or a class_path with init_args; got {spec!r}.")
     return path, dict(arguments)
 
@@ -80,5 +80,5 @@ def describe(value: object) -> Any:
         return {"class_path": describe(value.func), "init_args": describe(value.keywords)}
     if isinstance(value, type) or isroutine(value):
         return f"{value.__module__}.{value.__qualname__}"
-    arguments = asdict(value) if is_dataclass(value) else {}
+    arguments = {x.name: getattr(value, x.name) for x in fields(value)} if is_dataclass(value) else {}
     return {"class_path": f"{type(value).__module__}.{type(value).__qualname__}", "init_args": describe(arguments)}

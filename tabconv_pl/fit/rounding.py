@@ -133,7 +133,7 @@ def rounded_weights(weights: Tensor, window: Window, top_weight: int) -> Tensor:
 
 def ordered_by_zeros(is_zero: Tensor) -> Tensor:
     """From bool [N, C_in], an order [C_in] in which each pair, and each two pairs, are often zero together."""
-    order = []
+    order: list[int] = []
     for first in range(0, is_zero.shape[1], ORDERED_WITHIN):
         words = [[channel] for channel in range(first, min(first + ORDERED_WITHIN, is_zero.shape[1]))]
         order += chain(*_paired(_paired(words, is_zero), is_zero))

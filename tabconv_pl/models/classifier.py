@@ -4,6 +4,8 @@ import math
 import os
 import random
 import zlib
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,8 @@ from torchmetrics import MeanMetric
 
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.models.muon import Muon
-from tabconv_pl.models.zoo import build_network
+from tabconv_pl.models.nested import made
+from tabconv_pl.models.zoo import architecture_of
 from tabconv_pl.network.tiny_maps import TinyMapsAsProducts
 from tabconv_pl.outputs.classes import class_scores, predicted_classes
 from tabconv_pl.storage.checkpoint import accept
@@ -63,7 +66,8 @@ class Classifier(LightningModule):
             if not 0 <= (value := self.hparams[key] or 0) <= most:
                 span = "of 0 or more" if most == math.inf else f"from 0 to {most}"
                 raise TabConvError(f"model.{key}={value} is impossible. Use a number {span}.")
-        self.network = build_network(network, num_classes)
+        architecture = architecture_of(network)
+        self.network = replace(architecture, make=partial(made, architecture.make)).build(num_classes)
         accept(self.network)  # so that `load_from_checkpoint` takes a table model too
         self.val_accuracy, self.test_accuracy = MeanMetric(), MeanMetric()
 

@@ -39,8 +39,12 @@ def is_table_model(network: nn.Module) -> bool:
     return hasattr(unwrapped(network), ATTRIBUTE)
 
 
+def is_trainable(network: nn.Module) -> bool:
+    return hasattr(unwrapped(network), WHILE_TRAINABLE)
+
+
 def require_frozen(network: nn.Module) -> None:
-    if hasattr(unwrapped(network), WHILE_TRAINABLE):
+    if is_trainable(network):
         raise TabConvError("This network is still trainable. tabconv_pl.freeze(net) gives its table model.")
 
 

@@ -1,5 +1,6 @@
 """One conversion: calibrate, plan, fit, check, finish. Each step hands the next a value, and none calls back."""
 
+import dataclasses
 import logging
 import warnings
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from tabconv_pl.network.modules import no_grad_or_autocast, replace
 from tabconv_pl.network.record import ConversionRecord
 from tabconv_pl.outputs import Outputs
 from tabconv_pl.pipeline.damage import account, damage_of
-from tabconv_pl.plan.masking import LayerScores, masked, score_layers
+from tabconv_pl.plan.masking import LayerScores, masked, score_layers, steps_of
 from tabconv_pl.plan.planners import make_plan, plan_from_settings
 from tabconv_pl.plan.upgrades import upgraded
 from tabconv_pl.support import ranks
@@ -94,13 +95,22 @@ def fit(calibration: Calibration, plan: Plan, earlier: Fitted | None = None, for
 
 
 def with_masking(
-    calibration: Calibration, fitted: Fitted, config: TabConvConfig, for_retraining: bool = False
+    calibration: Calibration,
+    fitted: Fitted,
+    config: TabConvConfig,
+    for_retraining: bool = False,
+    scores: LayerScores | None = None,
 ) -> tuple[Fitted, LayerScores | None]:
-    """Masking measures the network, changes the plan, and fits again. The scores are of the unmasked network."""
+    """Masking measures the network, changes the plan, and fits again. The `scores` are of the unmasked network."""
     if not config.m:
         return fitted, None
-    scores = score_layers(calibration, fitted.network)
-    return fit(calibration, masked(calibration.probed, fitted.plan, scores, config), fitted, for_retraining), scores
+    latest: LayerScores | None
+    latest = scores = scores or score_layers(calibration, fitted.network)
+    for m in steps_of(config):
+        latest = latest or score_layers(calibration, fitted.network)
+        if (plan := masked(calibration.probed, fitted.plan, latest, dataclasses.replace(config, m=m))) != fitted.plan:
+            fitted, latest = fit(calibration, plan, fitted, for_retraining), None
+    return fitted, scores
 
 
 @no_grad_or_autocast()

@@ -1,7 +1,7 @@
 """Priority masking: take back the tables that hurt most."""
 
 from dataclasses import dataclass
-from math import isfinite
+from math import ceil, isfinite
 
 from torch import nn
 
@@ -16,6 +16,8 @@ from tabconv_pl.report.harm import Harms
 from tabconv_pl.scoring import Unit
 from tabconv_pl.support.batches import Batch
 from tabconv_pl.support.progress import track
+
+FIRST_STEP, STEP = 0.15, 0.2  # of the operations
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,15 @@ def score_layers(calibration: Calibration, tables: nn.Module) -> LayerScores:
         harms.update(Batch(inputs, None))
     similarities = {name: value for name, value in comparison.similarities().items() if value is not None}
     return LayerScores(similarities, harms.values(), blocks)
+
+
+def steps_of(config: TabConvConfig) -> list[float]:
+    """The M of each step. Large errors hide each other, so the worst layers go before the others are judged."""
+    earlier = [FIRST_STEP, *(STEP * count for count in range(1, ceil(1 / STEP)))]
+    return [
+        *(m for m in earlier if config.mask_unit == "operations" and m < config.m - 1e-6 and config.m < 1),
+        config.m,
+    ]
 
 
 def masked(probed: ProbedNetwork, plan: Plan, scores: LayerScores, config: TabConvConfig) -> Plan:
@@ -64,4 +75,19 @@ def worst_tables(probed: ProbedNetwork, plan: Plan, scores: LayerScores, config:
         raise TabConvError(f"{type(scorer).__name__}.scores must give {len(units)} finite numbers. Correct it.")
     eligible = [index for index in range(0 if scorer.masks_first else 1, len(units)) if tables[index]]
     ranking = sorted(eligible, key=lambda index: -values[index])
-    return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
+    if config.mask_unit != "operations":
+        return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
+    return _within_operations(probed, plan, [tables[index][0] for index in ranking], config.m)
+
+
+def _within_operations(probed: ProbedNetwork, plan: Plan, ranking: list[str], share: float) -> list[str]:
+    """Each of them that still fits, beside the layers that are masked already."""
+    maskable = [name for name, kind in plan.items() if isinstance(kind, Table) or kind.reason is Reason.MASKED]
+    operations = {name: Exact().cost(probed.layer(name)).operations for name in maskable}
+    room = share * sum(operations.values()) - sum(operations[x] for x in maskable if not isinstance(plan[x], Table))
+    chosen = []
+    for name in ranking:
+        if operations[name] <= room:
+            chosen.append(name)
+            room -= operations[name]
+    return chosen

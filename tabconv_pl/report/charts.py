@@ -145,10 +145,16 @@ def similarities(axes: Axes, reports: Mapping[str, Report]) -> None:
 def kept_against(axes: Axes, reports: Sequence[Report], key: str, title: str) -> None:
     """Each point has the number of its row in the table."""
     for number, report in enumerate(reports, 1):
-        point = (getattr(report, key), report.kept)
+        if key == "speed" and not report.speed:
+            continue
+        point = (1 / report.speed.ratio if key == "speed" and report.speed else getattr(report, key), report.kept)
         axes.plot(*point, "o", color=TABLES)
         axes.annotate(str(number), point, xytext=(4, 3), textcoords="offset points")
-    axes.set(xlabel=f"{title}, over the original's", ylabel="Agreement" if reports[0].r_a is None else "Accuracy kept")
+    measures = dict.fromkeys(
+        "accuracy kept" if x.r_a is not None else "agreement" if x.agreement is not None else "similarity"
+        for x in reports
+    )
+    axes.set(xlabel=f"{title}, over the original's", ylabel=" or ".join(measures).capitalize())
     axes.margins(0.1)
 
 

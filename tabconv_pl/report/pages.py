@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -14,6 +15,7 @@ from tabconv_pl.config import OBJECTIVES
 from tabconv_pl.report import charts, text
 from tabconv_pl.report.published import published_cell
 from tabconv_pl.report.results import Report
+from tabconv_pl.report.runs import Run, differences_of, figures_of
 from tabconv_pl.report.sweeps import Result, by_curve
 
 THUMBNAIL, LARGE_THUMBNAIL = 160, 320
@@ -44,6 +46,11 @@ def sweep_page(results: dict[str, Result]) -> str:
     }
     short_names = dict(zip(_distinctive(list(reports)), reports.values(), strict=True))
     return _render("sweep.html", results[best], reports=reports, best=best, curves=curves, short_names=short_names)
+
+
+def runs_page(runs: Sequence[Run]) -> str:
+    tables = {"Figures": figures_of(runs), "Settings that differ": differences_of(runs)}
+    return _render("runs.html", {}, runs=runs, reports=[run.report for run in runs], tables=tables)
 
 
 def _render(template: str, facts: dict[str, Any], **values: Any) -> str:

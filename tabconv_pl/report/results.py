@@ -105,6 +105,7 @@ class Report:
     kl: float | None = None  # the mean KL divergence from the original's predictions
     relative_error: float | None = None  # of values and embeddings: squared, as a share of each column's variance
     metric: MetricScores | None = None
+    logged_metrics: list[MetricScores] = field(default_factory=list)  # by the LightningModule's own steps
     outputs: list[str] = field(default_factory=list)  # the meanings; the figures above are of the first
     outputs_read_as: str | None = None  # the same in words, with the evidence
     quality: str | None = None  # what the conversion found on its held-out images
@@ -139,7 +140,10 @@ class Report:
         layers = [LayerReport(**layer) for layer in content["layers"]]
         stages = [Stage(**stage) for stage in content.get("stages", ())]
         metric = MetricScores(**content["metric"]) if content.get("metric") else None
-        return cls(**known | {"layers": layers, "speed": speed, "stages": stages, "metric": metric})
+        logged = [MetricScores(**scores) for scores in content.get("logged_metrics", ())]
+        return cls(
+            **known | {"layers": layers, "speed": speed, "stages": stages, "metric": metric, "logged_metrics": logged}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `report.json`."""
@@ -209,6 +213,8 @@ class Report:
             "speedup": self.speed.ratio if self.speed else None,
             "microseconds": self.speed.microseconds if self.speed else None,
         }
+        figures |= {f"original/{scores.name}": scores.original for scores in self.logged_metrics}
+        figures |= {f"converted/{scores.name}": scores.converted for scores in self.logged_metrics}
         figures |= {f"savings/{cause}": share for cause, share in self.savings().items()}
         figures |= {f"table_share/V={v}": share for v, share in self.shares_by_v().items()}
         figures |= {f"S_C/{layer.name}": layer.s_c for layer in self.layers}

@@ -9,6 +9,8 @@ from rich.table import Column, Table
 from tabconv_pl.report import text
 from tabconv_pl.report.results import Report
 
+NAME_WIDTH, CELL_WIDTH = 26, 13
+
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Names in the first column, figures in the others."""
@@ -20,6 +22,19 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*row)
     _console().print(table)
+
+
+def print_columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Nothing is cut short: cells wrap, and the columns that the terminal has no room for follow in another table."""
+    console = _console()
+    fitting = max((console.width - NAME_WIDTH) // CELL_WIDTH, 1)
+    for first in range(1, len(header), fitting):
+        places = [0, *range(first, min(first + fitting, len(header)))]
+        columns = (Column(header[x], justify="right" if x else "left", overflow="fold") for x in places)
+        table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False)
+        for row in rows:
+            table.add_row(*(row[x] for x in places))
+        console.print(table)
 
 
 def print_report(report: Report, split: str, seconds: float) -> None:

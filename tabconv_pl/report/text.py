@@ -132,6 +132,9 @@ def summary(report: Report, split: str) -> dict[str, tuple[str, str]]:
     outside = ", partly outside the engine" * bool(speed and speed.in_pytorch)
     path = "plain PyTorch, the slow path" if report.backend == "torch" else f"native{outside}"
     lines["Back end"] = (report.backend, f"({path})")
+    for scores in report.logged_metrics:
+        heading = f"{scores.name} (logged)" if scores.name in lines else scores.name
+        lines[heading] = (f"{scores.converted:.4g}", f"from {scores.original:.4g}, as your module logs it")
     return lines
 
 

@@ -14,8 +14,7 @@ from tabconv_pl.kinds.table import Unrounded
 from tabconv_pl.layers import ConvertedLayer
 from tabconv_pl.network.copies import bare_copy, copy_network, working_copy
 from tabconv_pl.network.modules import converted_layers, no_grad_or_autocast, replace
-from tabconv_pl.network.record import ATTRIBUTE, WHILE_TRAINABLE, is_table_model, record_of
-from tabconv_pl.network.wrappers import unwrapped
+from tabconv_pl.network.record import ATTRIBUTE, WHILE_TRAINABLE, is_trainable, record_of
 from tabconv_pl.pipeline.conversion import checked, finish, fit, with_masking
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.retrain.int8 import TrainableInt8
@@ -48,7 +47,7 @@ def trainable(model: nn.Module, data: Data, config: str | TabConvConfig = "fast"
 @no_grad_or_autocast()
 def freeze(net: nn.Module) -> nn.Module:
     """Return the table model that computes what `net` computes in eval mode. `net` is left untouched."""
-    if not hasattr(unwrapped(net), WHILE_TRAINABLE):
+    if not is_trainable(net):
         raise TabConvError(f"This {type(net).__name__} is not trainable. Pass what tabconv_pl.trainable returned.")
     tables = bare_copy(net, share_tensors=False)
     for name, layer in list(tables.named_modules()):
@@ -80,7 +79,6 @@ def unfolded(tables: nn.Module, unrounded: dict[str, Unrounded], model: nn.Modul
 
 def with_layers(tables: nn.Module, layers: dict[str, Any], original: nn.Module | None = None) -> nn.Module:
     """A copy with these trainable layers. Gradients pass through its other converted layers, which stay as they are."""
-    assert is_table_model(tables)
     net = copy_network(tables)
     for name in layers:  # so that the large tables are not copied
         replace(net, name, nn.Identity())

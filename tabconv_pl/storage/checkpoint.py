@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from tabconv_pl.network.modules import no_grad_or_autocast
-from tabconv_pl.network.record import is_table_model
+from tabconv_pl.network.record import is_table_model, is_trainable
 from tabconv_pl.network.wrappers import simplify, unwrapped
 from tabconv_pl.storage.description import Description, describe
 from tabconv_pl.storage.weight_sets import renamed
@@ -47,7 +47,8 @@ def _describe(network: nn.Module, state_dict: dict[str, Any], prefix: str, metad
 
 def _rebuild(network: nn.Module, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any) -> None:
     state_dict.pop(prefix + ADVICE, None)
-    if (text := state_dict.pop(prefix + KEY, metadata.get(KEY))) is None:
+    text = state_dict.pop(prefix + KEY, metadata.get(KEY))
+    if text is None or is_trainable(network):  # earlier releases described a network that was being retrained too
         return
     names = [name for name, value in state_dict.items() if name.startswith(prefix) and isinstance(value, Tensor)]
     with no_grad_or_autocast():

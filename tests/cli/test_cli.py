@@ -296,7 +296,7 @@ TYPED = {
     "model:\n  network:\n    init_args: {a: 1}": "init_args without a class_path",
     "trainer:\n  callbacks:\n  - init_args: {a: 1}": "init_args without a class_path",
     "trainer:\n  callbacks:\n  - class_path: EarlyStoping": "line 3: In trainer.callbacks, EarlyStoping cannot be made",
-    "data:\n  class_path: my.Data": "has its own data module",
+    "data:\n  class_path: my.Data": "Cannot create the data module my.Data",
     "optimizer:\n  class_path: SGD": "has its own optimizer",
     "tabconv:\n  layers:\n    *.conv: exact": "Put a pattern that begins with * in quotes",
     'out: "C:\\Users"': "in single quotes",

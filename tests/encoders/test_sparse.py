@@ -7,7 +7,7 @@ from networks import error, fine
 from torch import nn
 
 from tabconv_pl import TabConvConfig, TabConvError, tabularize
-from tabconv_pl.encoders import GridLookup, NearestPrototype, SparseKMeans
+from tabconv_pl.encoders import Codebook, GridLookup, NearestPrototype, SparseKMeans
 from tabconv_pl.layers.entries import Factors
 
 
@@ -93,7 +93,8 @@ def test_clipping_rare_entries_lowers_the_error():
     def loss(factors, step):
         return ((factors.table() * step - prototypes @ weights).square() * use[..., None]).sum()
 
-    assert loss(*Factors.of(prototypes, weights, use)) < 0.7 * loss(*Factors.of(prototypes, weights, None))
+    knowing, plain = (Codebook(NearestPrototype(prototypes, use), prototypes, use=x) for x in (use, None))
+    assert loss(*Factors.of(knowing, weights)) < 0.7 * loss(*Factors.of(plain, weights))
 
 
 def test_a_channel_ten_thousand_times_larger_keeps_its_small_weights():

@@ -23,7 +23,9 @@ from tabconv_pl.kinds import Int8Layer
 from tabconv_pl.kinds.int8 import MOST_INPUTS
 from tabconv_pl.layers import Window
 from tabconv_pl.plan.planners import make_plan
-from tabconv_pl.retrain.student import FrozenLayer, learning_layers, tables_of
+from tabconv_pl.retrain.layer import FrozenLayer
+from tabconv_pl.retrain.network import freeze
+from tabconv_pl.retrain.student import learning_layers
 from tabconv_pl.runtime import Session, available_backends
 from tabconv_pl.support.machine import torch_threads
 
@@ -352,8 +354,8 @@ def test_tables_between_int8_layers_can_learn():
     tables, student = tables_and_student(Residual(), images(), config)
     student(x).square().mean().backward()
     assert [bool(layer.weight.grad.any()) for layer in learning_layers(student)] == [True] * 3
-    assert list(int8_layers(tables_of(student))) == ["stem.0", "fc"]
-    torch.testing.assert_close(tables_of(student)(x), tables(x), rtol=0, atol=1e-4)
+    assert list(int8_layers(freeze(student))) == ["stem.0", "fc"]
+    torch.testing.assert_close(freeze(student)(x), tables(x), rtol=0, atol=1e-4)
 
 
 def test_tables_between_int8_layers_retrain():

@@ -7,6 +7,7 @@ from torchvision.models.resnet import BasicBlock
 from tabconv_pl import TabConvConfig, TabConvError, evaluate, tabularize
 from tabconv_pl.calibration.sampling import seeded_order
 from tabconv_pl.network.record import record_of
+from tabconv_pl.plan.masking import LayerScores
 from tabconv_pl.scoring import HarmPerOperation, Scorer, SimilarityDrop, Unit
 
 
@@ -123,3 +124,17 @@ def test_our_rule_masks_the_one_coarse_table_even_if_it_is_the_first(spoilt):
     tables = tabularize(model, x, fine(v=1, k=64, m=1 / 3, calibration_images=768, layers={spoilt: {"v": 8, "k": 2}}))
     assert masked(tables) == [spoilt]
     assert next(iter(evaluate(model, tables, x).harms())) == spoilt
+
+
+def test_masking_by_operations_stays_within_its_share_and_scores_again_after_each_step(monkeypatch):
+    model, scored = nn.Sequential(*(nn.Conv2d(8, 8, 3, padding=1) for _ in range(10))), []
+
+    def in_a_fixed_order(calibration, tables):
+        scored.append(10 - len(left := table_layers(tables)))
+        harms = {name: float(name) if len(scored) % 2 else -float(name) for name in left}
+        return LayerScores(dict.fromkeys(map(str, range(10)), 1.0), harms, [])
+
+    monkeypatch.setattr("tabconv_pl.pipeline.conversion.score_layers", in_a_fixed_order)
+    tables = tabularize(model, images(64, 8), fine(k=4, m=0.55, mask_unit="operations"))
+    assert scored == [0, 1, 2, 4]  # after the steps to 0.15, 0.2 and 0.4
+    assert list(table_layers(tables)) == ["2", "3", "4", "5", "6"]

@@ -14,9 +14,10 @@ from paths import FIXTURES
 from tabconv_pl import TabConvError, load
 from tabconv_pl.callbacks import Retraining, TabConv, distiller, retraining
 from tabconv_pl.outputs import Logits, Outputs
+from tabconv_pl.retrain.network import freeze
 from tabconv_pl.retrain.relative_adam import RelativeAdam
 from tabconv_pl.retrain.steady import SteadyOutput
-from tabconv_pl.retrain.student import distillation_loss, learning_layers, tables_of
+from tabconv_pl.retrain.student import distillation_loss, learning_layers, starting_tensors
 
 pytestmark = pytest.mark.usefixtures("_quick_reports")
 
@@ -35,7 +36,7 @@ def test_the_student_computes_its_table_model_and_every_factor_learns(encoder, l
     optimizer.step()
     for layer in learning_layers(student):
         layer.steady.moments.uniform_(0.5, 1.5)
-    torch.testing.assert_close(student(x), tables_of(student)(x), rtol=0, atol=1e-4)
+    torch.testing.assert_close(student(x), freeze(student)(x), rtol=0, atol=1e-4)
 
 
 def test_a_steady_output_starts_as_the_identity_and_then_undoes_a_drift():
@@ -111,7 +112,7 @@ def test_an_epoch_that_strays_from_the_original_must_gain_a_standard_error(monke
     )
     for count, size in ((50, 1), (right, sureness)):
         logits = size * torch.eye(2)[(torch.arange(100) >= count).long()]
-        monkeypatch.setattr(distiller, "tables_of", lambda _, logits=logits: Net(lambda _, x: logits[x]))
+        monkeypatch.setattr(distiller, "freeze", lambda _, logits=logits: Net(lambda _, x: logits[x]))
         trainer_with(Callback()).validate(module, data, verbose=False)
     assert module.best["score"] == (right if kept else 50) / 100
     assert (module.best["state"] is not None) == kept
@@ -143,10 +144,10 @@ def test_a_checkpoint_without_steady_outputs_gains_them_and_goes_on(tmp_path, mo
     _, report = fit(tmp_path, epochs=2, learning_rate=2e-2)
     after = torch.load(checkpoint, weights_only=True)
     assert (before["global_step"], after["global_step"]) == (32, 64)
-    assert {name.split(".")[-2] for name in after["state_dict"].keys() - before["state_dict"].keys()} == {"steady"}
+    assert any(".steady." in name for name in after["state_dict"])
     (optimizer,) = after["optimizer_states"]
     steps = Counter(int(state["step"]) for state in optimizer["state"].values())
-    assert steps == {64: len(before["optimizer_states"][0]["state"]), 32: 3}  # only the new tensors start afresh
+    assert steps == {64: len(before["optimizer_states"][0]["state"]) - 3, 32: 3}  # less the prototypes
     assert report.config["retrained_epochs"] > 0
 
 
@@ -191,3 +192,105 @@ def test_the_same_tables_under_another_limit_are_retrained_afresh(tmp_path, monk
         trainer_with(callback, limit_train_batches=limit).fit(Theirs(), loader(1024), loader(64, seed=1))
     checkpoints = tmp_path.glob("checkpoints/retraining-*.ckpt")
     assert sorted(torch.load(path, weights_only=True)["global_step"] for path in checkpoints) == [2, 5]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_keeps_its_prototypes_and_each_tensor_its_own_moments(version):
+    checkpoint = torch.load(FIXTURES / f"retraining_v{version}.ckpt", weights_only=True)
+    old = {name: x.clone() for name, x in checkpoint["state_dict"].items()}
+    _, student = tables_and_student(Residual(), images(), COARSE)
+    module = distiller.Distiller(student, Residual(), LOGITS, Retraining(epochs=1), None)
+    module.on_load_checkpoint(checkpoint)
+    module.load_state_dict(checkpoint["state_dict"])
+    assert torch.equal(student.conv2.codebook.now().prototypes, old["student.conv2.prototypes"])
+    assert torch.equal(student.conv2.weight, old["student.conv2.weight"])
+    (optimizer := module._optimizer()).load_state_dict(checkpoint["optimizer_states"][0])
+    assert {x.shape == state["exp_avg"].shape for x, state in optimizer.state.items()} == {True}
+    assert len(optimizer.state) == {1: 10, 2: 13}[version]
+
+
+def test_checkpoints_are_named_after_the_tensors_that_earlier_releases_named_them_after():
+    _, student = tables_and_student(Residual(), images(), COARSE)
+    released = torch.load(FIXTURES / "retraining_v1.ckpt", weights_only=True)["state_dict"]
+    assert [x.shape for x in starting_tensors(student)] == [x.shape for x in released.values()]
+
+
+ADAM = {"class_path": "torch.optim.Adam", "init_args": {"lr": 0.01}}
+
+
+def test_the_users_loss_optimizer_and_schedule_are_used_and_the_last_epoch_is_kept():
+    seen = {"rates": [], "originals": []}
+
+    def loss(outputs, targets, original):
+        seen["originals"].append(original.requires_grad)
+        return torch.nn.functional.cross_entropy(outputs, (targets + 1) % 3)  # an aim that ruins our score
+
+    def optimizer(parameters):
+        made = torch.optim.Adam(parameters, 0.01)
+        made.register_step_pre_hook(lambda *_: seen["rates"].append(made.param_groups[0]["lr"]))
+        return made
+
+    schedule = {"class_path": "torch.optim.lr_scheduler.LinearLR", "init_args": {"start_factor": 1, "end_factor": 0}}
+    module, report = fit(epochs=2, loss=loss, optimizer=optimizer, schedule=schedule)
+    assert seen["rates"] == pytest.approx([0.01 * (1 - step / 64) for step in range(64)])
+    assert not any(seen["originals"])
+    x, y = loader(512, seed=1).dataset.tensors
+    assert (module(x).argmax(1) == (y + 1) % 3).float().mean() > 0.5 > report.accuracy
+    assert report.config["retrained_epochs"] == 2
+
+
+@pytest.mark.parametrize("network", ["body", ""])
+def test_retraining_by_the_modules_own_steps_trains_all_of_it(network):
+    class Tempered(Theirs):
+        def __init__(self):
+            super().__init__()
+            self.temperature = torch.nn.Parameter(torch.tensor(1.0))
+
+        def training_step(self, batch):
+            self.log("trains_tables", float(not isinstance(self.body.conv1, torch.nn.Conv2d)))
+            return torch.nn.functional.cross_entropy(self(batch[0]) * self.temperature, batch[1])
+
+        def on_train_end(self):
+            seen.append((float(self.trainer.callback_metrics["trains_tables"]), self.temperature.item()))
+
+    seen, module = [], Tempered()
+    callback = TabConv(COARSE, network, retraining=Retraining(epochs=2, loss="training_step"), logged_metrics=True)
+    trainer_with(callback).fit(module, loader(1024), loader(512, seed=1))
+    (dense, before), (tables, after) = seen
+    assert (dense, tables, module.temperature.item()) == (0, 1, after) != (0, 1, before)
+    assert callback.report.stages[2].accuracy > callback.report.stages[1].accuracy + 0.02
+    (hits,) = callback.report.logged_metrics
+    assert (hits.name, hits.original, hits.converted) == (
+        "hits",
+        callback.report.baseline_accuracy,
+        callback.report.accuracy,
+    )
+
+
+def test_retraining_with_the_users_optimizer_resumes_exactly(tmp_path, monkeypatch):
+    settings = {"epochs": 2, "batches": 12, "loss": "torch.nn.CrossEntropyLoss", "optimizer": ADAM}
+    with monkeypatch.context() as patch:
+        patch.setattr(distiller.Distiller, "on_train_epoch_start", lambda self: 1 / (1 - self.current_epoch) and None)
+        with pytest.raises(ZeroDivisionError):
+            fit(tmp_path, **settings)
+    assert torch.equal(fit(tmp_path, **settings)[0](images()), fit(**settings)[0](images()))
+    assert len(list(tmp_path.glob("checkpoints/retraining-*"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"loss": "torch.nn.CrossEntropy"}, "Cannot use the loss torch.nn.CrossEntropy"),
+        ({"optimizer": ADAM | {"init_args": {"rate": 1}}}, "unexpected keyword argument 'rate'"),
+        ({"optimizer": ADAM | {"init_args": {"lr": -1}}}, "Cannot make the optimizer"),
+        ({"schedule": "torch.optim.lr_scheduler.StepLR"}, "step_size"),
+        ({"schedule": "torch.optim.lr_scheduler.ReduceLROnPlateau"}, "without a score"),
+        ({"loss": lambda outputs, targets: outputs}, "one number"),
+        ({"loss": lambda outputs: outputs.sum()}, "outputs and the batch's targets"),
+        ({"loss": "training_step", "schedule": "torch.optim.lr_scheduler.LinearLR"}, "Give an optimizer too"),
+    ],
+)
+def test_a_part_that_cannot_work_is_named_before_any_training(settings, cause, monkeypatch):
+    monkeypatch.setattr(Theirs, "training_step", lambda *_: pytest.fail("it trained"))
+    with pytest.raises(TabConvError, match=cause):
+        fit(epochs=1, **settings)
