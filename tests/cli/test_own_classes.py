@@ -121,9 +121,8 @@ def test_our_network_on_their_data():
     given = ["--data", "lightning_modules.Labelled", "--model.network=tiny", *QUICK, "--trainer.max_epochs=1"]
     main(["fit", *given])
     assert report_in("runs/tiny_labelled/fit")["accuracy"] > 0
-    assert yaml.safe_load(Path("runs/tiny_labelled/fit/config.yaml").read_text())["datamodule"] == {
-        "class_path": "lightning_modules.Labelled"
-    }
+    config = yaml.safe_load(Path("runs/tiny_labelled/fit/config.yaml").read_text())
+    assert config["datamodule"] == "lightning_modules.Labelled"
 
 
 @pytest.mark.parametrize(

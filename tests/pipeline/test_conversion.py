@@ -157,7 +157,7 @@ def test_impossible_settings_are_named(model, settings, cause):
 
 def test_tables_too_large_for_memory_are_refused_with_their_size():
     model = nn.Conv2d(1024, 1024, 3)  # 9 × 1024 × 32768 × 1024 entries of 4 bytes
-    with pytest.raises(TabConvError, match=r"would take 1,237\.2 GB"):
+    with pytest.raises(TabConvError, match=r"would take 1,237\.3 GB"):
         tabularize(model, images(1, 1024, 3), fine(k=32768))
 
 

@@ -33,7 +33,7 @@ def test_costs_by_hand():
     sums = 16 * 10 * (35 + 2)  # positions × outputs × (9 × 4 entries, the scale and the bias)
     assert [layer.operations for layer in report.layers] == [first, encoding + sums, last]
     assert report.r_f == (first + encoding + sums + last) / (first + 16 * 10 * 144 + last)
-    table = 9 * 4 * 16 * 10 + 4 * (10 + 10 + 4 * 16 * 3 + 8)  # entries; scale, bias, prototypes and order
+    table = 9 * 4 * 16 * 10 + 4 * (10 + 10 + 4 * 16 * 3 + 8 + 8)  # entries; scale, bias, prototypes, units and order
     assert report.r_s == (4 * 32 + table + 4 * 320) / (4 * (32 + 730 + 320))
     paper = 16 * (36 * 4 + 10 * 5.169925)  # S = 36, log₂K = 4
     assert report.r_f_paper == pytest.approx((64 * 24 + paper + 320) / (64 * 24 + 16 * 720 + 320))
