@@ -81,6 +81,9 @@ class Batches:
         return DataLoader(loader.dataset, batch_sampler=own, collate_fn=loader.collate_fn, **workers)
 
     def _reseed(self, *more: object) -> None:
-        seed = seed_for(self.seed, self.epoch(), *more)
-        for reseed in (random.seed, np.random.seed, torch.manual_seed):
-            reseed(seed)
+        seed_generators(seed_for(self.seed, self.epoch(), *more))
+
+
+def seed_generators(seed: int) -> None:
+    for start in (random.seed, np.random.seed, torch.manual_seed):
+        start(seed)

@@ -6,11 +6,14 @@ from typing import Any
 
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
+from tabconv_pl.calibration.statistics import seed_for
 from tabconv_pl.errors import first_line
 from tabconv_pl.network.copies import copy_network
 
+from .batches import seed_generators
 from .inner import data_of, inner_trainer, with_network
 from .loaders import Loaders
 
@@ -28,7 +31,8 @@ def logged_by(loaders: Loaders, name: str, network: nn.Module) -> dict[str, floa
     module = with_network(loaders.module, name, copy_network(network, share_tensors=False))
     given: Any = {"datamodule": data.get("datamodule"), "dataloaders": None if tests else data.get("val_dataloaders")}
     try:
-        with warnings.catch_warnings(action="ignore"):  # its advice is for a trainer that the user has made
+        with isolate_rng(), warnings.catch_warnings(action="ignore"):  # the advice is for a trainer of the user's
+            seed_generators(seed_for(loaders.seed))  # steps that draw noise give both networks the same
             results = (trainer.test if tests else trainer.validate)(module, **given, verbose=False)
     except Exception as error:  # whatever the user's steps raise, the conversion is worth more
         log.warning(

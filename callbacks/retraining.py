@@ -52,21 +52,27 @@ def like_the_data(student: nn.Module, example: Any) -> None:
             weight.data = weight.data.contiguous(memory_format=torch.channels_last)
 
 
-def require_workable(settings: Retraining, module: LightningModule, probed: ProbedNetwork, loaders: Loaders) -> None:
-    """Try the user's loss, optimizer and schedule on one batch of the original network."""
+def trial_of(settings: Retraining, probed: ProbedNetwork, loaders: Loaders) -> list[object]:
+    """Try the user's loss on one batch of the original network, and their optimizer and schedule. Say what they did."""
+    found: list[object] = []
     if settings.takes_own_steps:
-        if not is_overridden("training_step", module):
-            raise TabConvError(f"{type(module).__name__} has no training_step to retrain with. Give another loss.")
+        if not is_overridden("training_step", loaders.module):
+            name = type(loaders.module).__name__
+            raise TabConvError(f"{name} has no training_step to retrain with. Give another loss.")
         if settings.schedule is not None and settings.optimizer is None:
             raise TabConvError("The module's own optimizers bring their own schedules. Give an optimizer too.")
     elif settings.loss is not None:
         raw = next(iter(loaders.training()))
         with no_grad_or_autocast():
             outputs = run(probed.original, Feeder(probed.original)(batch := as_batch(raw, None)).inputs)
-            OwnLoss(settings.loss).to(module.device)(outputs, targets_in(raw, batch), outputs)
+            found.append(
+                f"{float(OwnLoss(settings.loss).to(loaders.module.device)(outputs, targets_in(raw, batch), outputs)):.4g}"
+            )
     parameters = [nn.Parameter(torch.zeros(2, 2))]
     optimizer = own_optimizer(settings, parameters) if settings.optimizer is not None else RelativeAdam(parameters, 1)
-    scheduled(optimizer, settings, 100)
+    schedule = scheduled(optimizer, settings, 100)["lr_scheduler"]["scheduler"]
+    numbers = {key: x for key, x in vars(schedule).items() if isinstance(x, int | float)}
+    return [*found, repr(optimizer), type(schedule).__name__, numbers]
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,10 @@ class Retrainer:
         else:
             student = make_student(tables, unrounded, calibration.probed.original)
         batches = self._batches_in_epoch(training.length)
-        checkpoint = self._checkpoint(tables, student, *([] if batches == training.length else [batches]))
+        facts: list[object] = [] if batches == training.length else [batches]
+        if any(map(callable, (self.settings.loss, self.settings.optimizer, self.settings.schedule))):
+            facts += trial_of(self.settings, calibration.probed, self.loaders)  # a function's name does not tell
+        checkpoint = self._checkpoint(tables, student, *facts)
         resume = checkpoint if ranks.agreed(checkpoint is not None and can_resume_from(checkpoint)) else None
         trainer = self._trainer(
             checkpoint, None if batches == training.length and self.settings.takes_own_steps else batches

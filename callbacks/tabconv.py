@@ -36,7 +36,7 @@ from .checkpoints import keep_tables
 from .loaders import Loaders
 from .logged_metrics import logged_by
 from .logs import RunLog, axes_of
-from .retraining import require_workable
+from .retraining import trial_of
 from .stages import Stages
 
 
@@ -132,7 +132,7 @@ class TabConv(Callback):
         if (ours or self.search.has_budget) and loaders.validation() is None:
             raise TabConvError("Retraining and the search need validation images. Give the trainer a val_dataloader.")
         if self.retraining.epochs:
-            require_workable(self.retraining, pl_module, probed, loaders)
+            trial_of(self.retraining, probed, loaders)
         if self.search.has_budget:
             require_searchable(self.config, self.search, self.metric)
         if self.metric is not None:

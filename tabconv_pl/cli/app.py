@@ -7,7 +7,6 @@ import sys
 from argparse import ArgumentError
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,6 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.io import CheckpointIO
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 
 from tabconv_pl.callbacks import TabConv
@@ -28,20 +26,20 @@ from tabconv_pl.callbacks.epoch_lines import EpochLines
 from tabconv_pl.cli import config_files, options
 from tabconv_pl.cli.class_options import with_whole_classes
 from tabconv_pl.cli.option_errors import OptionErrors, has_budget
-from tabconv_pl.cli.own_classes import has_steps, part_to_convert, was_trained_by_us
+from tabconv_pl.cli.own_classes import by_own_steps, part_to_convert, runs_by_own_steps
 from tabconv_pl.cli.predictions import holds_predictions, write_predictions
 from tabconv_pl.cli.run_folder import RunFolder
 from tabconv_pl.cli.sweep import Grid
 from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
-from tabconv_pl.cli.workload import OWN_CLASSES, Workload
-from tabconv_pl.config import OWN_STEPS, Retraining, TabConvConfig
+from tabconv_pl.cli.workload import Workload
+from tabconv_pl.config import TabConvConfig
 from tabconv_pl.config.plugins import metric_from
 from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile
 from tabconv_pl.errors import TabConvError, first_line
-from tabconv_pl.models.classifier import LIMITS, Classifier
+from tabconv_pl.models.classifier import Classifier
 from tabconv_pl.network.record import is_table_model
 from tabconv_pl.pipeline.conversion import check_convertible
 from tabconv_pl.report.files import BENCHMARK_FILE, EXPORTED_FILES, PREDICTIONS_FILE
@@ -120,7 +118,7 @@ class TabConvCLI(LightningCLI):
         self.conversion = TabConvConfig.preset(**self.settings)
         self.option_errors.require_purpose(given)
         _settle_checkpoint(given, subcommand)
-        self.workload = Workload(given, subcommand, self.option_errors.given)
+        self.workload = Workload(given, subcommand, "model.network" in self.option_errors.given)
         # A W&B agent runs one command many times, and each run needs a folder of its own.
         agent_run = os.environ.get("WANDB_RUN_ID", "") if "WANDB_SWEEP_ID" in os.environ else ""
         out = Path(given.out or Path("runs", self.workload.title, subcommand)).expanduser() / agent_run
@@ -135,10 +133,12 @@ class TabConvCLI(LightningCLI):
         if any(isinstance(callback, TabConv) for callback in callbacks):
             raise TabConvError("The command line adds the TabConv callback itself. Set it up under the key `tabconv`.")
         if self.subcommand != "sweep":
-            stages = self._retraining(made.retrain), made.search, self.options.metric
-            callbacks.append(
-                TabConv(self.conversion, self.part, out, *stages, logged_metrics=self.module is not self.model)
+            is_theirs = self.module is not self.model
+            retraining = (
+                by_own_steps(made.retrain, self.module, self.options.retrain.loss) if is_theirs else made.retrain
             )
+            stages = retraining, made.search, self.options.metric
+            callbacks.append(TabConv(self.conversion, self.part, out, *stages, logged_metrics=is_theirs))
         if not sys.stdout.isatty():
             callbacks.append(EpochLines())
         if settings.enable_checkpointing is not False:
@@ -168,39 +168,11 @@ class TabConvCLI(LightningCLI):
         """The module that the trainer runs, ours or the user's, and the name in it of the network to convert."""
         theirs: Any = self.model.network
         part = part_to_convert(theirs, self.options.part)
-        takes_theirs = has_steps(theirs) and self.subcommand in OWN_CLASSES
-        if takes_theirs and self.subcommand == "fit":
-            resumed = (
-                self.workload.weights if self.options.ckpt_path else self.folder.can_resume and self.folder.checkpoint
-            )
-            takes_theirs = is_overridden("training_step", theirs) and not (resumed and was_trained_by_us(resumed))
-        if takes_theirs:
-            self.module, self.part = theirs, part
-            log.info("%s runs by its own steps and optimizers.", type(theirs).__name__)
-            if unused := [x for x in self.option_errors.given if x.removeprefix("model.") in LIMITS and "." in x]:
-                log.warning("These are for our own training, and have no effect: %s.", ", ".join(unused))
-        else:
-            self.module, self.part = self.model, "network"
-            if has_steps(theirs) and self.workload.trains:
-                log.warning("%s is trained as a classifier by our steps, and not by its own.", type(theirs).__name__)
+        own_checkpoint = self.folder.checkpoint if self.folder.can_resume else None
+        resumed = self.workload.weights if self.options.ckpt_path else own_checkpoint
+        takes_theirs = runs_by_own_steps(theirs, str(self.subcommand), resumed, self.options.model)
+        self.module, self.part = (theirs, part) if takes_theirs else (self.model, "network")
         self.model.network = theirs.get_submodule(part)
-
-    def _retraining(self, settings: Retraining | None) -> Retraining | None:
-        """By the user's own steps, unless a setting asks for ours."""
-        for_ours = self.options.get("retrain.loss") or (
-            settings and replace(settings, epochs=0, batches=None, optimizer=None, schedule=None) != Retraining()
-        )
-        if (
-            not (settings and settings.epochs)
-            or self.module is self.model
-            or for_ours
-            or not is_overridden("training_step", self.module)
-        ):
-            return settings
-        log.info(
-            "Retraining takes the module's own steps. --retrain.loss distillation learns from the original instead."
-        )
-        return replace(settings, loss=OWN_STEPS)
 
     def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
         if self.workload.has_own_data:

@@ -1,7 +1,6 @@
 """Settle what the options leave open: the network, its head and weights, its preprocessing and its classes."""
 
 import logging
-from collections.abc import Collection
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import nn
 
 from tabconv_pl.cli.memory import require_memory
-from tabconv_pl.cli.own_classes import has_loaders, make_datamodule
+from tabconv_pl.cli.own_classes import OWN_CLASSES, changed_options, has_loaders, make_datamodule
 from tabconv_pl.cli.run_folder import data_root_of_run
 from tabconv_pl.data.folders import named_pictures
 from tabconv_pl.data.labels import Outputs
@@ -35,15 +34,14 @@ from tabconv_pl.support.batches import first_tensor
 log = logging.getLogger(__name__)
 
 IMAGENET_CLASSES = 1000
-OWN_CLASSES = ("fit", "tabularize")  # the subcommands that take the user's steps and data
 
 
 class Workload:
     """Made from the parsed options, before Lightning makes the model and the data module from them."""
 
-    def __init__(self, options: Any, subcommand: str, keys: Collection[str]) -> None:
-        """`keys` are those of the options that the user has given."""
-        is_named = "model.network" in keys or options.model.network != DEFAULT_NETWORK
+    def __init__(self, options: Any, subcommand: str, is_named: bool) -> None:
+        """`is_named` says whether the network was given, and is not just the default."""
+        is_named = is_named or options.model.network != DEFAULT_NETWORK
         given = options.ckpt_path or options.weights
         self.weights, self.pretrained = given and Path(given).expanduser(), options.model.pretrained
         self.weights_key = options.weights_key
@@ -59,7 +57,7 @@ class Workload:
         self.trains = subcommand == "fit" or (subcommand == "sweep" and not has_weights)
         self._converts = subcommand in ("fit", "tabularize", "sweep", "benchmark")
         self.pictures = options.get("images") and named_pictures(options.images)
-        ours = [key for key in keys if key.startswith("data.")]
+        ours = changed_options("data", options.data, ImageData)
         self.has_own_data = bool(options.datamodule) or (
             has_loaders(self.architecture.make) and subcommand in OWN_CLASSES and not ours
         )

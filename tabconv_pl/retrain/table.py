@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tabconv_pl.kinds.table import TableLayer, Unrounded
+from tabconv_pl.layers import Layout
 from tabconv_pl.layers.entries import Factors, is_factored
 from tabconv_pl.retrain.codebook import RunningCodebook
 from tabconv_pl.retrain.layer import TrainableLayer, Weights
@@ -23,11 +24,16 @@ class TrainableTable(TrainableLayer):
     def __init__(self, table: TableLayer, start: Unrounded, weights: Weights, weighs_channels: bool = False) -> None:
         super().__init__(table.window, weights, table.relu)
         self.weighs_channels = weighs_channels and table.layout.name == "pixel"
-        self.layout, self.entries, self.codebook = table.layout, start.entries, RunningCodebook(start.codebook)
-        self.codebook.register_buffer("multipliers", self._best_multipliers())
+        self._layout, self.entries, self.codebook = table.layout, start.entries, RunningCodebook(start.codebook)
         self.register_buffer(
             "order", torch.tensor(table.layout.order or (), dtype=torch.int32, device=table.table.device)
         )
+        self.codebook.register_buffer("multipliers", self._best_multipliers())
+
+    @property
+    def layout(self) -> Layout:
+        """Loading, and DDP's start, may have changed the order."""
+        return replace(self._layout, order=tuple(self.get_buffer("order").tolist()) or None)
 
     def converted(self, weight: Tensor, bias: Tensor) -> TableLayer:
         multipliers: Any = self.codebook.multipliers
@@ -61,7 +67,3 @@ class TrainableTable(TrainableLayer):
             return None
         weights = self.layout.weights(self.layout.matrix(self.weight.detach().float()))
         return Factors.of(codebook, weights)[0].multipliers
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        super()._load_from_state_dict(*arguments)
-        self.layout = replace(self.layout, order=tuple(self.get_buffer("order").tolist()) or None)

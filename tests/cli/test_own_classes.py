@@ -10,7 +10,7 @@ from lightning_modules import Blurred, Denoising
 from picture_files import fill
 
 from tabconv_pl import load
-from tabconv_pl.cli import app, main
+from tabconv_pl.cli import main, own_classes
 
 QUICK = ["--trainer.logger=false", "--tabconv.v=4", "--tabconv.k=4", "--tabconv.refit=false"]
 CONFIG = """
@@ -88,6 +88,13 @@ def test_a_module_with_its_own_loaders_and_the_settings_that_keep_our_retraining
     assert [(x["name"], x["converted"]) for x in report["logged_metrics"]] == [("hits", report["accuracy"])]
 
 
+def test_the_config_of_a_run_on_the_modules_own_loaders_gives_the_same_run(capsys):
+    main(["fit", "--model=lightning_modules.SelfSufficient", *QUICK, "--trainer.max_epochs=1", "--out=run"])
+    main(["fit", "--config=run/config.yaml", "--out=again"])
+    assert report_in("again")["logged_metrics"] == report_in("run")["logged_metrics"]
+    assert "no effect" not in capsys.readouterr().err
+
+
 def test_their_module_on_our_pictures_and_its_file_in_our_other_subcommands():
     fill(Path("pictures"), dict.fromkeys("abcde", 10))
     given = ["--model=lightning_modules.Theirs", "--part=body", "--data.root=pictures", "--data.size=8", "--out=run"]
@@ -109,11 +116,11 @@ def test_an_earlier_releases_run_of_their_module_goes_on_by_our_steps(monkeypatc
         "--out=run",
     ]
     with monkeypatch.context() as as_released:
-        as_released.setattr(app, "has_steps", lambda _: False)
+        as_released.setattr(own_classes, "has_steps", lambda _: False)
         main(command)
     Path("run/report.json").unlink()
     main(command)
-    assert "trained as a classifier by our steps" in capsys.readouterr().err
+    assert "as a classifier by our steps" in capsys.readouterr().err
     assert report_in("run")["logged_metrics"] == []
 
 

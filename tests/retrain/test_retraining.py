@@ -277,6 +277,16 @@ def test_retraining_with_the_users_optimizer_resumes_exactly(tmp_path, monkeypat
     assert len(list(tmp_path.glob("checkpoints/retraining-*"))) == 1
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_a_function_that_was_edited_does_not_resume_the_old_ones_checkpoint(tmp_path):
+    for rate, smoothing in ((0.01, 0), (0.02, 0), (0.02, 0.2)):
+        loss = torch.nn.CrossEntropyLoss(label_smoothing=smoothing)
+        seed_everything(0, verbose=False)
+        settings = Retraining(epochs=1, batches=1, loss=loss, optimizer=lambda x, rate=rate: torch.optim.SGD(x, rate))
+        trainer_with(TabConv(COARSE, "body", tmp_path, settings)).fit(Theirs(), loader(32), loader(32, seed=1))
+    assert len(list(tmp_path.glob("checkpoints/retraining-*"))) == 3
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

@@ -145,11 +145,13 @@ def test_a_checkpoint_resumes_to_the_bit_even_on_other_calibration_images(tmp_pa
 def _one_of_two_ranks(rank, folder):
     torch.set_num_threads(1), torch.manual_seed(0)
     torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    net = DistributedDataParallel(trainable(Residual(), images(), COARSE), broadcast_buffers=False)
+    x = images(seed=rank)
+    net = DistributedDataParallel(trainable(Residual(), x.abs() if rank else x, COARSE))
+    net.broadcast_buffers = False  # from now on DDP no longer hides a difference
     start = net.module.conv2.codebook.prototypes.clone()
     state = train(net, 9, first=1000 * rank).module.state_dict()
     assert not torch.equal(start, state["conv2.codebook.prototypes"])
-    assert table_layers(freeze(net))
+    state["order"] = torch.tensor(freeze(net).conv2.layout.order)
     local = ("running_mean", "running_var", "gradients")
     torch.save({name: x for name, x in state.items() if not name.endswith(local)}, f"{folder}/{rank}.pt")
 
