@@ -65,9 +65,8 @@ def trial_of(settings: Retraining, probed: ProbedNetwork, loaders: Loaders) -> l
         raw = next(iter(loaders.training()))
         with no_grad_or_autocast():
             outputs = run(probed.original, Feeder(probed.original)(batch := as_batch(raw, None)).inputs)
-            found.append(
-                f"{float(OwnLoss(settings.loss).to(loaders.module.device)(outputs, targets_in(raw, batch), outputs)):.4g}"
-            )
+            loss = OwnLoss(settings.loss).to(loaders.module.device)(outputs, targets_in(raw, batch), outputs)
+        found.append(f"{float(loss):.4g}")
     parameters = [nn.Parameter(torch.zeros(2, 2))]
     optimizer = own_optimizer(settings, parameters) if settings.optimizer is not None else RelativeAdam(parameters, 1)
     schedule = scheduled(optimizer, settings, 100)["lr_scheduler"]["scheduler"]

@@ -10,7 +10,7 @@ data:
   batch_size: 128
 trainer:
   max_epochs: 12
-# With the preset paper, this masks as well as the authors' hand-set masks do.
+# Masking in steps, with M as a share of the operations.
 tabconv:
   scorer: harm
   mask_unit: operations
