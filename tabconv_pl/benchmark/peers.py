@@ -103,10 +103,16 @@ def _pool_globally(path: Path) -> None:
     onnx.save(onnx.helper.make_model(graph, functions=model.functions, **versions), path)
 
 
-def _request(path: Path, threads: int) -> Contender:
+@cache
+def _openvino() -> Any:
+    """One for good. Several that end out of turn leave a freed signal stack, and the next signal is then a crash."""
     import openvino
 
-    core = openvino.Core()
+    return openvino.Core()
+
+
+def _request(path: Path, threads: int) -> Contender:
+    core = _openvino()
     settings = {"PERFORMANCE_HINT": "LATENCY", "INFERENCE_NUM_THREADS": threads, "ENABLE_CPU_PINNING": False}
 
     @cache

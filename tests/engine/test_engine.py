@@ -1,7 +1,9 @@
 """The compiled engine against the table model's PyTorch reference."""
 
 import copy
+import gc
 import json
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -340,6 +342,12 @@ def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, c
     assert accuracy["PyTorch eager"] == accuracy["ONNX Runtime float32"] == report["baseline_accuracy"]
     assert accuracy["ONNX Runtime int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
     assert "Of peak" in capsys.readouterr().out
+    gc.collect()
+    seen = []
+    before = signal.signal(signal.SIGINT, lambda number, _: seen.append(number))
+    signal.raise_signal(signal.SIGINT)  # what the peers have left behind must not turn this into a crash
+    signal.signal(signal.SIGINT, before)
+    assert seen == [signal.SIGINT]
 
 
 @pytest.mark.parametrize("captured", [True, False])

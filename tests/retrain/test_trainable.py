@@ -157,7 +157,7 @@ def _one_of_two_ranks(rank, folder):
 
 
 def test_ranks_that_see_different_batches_keep_the_same_prototypes(tmp_path):
-    torch.multiprocessing.start_processes(_one_of_two_ranks, (str(tmp_path),), 2, start_method="fork")
+    torch.multiprocessing.spawn(_one_of_two_ranks, (str(tmp_path),), 2)
     torch.testing.assert_close(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)), rtol=0, atol=0)
 
 
