@@ -1,4 +1,4 @@
-# pip builds the Python module from this, and plain CMake the C library with its example.
+# pip builds the Python module from this, Emscripten the browser's, and plain CMake the C library with its example.
 cmake_minimum_required(VERSION 3.18)
 file(STRINGS pyproject.toml VERSION REGEX "^version = ")
 string(REGEX MATCH "[0-9]+(\\.[0-9]+)*" VERSION "${VERSION}")
@@ -31,6 +31,8 @@ add_subdirectory(native)
 
 if(SKBUILD)
   add_subdirectory(native/python)
+elseif(EMSCRIPTEN)
+  add_subdirectory(native/wasm)
 else()
   enable_language(C)
   set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

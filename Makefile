@@ -7,7 +7,7 @@ DATA ?= data
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 NATIVE_SOURCES := $(filter %.h %.c %.cpp,$(wildcard native/* native/*/* tests/native/* examples/* benchmarks/*))
 
-.PHONY: install demo test lint reproduce cells
+.PHONY: install demo test lint web test-web reproduce cells
 
 install: $(VENV)/.demo
 
@@ -18,12 +18,31 @@ test: $(VENV)/.dev
 	$(PYTEST)
 
 # mypy does not follow the wheel's mapping of callbacks/ into the package, so that is checked beside it.
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev web/node_modules
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
 	$(BIN)/lint-imports
 	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
+	npm --prefix web run --silent lint
+
+# The npm package and its page, in web/dist. Emscripten comes from conda-forge unless it is on the path.
+web: export PATH := $(PATH):$(CURDIR)/build/emscripten/bin
+web: web/node_modules
+	command -v emcmake || micromamba create --quiet --yes --prefix "$(CURDIR)/build/emscripten" --channel conda-forge emscripten=4.0.9
+	emcmake cmake -S . -B build/web
+	cmake --build build/web --parallel 2
+	rm -rf web/dist
+	npm --prefix web run --silent build
+	cp -R build/web/modules web/page/. LICENSE web/dist
+
+test-web: web $(VENV)/.dev
+	$(BIN)/pip install --quiet playwright
+	$(BIN)/pytest tests/web
+
+web/node_modules: web/package-lock.json
+	npm --prefix web ci --no-audit --no-fund
+	touch $@
 
 # Runs the paper's sweeps and rewrites docs/paper.md; run it again to resume. It trains the baselines that `cells` has not.
 reproduce: $(VENV)/.dev

@@ -61,7 +61,7 @@ def network_named(name: str, images: Tensor) -> nn.Module:
 
 
 @torch.no_grad()
-def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = "fast") -> dict[str, Any]:
+def checked(network: nn.Module, calibration: Tensor, test: Tensor, config: Any = "tables") -> dict[str, Any]:
     """Each difference is the median over the images, as a share of the size of the reference path's output."""
     start = time.perf_counter()
     tables = tabconv_pl.tabularize(network, calibration, config)

@@ -92,7 +92,7 @@ def main() -> None:
     options = parser.parse_args()
     task, path = getattr(task_networks, options.network)(*options.clones), RESULTS / f"{options.network}.json"
     results = json.loads(path.read_text("utf-8")) if path.exists() else {}
-    presets = {preset: partial(converted, preset) for preset in ("fast", "fastest")}
+    presets = {preset: partial(converted, preset) for preset in ("tables", "fastest")}
     for name, measure in (presets | {"original": original, "ORT int8": peer}).items():
         if name not in results:
             with tempfile.TemporaryDirectory() as folder:

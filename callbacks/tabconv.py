@@ -63,7 +63,7 @@ class TabConv(Callback):
 
     def __init__(
         self,
-        config: str | TabConvConfig = "fast",
+        config: str | TabConvConfig = "tables",
         network: str = "",
         out: str | PathLike[str] | None = None,
         retraining: Retraining | None = None,

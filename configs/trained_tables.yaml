@@ -1,12 +1,13 @@
 # Coarse tables that win their accuracy back by training. Give it after the network's own config.
 tabconv:
-  preset: fast
+  preset: tables
   v: 4
   k: 16
   int8: true
+  balance_channels: false  # training balances them, and each step is quicker without the reordering
   encoder: {class_path: sparse, init_args: {lookup: false}}
 retrain:
-  epochs: 40
+  epochs: 36
   loss:
     class_path: torch.nn.CrossEntropyLoss
     init_args: {label_smoothing: 0.1}

@@ -2,8 +2,9 @@
 #pragma once
 
 #ifdef TABCONV_KERNELS
+#include "kernels/amx_products.h"
 #include "kernels/list_sums.h"
-#include "kernels/products.h"
+#include "kernels/patches.h"
 #else
 #include "graph/costs.h"
 #include "graph/encoding.h"

@@ -6,6 +6,6 @@ trainer:
 # The whole pipeline. `--tabconv.m 0 --retrain.epochs 0` gives the quick conversion, which `tabularize` does.
 fit:
   tabconv:
-    preset: masked
+    preset: masked_tables
   retrain:
     epochs: 1

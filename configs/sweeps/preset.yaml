@@ -12,4 +12,4 @@ command:
   - --weights=runs/resnet18_c10/fit/checkpoints/last.ckpt
   - ${args}
 parameters:
-  tabconv.preset: {values: [fast, paper]}
+  tabconv.preset: {values: [tables, paper]}

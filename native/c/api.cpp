@@ -1,5 +1,6 @@
 // include/tabconv.h over a Session. No exception leaves this file.
 #include <algorithm>
+#include <cstddef>
 
 #include "session/session.h"
 #include "tabconv.h"
@@ -28,6 +29,12 @@ namespace {
 
 static_assert(TABCONV_MAX_RANK == kMaxRank + 1 && TABCONV_BAD_ARGUMENT == int(Fault::kArgument) &&
               TABCONV_OUT_OF_MEMORY == int(Fault::kMemory));
+
+#ifdef __wasm__  // web/src/c_api.ts reads these by their offsets
+static_assert(offsetof(tabconv_options, memory_limit) == 8 && sizeof(tabconv_options) == 24 &&
+              offsetof(tabconv_array, data) == 72 && sizeof(tabconv_array) == 80 &&
+              offsetof(tabconv_info, width) == 44);
+#endif
 
 thread_local char last_message[1024];
 
@@ -86,7 +93,7 @@ tabconv_status tabconv_open(const char* path, const tabconv_options* options, ta
 
 tabconv_status tabconv_open_memory(const void* bytes, size_t size, const tabconv_options* options,
                                    tabconv_session** session) {
-  return tabconv::open_session(bytes && size <= INT64_MAX,
+  return tabconv::open_session(bytes && int64_t(size) >= 0,
                                tabconv::Span<const uint8_t>{static_cast<const uint8_t*>(bytes), int64_t(size)}, options,
                                session);
 }

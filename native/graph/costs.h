@@ -25,7 +25,7 @@ constexpr double kLeastUseful = 0.6;  // with less, the sum by output position i
 
 constexpr Size kUsualBatch = 4;  // to plan for, where one choice serves single images and batches
 
-enum class Int8Kernel { kDense, kWinograd, kWideWinograd, kSparse };
+enum class Int8Kernel { kDense, kAmx, kWidened, kWinograd, kWideWinograd, kSparse };
 
 class LayerCosts {
  public:
@@ -50,7 +50,9 @@ class LayerCosts {
     };
     if (const Size axes = sweep.windows.size()) pairs_ = groups_along(axes - 1, 2);
     if (sweep.windows.size() == 2) squares_ = groups_along(0, 4) * groups_along(1, 4);
-    per_value_ = 1. / input[0];
+    per_value_ = 1. / input[0], patch_values_ = positions * live_taps * input[0];
+    amx_products_ = calls * blocks_of(sources.positions * batch, 16) / batch * blocks_of(live_taps * input[0], 64) *
+                    rounded_up(outputs, 32) / 16;
   }
 
   double float32(Size groups) const {
@@ -61,6 +63,8 @@ class LayerCosts {
   std::pair<Int8Kernel, double> quickest_int8(const Int8Ranges& x, const std::function<bool(Int8Kernel)>& suits) const {
     std::pair best{Int8Kernel::kDense, dense_int8(x)};
     const auto is_quicker = [&](double cycles) { return cycles < best.second; };
+    if (target_.amx && is_quicker(amx_int8())) best = {Int8Kernel::kAmx, amx_int8()};
+    if (target_.has_word_product() && is_quicker(widened_int8())) best = {Int8Kernel::kWidened, widened_int8()};
     if (x.may_skip_zeros() && is_quicker(sparse_int8(x))) best = {Int8Kernel::kSparse, sparse_int8(x)};
     if (target_.has_word_product() && squares_ > 0 && is_quicker(wide_winograd_int8()) &&
         suits(Int8Kernel::kWideWinograd))
@@ -102,16 +106,29 @@ class LayerCosts {
                           kByteRow = 0.75, kByteGroup = 1.5;
   static constexpr double kListedProducts = 0.7, kListedItem = 0.7, kListedEmpty = 0.1, kNarrowProducts = 1.375,
                           kPairedProducts = 1.6, kWideProducts = 2.6, kDotProducts = 0.55, kWordProducts = 0.6,
-                          kJoining = 2;
+                          kJoining = 2, kUnfusedWordProducts = 0.85, kAmxProducts = 28, kPatchVector = 1.5,
+                          kSplitProducts = 1.7, kSevenBitProducts = 0.65;
   static constexpr double kListing = 1.5, kRounding = 4, kGridValue = 0.5, kGridCode = 2, kTilePositions = 512;
 
   double dense_int8(const Int8Ranges& x) const {
-    const double products = target_.dot_product ? kDotProducts
-                            : x.fitting() == 4  ? kNarrowProducts
-                            : x.fitting() == 2  ? kPairedProducts
-                                                : kWideProducts;
+    const double products = target_.dot_product                         ? kDotProducts
+                            : !target_.byte_product || x.fitting() == 1 ? kWideProducts
+                            : target_.seven_bit_dot_product             ? kSevenBitProducts
+                            : x.fitting() == 4                          ? kNarrowProducts
+                                                                        : kPairedProducts;
     const double inputs = vectors(4 * values_) * kRounding;
     return all_terms_ * filled_ * vectors(kOutputBlock) * products + inputs + fetches_ * target_.cached_line;
+  }
+
+  double amx_int8() const {
+    const double inputs = vectors(4 * values_) * kRounding + vectors(patch_values_) * kPatchVector;
+    return amx_products_ * kAmxProducts + inputs + fetches_ * target_.cached_line;
+  }
+
+  double widened_int8() const {
+    const double products = word_products();
+    const double inputs = vectors(4 * values_) * kRounding + vectors(2 * patch_values_) * kPatchVector;
+    return all_terms_ * filled_ * products + inputs + 2 * fetches_ * target_.cached_line;
   }
 
   double winograd_int8() const {
@@ -121,7 +138,7 @@ class LayerCosts {
 
   // Each square's 36 sums are also stored and joined, which a layer with few channels feels.
   double wide_winograd_int8() const {
-    const double each = vectors(2 * kOutputBlock) * kWordProducts + vectors(4 * kOutputBlock) * kJoining * per_value_;
+    const double each = word_products() + vectors(4 * kOutputBlock) * kJoining * per_value_;
     return all_terms_ * filled_ * 4 * squares_ * each + vectors(4 * values_) * 2 * kRounding +
            fetches_ * 8 * target_.cached_line;
   }
@@ -131,8 +148,13 @@ class LayerCosts {
     const double terms = terms_ * (target_.levels_in_a_word() == 4 ? 1 - std::pow(1 - x.density, 1.7) : x.density),
                  fetching = std::min(fetches_, terms) * target_.cached_line;
     // Each segment costs something too, and with wide vectors an item has little work to hide its reads behind.
-    const double each = vectors(kOutputBlock) * kListedProducts + kListedItem / target_.levels_in_a_word() * 2;
+    const double each = vectors(kOutputBlock) * (target_.byte_product ? kListedProducts : kSplitProducts) +
+                        kListedItem / target_.levels_in_a_word() * 2;
     return (terms + terms_ * kListedEmpty) * each + vectors(4 * values_) * kRounding + values_ * kListing + fetching;
+  }
+
+  double word_products() const {
+    return vectors(2 * kOutputBlock) * (target_.dot_product ? kWordProducts : kUnfusedWordProducts);
   }
 
   double vectors(double bytes) const { return bytes / target_.vector_bytes; }
@@ -146,7 +168,8 @@ class LayerCosts {
   double useful_;
   double filled_;  // the share of the blocks' vectors that hold outputs
   double per_value_;
-  double pairs_ = 0, squares_ = 0;  // for each position, if the window suits Winograd
+  double patch_values_, amx_products_;  // the latter are instructions
+  double pairs_ = 0, squares_ = 0;      // for each position, if the window suits Winograd
 };
 
 }  // namespace tabconv

@@ -22,7 +22,8 @@ std::pair<Value*, Sources> with_padding(Builder& builder, Value* x, const Runs& 
 Slicing::Slicing(const Target& target, const Runs& runs, Size words, Size outputs, Size rows, Kind kind)
     : taps(runs.taps), span(runs.span) {
   const Size blocks = blocks_of(outputs, kOutputBlock);
-  row_blocks = blocks % 2 == 0 ? 2 : blocks % 3 == 0 ? 3 : 1;
+  const bool has_room = target.vector_bytes * target.registers > 4 * kOutputBlock;  // for two blocks' 16-bit sums
+  row_blocks = !has_room ? 1 : blocks % 2 == 0 ? 2 : blocks % 3 == 0 ? 3 : 1;
   parts = blocks / row_blocks, word_bytes = rows * row_blocks * kOutputBlock;
   const Size fitting =
       (kind == Kind::kCodes ? target.l2_bytes / 2 : target.l1_bytes * 3 / 4) / (span * word_bytes);  // of a slice

@@ -1,8 +1,9 @@
 #include "isa/dispatch.h"
 
 #include "errors.h"
+#include "runtime/system.h"
 
-#ifdef TABCONV_HAS_AVX_VNNI
+#ifdef TABCONV_HAS_AVX512
 #include <cpuid.h>
 #elif defined(TABCONV_HAS_NEON_DOT) && defined(__linux__)
 #include <sys/auxv.h>
@@ -16,6 +17,8 @@ const std::vector<const Kernels*>& supported_kernels() {
 #ifdef TABCONV_HAS_AVX512
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
       static Kernels plain = kAvx512;  // "avx512" names the best of the two
+      static const Kernels amx = with_amx(kAvx512Vnni);
+      if (has_amx()) found.push_back(&amx);
       if (__builtin_cpu_supports("avx512vnni")) found.push_back(&kAvx512Vnni), plain.name = "avx512_no_vnni";
       found.push_back(&plain);
     }
@@ -36,10 +39,31 @@ const std::vector<const Kernels*>& supported_kernels() {
 #endif
     found.push_back(&kNeon);
 #endif
+#ifdef __wasm__  // a module with an instruction that the browser lacks would not load, so each has only one set
+    found.push_back(&kWasm);
+#else
     found.push_back(&kGeneric);
+#endif
     return found;
   }();
   return supported;
+}
+
+Kernels with_amx(const Kernels& x) {
+  return {"amx", kAmxTarget, x.nearest_narrow, x.nearest_wide, x.grid, x.signs, x.descend, x.tabulate, x.operations};
+}
+
+bool has_amx() {
+#ifdef TABCONV_HAS_AMX
+  constexpr unsigned kTilesAndInt8 = 3 << 24;
+  static const bool has = [] {
+    unsigned a, b, c, d;
+    return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (d & kTilesAndInt8) == kTilesAndInt8 && ask_for_amx();
+  }();
+  return has;
+#else
+  return false;
+#endif
 }
 
 bool Target::has_wide_shuffle() const {

@@ -11,9 +11,9 @@ inline Ints levels_of(Floats x, Floats scales, Floats offsets, Floats top) {  //
   return __builtin_convertvector(smaller_of(larger(x * scales + offsets, Floats{}), top), Ints);
 }
 
-// The same for store_as_bytes, which takes any negative number for 0. x86 makes one of NaN and of what is too low.
+// The same for store_as_bytes, which takes any negative number for 0. NaN and what is too low give one, or 0.
 inline Ints levels_to_store(Floats x, Floats scales, Floats offsets, Floats top) {
-#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2) || defined(TABCONV_WASM)
   return truncated(smaller_of(top, x * scales + offsets));
 #else
   return levels_of(x, scales, offsets, top);

@@ -54,6 +54,7 @@ struct Products {
   // `out` begins at the first of these positions.
   void sum(Range positions, BlockRows out) {
     if constexpr (kTarget.dot_product) sum<kDot>(positions, out);
+    else if constexpr (kTarget.seven_bit_dot_product) fitting > 1 ? sum<2>(positions, out) : sum<1>(positions, out);
     else fitting == 4 ? sum<4>(positions, out) : fitting == 2 ? sum<2>(positions, out) : sum<1>(positions, out);
   }
 
@@ -65,15 +66,19 @@ struct Products {
 
   template <int kFitting, int kVectors = kMostVectors>
   void sum(Range positions, BlockRows out, Size column = 0) {
-    constexpr int kRows = kFitting > 0 ? (kRegisters == 16 && kFitting == 4 ? 3 : 4) * (kVectors == 1 ? 2 : 1)
-                          : kVectors == kMostVectors ? 6
+    constexpr bool kIsOneStep = kFitting <= kDot || (kFitting == 2 && kTarget.seven_bit_dot_product);
+    constexpr int kMostRows =
+        kRegisters == 16 && kVectorBytes == 16 ? 5 : 6;  // browsers keep a register for themselves
+    constexpr int kRows = !kIsOneStep ? (kRegisters == 16 && kFitting == 4 ? 3 : 4) * (kVectors == 1 ? 2 : 1)
+                          : kVectors == kMostVectors ? kMostRows
                                                      : 8;
+    constexpr int kHalf = (kRows + 1) / 2;
     for (; column + (kVectors - 1) * kFloats < width; column += kVectors * kFloats) {
       Size p = positions.begin;
       for (; p + kRows <= positions.end; p += kRows)
         multiply<kRows, kVectors, kFitting>(p, column, out + (p - positions.begin));
-      if (kRows > 4 && p + kRows / 2 <= positions.end)
-        multiply<kRows / 2, kVectors, kFitting>(p, column, out + (p - positions.begin)), p += kRows / 2;
+      if (kRows > 4 && p + kHalf <= positions.end)
+        multiply<kHalf, kVectors, kFitting>(p, column, out + (p - positions.begin)), p += kHalf;
       if constexpr (kFitting == kWords)
         if (p + 2 <= positions.end) multiply<2, kVectors, kWords>(p, column, out + (p - positions.begin)), p += 2;
       for (; p < positions.end; ++p) multiply<1, kVectors, kFitting>(p, column, out + (p - positions.begin));

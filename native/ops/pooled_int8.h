@@ -74,13 +74,15 @@ struct PooledInt8Kernel : PooledInt8 {
       while (ring.size < wanted.end - wanted.begin) ring.size *= 2;
       ring.rows = reinterpret_cast<BlockRows>(scratch(Scratch::kTotals, ring.size * sizeof *ring.rows));
     }
-    for (Size& row = ring.held.end; row < wanted.end;) {
-      const Range next{row, smaller(wanted.end, rounded_up(row + 1, kTile))};
-      DenseInt8Kernel{*this}
-          .products_of(step, next, block)
-          .sum({0, next.end - row}, ring.rows + (row & (ring.size - 1)));
-      row = next.end;
-    }
+    const DenseInt8Kernel dense{*this};
+    dense.with_sums([&](auto sum) {
+      for (Size& row = ring.held.end; row < wanted.end;) {
+        const Range next{row, smaller(wanted.end, rounded_up(row + 1, kTile))};
+        Products products = dense.products_of(step, next, block);
+        sum(products, Range{0, next.end - row}, ring.rows + (row & (ring.size - 1)));
+        row = next.end;
+      }
+    });
     ring.held.begin = wanted.begin;
     return ring;
   }

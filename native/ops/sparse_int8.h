@@ -11,7 +11,8 @@ namespace tabconv {
 // length of the levels times that of the weights. A segment with more energy than its slice's limit is summed in
 // pieces, and the result is exact for any input.
 //
-// Four bytes of a row hold a pair's weights for output i of a block, and then those for output 32 + i.
+// Four bytes of a row hold a pair's weights for output i of a block, and then those for output 32 + i. Where bytes
+// cannot be multiplied, the first weight of each pair is stored plus 128.
 struct SparseInt8 : Listing {
   static constexpr const char* kName = "sparse_int8";
   Span<const int32_t> energy_limits;  // for each slice of pairs, the most with which every sum fits
@@ -68,16 +69,38 @@ struct SparseInt8Kernel : SparseInt8 {
         Words sums[kVectors];
         TABCONV_UNROLLED_FOR (Words& vector : sums) vector = Words{};
         const Items piece = items.from(end);
-        for (Size left = i - end; left; ++left) {  // counting up to zero saves a comparison
-          const Bytes levels = (Bytes)(Unsigned{} + piece.levels[left]);
-          const uint8_t* row = piece.row(left);
-          TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j)
-            add_byte_products(sums[j], levels, row + j * kVectorBytes);
-        }
+        if constexpr (kTarget.byte_product) add_pairs(sums, piece, i - end);
+        else add_pairs_as_words(sums, piece, i - end);
         totals.add<kBlocks>([&](int j) TABCONV_INLINE { return sums[j]; });
         i = end;
       } while (i < items.count);
     });
+  }
+
+  // Counting up to zero saves a comparison.
+  template <int kVectors>
+  TABCONV_INLINE static void add_pairs(Words (&sums)[kVectors], const Items& items, Size first) {
+    for (Size i = first; i; ++i) {
+      const Bytes levels = (Bytes)(Unsigned{} + items.levels[i]);
+      const uint8_t* row = items.row(i);
+      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) add_byte_products(sums[j], levels, row + j * kVectorBytes);
+    }
+  }
+
+  // A word is w0 + 128 + 256 w1. The first level multiplies it whole, and what that adds too much is taken off again.
+  template <int kVectors>
+  TABCONV_INLINE static void add_pairs_as_words(Words (&sums)[kVectors], const Items& items, Size first) {
+    uint32_t lows = 0;
+    for (Size i = first; i; ++i) {
+      const Words both = (Words)(Unsigned{} + items.levels[i]), low = both & 255, high = (both >> 8) - (both << 8);
+      const uint8_t* row = items.row(i);
+      lows += items.levels[i] & 255;
+      TABCONV_UNROLLED_FOR (int j = 0; j < kVectors; ++j) {
+        const Words weights = load<Words>(row + j * kVectorBytes);
+        sums[j] += low * weights + high * (Words)((Shorts)weights >> 8);
+      }
+    }
+    TABCONV_UNROLLED_FOR (Words& vector : sums) vector -= static_cast<uint16_t>(128 * lows);
   }
 
   // One pair always fits. The piece's energy is taken from `left`.
@@ -102,7 +125,12 @@ constexpr Size place_in_row(std::size_t o, Size word) {
   return word == 4 ? 4 * o : o / kOutputBlock * 2 * kOutputBlock + o % kHalfBlock * 4 + o / kHalfBlock % 2 * 2;
 }
 
-Packing listed_weights(View<int8_t> matrix, View<int32_t> order, const Slicing& slicing, Size word) {
+constexpr uint8_t added_to_weight(const Target& target, Size place) {
+  return target.byte_product || place % 2 ? 0 : 128;
+}
+
+Packing listed_weights(View<int8_t> matrix, View<int32_t> order, const Slicing& slicing, const Target& target) {
+  const Size word = target.levels_in_a_word();
   const auto fill = [=](Packed& packed, const Machine& machine) {
     const Size channels = matrix.side(1), outputs = matrix.side(2), runs = slicing.taps.size() / slicing.span;
     const Size row = slicing.row_blocks * kOutputBlock;
@@ -117,14 +145,16 @@ Packing listed_weights(View<int8_t> matrix, View<int32_t> order, const Slicing& 
           const int8_t* from = matrix.data + (slicing.taps[tap] * channels + order[place]) * outputs + part * row;
           uint8_t* to = packed.bytes.get() + slicing.offset(part, place / word, tap) + place % word;
           for (Size o = 0; o < width; ++o) squares[o] += from[o] * from[o];
-          for (Size o = 0; o < width; ++o) to[place_in_row(o, word)] = from[o];
+          for (Size o = 0; o < width; ++o) to[place_in_row(o, word)] = from[o] + added_to_weight(target, place);
         }
       // The most energy with which every sum fits in 16 bits.
       packed.integers[slice] =
           kLargestWord * kLargestWord / std::max(*std::max_element(squares.begin(), squares.end()), 1);
     });
   };
-  return {matrix.array, key_of("sparse_int8", {word, slicing.span, slicing.chunk, order.array->serial}, slicing.taps),
+  return {matrix.array,
+          key_of("sparse_int8", {word, target.byte_product, slicing.span, slicing.chunk, order.array->serial},
+                 slicing.taps),
           slicing.bytes(), fill};
 }
 
@@ -139,9 +169,9 @@ Tensor sparse_int8(const Site& site, const Tensor& x, const Sweep& sweep, const 
   Value* levels = layer.levels(builder, x.value, rounded_up(channels, word));
   Draft& draft = builder.step(SparseInt8{}, levels, runs.starts, outputs);
   set_listing(builder, draft.parameters<SparseInt8>(), runs, slicing, builder.keep(std::move(places)));
-  builder.packer.add(listed_weights(layer.matrix, order, slicing, word), draft.step, [&draft](const Packed& packed) {
-    draft.parameters<SparseInt8>().energy_limits = span_of(packed.integers);
-  });
+  builder.packer.add(
+      listed_weights(layer.matrix, order, slicing, builder.target), draft.step,
+      [&draft](const Packed& packed) { draft.parameters<SparseInt8>().energy_limits = span_of(packed.integers); });
   return summed(draft, sweep, channels);
 }
 

@@ -6,6 +6,8 @@ set_target_properties(_native PROPERTIES UNITY_BUILD ON)
 target_link_libraries(_native PRIVATE tabconv_core)
 install(TARGETS _native LIBRARY DESTINATION tabconv_pl)
 
-if(TABCONV_RUNTIME_ONLY)  # native/pyproject.toml can name only whole packages
+if(NOT TABCONV_RUNTIME_ONLY)  # the page of `tabconv show`, if `make web` has built it
+  install(DIRECTORY ${PROJECT_SOURCE_DIR}/web/dist/ DESTINATION tabconv_pl/web OPTIONAL)
+else()  # native/pyproject.toml can name only whole packages
   install(FILES ${PROJECT_SOURCE_DIR}/tabconv_pl/__init__.py ${PROJECT_SOURCE_DIR}/tabconv_pl/errors.py DESTINATION tabconv_pl)
 endif()

@@ -89,7 +89,7 @@ struct Kernels {
   Span<const Operation> operations;
 };
 
-extern const Kernels kGeneric, kAvx2, kAvxVnni, kAvx512, kAvx512Vnni, kNeon, kNeonDot;
+extern const Kernels kGeneric, kAvx2, kAvxVnni, kAvx512, kAvx512Vnni, kNeon, kNeonDot, kWasm;
 
 // Of one image.
 static constexpr Size bytes_of(const Format& x) {

@@ -23,6 +23,10 @@
 #include <pthread.h>
 #include <sched.h>
 #include <sys/mman.h>
+#include <unistd.h>
+#endif
+#ifdef __linux__
+#include <sys/syscall.h>
 #endif
 
 namespace tabconv {
@@ -72,8 +76,8 @@ double cpu_quota(const std::string& root) {
 }  // namespace
 
 std::shared_ptr<uint8_t> zeroed_memory(Size bytes, [[maybe_unused]] bool on_huge_pages) {
-  if (bytes > PTRDIFF_MAX - 2 * kHugePage) throw std::bad_alloc();                // with 32-bit addresses it would wrap
-#if defined(MADV_HUGEPAGE) && !defined(FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION)  // a sanitizer cannot guard these
+  if (bytes > PTRDIFF_MAX - 2 * kHugePage) throw std::bad_alloc();            // with 32-bit addresses it would wrap
+#if defined(__linux__) && !defined(FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION)  // a sanitizer cannot guard these
   if (on_huge_pages) {
     const Size size = rounded_up(bytes, kHugePage) + kHugePage;
     void* const whole = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -100,6 +104,15 @@ int usable_cores([[maybe_unused]] const std::string& root) {
     return int(std::min<double>(CPU_COUNT(&cores), std::ceil(cpu_quota(root))));
 #endif
   return std::max<int>(std::thread::hardware_concurrency(), 1);
+}
+
+bool ask_for_amx() {
+#if defined(__linux__) && defined(__x86_64__)
+  constexpr int kRequestPermission = 0x1023, kTileData = 18;  // older headers have no names for them
+  return syscall(SYS_arch_prctl, kRequestPermission, kTileData) == 0;
+#else
+  return false;
+#endif
 }
 
 #ifdef _WIN32

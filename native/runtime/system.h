@@ -39,6 +39,9 @@ int fork_depth();
 // files.
 int usable_cores(const std::string& root = "");
 
+// Linux lets a process use AMX only once it has asked, since signals then need larger stacks. Elsewhere it is false.
+bool ask_for_amx();
+
 // For reading, by a name in UTF-8. Null, with errno set, if that fails or it is no regular file.
 std::FILE* open_file(const char* path, Size& bytes);
 

@@ -21,6 +21,8 @@ inline Words byte_products(Bytes levels, Bytes weights) {
 #elif defined(TABCONV_NEON)
   const int8x16_t x = (int8x16_t)levels, y = (int8x16_t)weights;
   return (Words)vpaddq_s16(vmull_s8(vget_low_s8(x), vget_low_s8(y)), vmull_high_s8(x, y));
+#elif defined(TABCONV_WASM_RELAXED)
+  return (Words)wasm_i16x8_relaxed_dot_i8x16_i7x16((v128_t)weights, (v128_t)levels);
 #else
   const Words x = (Words)levels, y = (Words)weights;
   return (x & 255) * (Words)((Shorts)(y << 8) >> 8) + (x >> 8) * (Words)((Shorts)y >> 8);
@@ -51,6 +53,17 @@ inline void add_dot_products(Ints& sums, Bytes levels, Bytes weights) {
 #endif
 }
 
+// Each lane gains four products. Levels must have 7 bits.
+inline void add_four_products(Ints& sums, Bytes levels, Bytes weights) {
+#ifdef TABCONV_NEON
+  sums = (Ints)vpadalq_s16((int32x4_t)sums, (int16x8_t)byte_products(levels, weights));
+#elif defined(TABCONV_WASM_RELAXED)
+  sums = (Ints)wasm_i32x4_relaxed_dot_i8x16_i7x16_add((v128_t)weights, (v128_t)levels, (v128_t)sums);
+#else
+  sums = in_register(sums + pair_products((Ints)byte_products(levels, weights), Ints{} + 0x10001));
+#endif
+}
+
 // Each lane gains eight products. Levels must have 7 bits and weights be within ±64.
 inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes (&weights)[2]) {
 #ifdef TABCONV_AVX2  // in assembly, or GCC 12 spills the sums
@@ -69,16 +82,7 @@ inline void add_eight_products(Ints& sums, const Bytes (&levels)[2], const Bytes
 #endif
 }
 
-// Each lane gains four products. Levels must have 7 bits.
-inline void add_four_products(Ints& sums, Bytes levels, Bytes weights) {
-#ifdef TABCONV_NEON
-  sums = (Ints)vpadalq_s16((int32x4_t)sums, (int16x8_t)byte_products(levels, weights));
-#else
-  sums = in_register(sums + pair_products((Ints)byte_products(levels, weights), Ints{} + 0x10001));
-#endif
-}
-
-// The same for any levels, which are first widened to 16 bits.
+// Each lane gains four products of any levels, which are first widened to 16 bits.
 inline void add_four_wide_products(Ints& sums, Bytes levels, Bytes weights) {
   const Words x = (Words)levels, y = (Words)weights;
   sums = in_register(sums + pair_products((Ints)(x & 255), (Ints)((Shorts)(y << 8) >> 8)));
@@ -96,6 +100,8 @@ inline Words load_as_words(const uint8_t* from) {
   return (Words)_mm512_cvtepu8_epi16(load<__m256i>(from));
 #elif defined(TABCONV_AVX2)
   return (Words)_mm256_cvtepu8_epi16(load<__m128i>(from));
+#elif defined(TABCONV_WASM)
+  return (Words)wasm_u16x8_load8x8(from);
 #else
   typedef uint8_t HalfBytes __attribute__((vector_size(kVectorBytes / 2)));
   return __builtin_convertvector(load<HalfBytes>(from), Words);
@@ -112,6 +118,10 @@ inline Ints load_widened(const uint8_t* from) {
 #elif defined(TABCONV_AVX2)
   const __m128i bytes = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from));
   return (Ints)(kSigned ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes));
+#elif defined(TABCONV_WASM)
+  const v128_t bytes = wasm_v128_load32_zero(from);
+  return (Ints)(kSigned ? wasm_i32x4_extend_low_i16x8(wasm_i16x8_extend_low_i8x16(bytes))
+                        : wasm_u32x4_extend_low_u16x8(wasm_u16x8_extend_low_u8x16(bytes)));
 #else
   Ints numbers = {};
   for (int i = 0; i < kFloats; ++i) numbers[i] = static_cast<Byte>(from[i]);
@@ -145,6 +155,13 @@ inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
     const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128(x[j]), _mm256_extracti128_si256(x[j], 1));
     store(to + j * kFloats, _mm_cvtsi128_si64(_mm_packus_epi16(words, words)));
   }
+#elif defined(TABCONV_WASM)
+  const auto words = [&](int i, int other) {
+    return wasm_i16x8_narrow_i32x4((v128_t)numbers[i], (v128_t)numbers[other]);
+  };
+  TABCONV_UNROLLED_FOR (; j + 4 <= kCount; j += 4)
+    store(to + j * kFloats, wasm_u8x16_narrow_i16x8(words(j, j + 1), words(j + 2, j + 3)));
+  for (; j < kCount; ++j) store(to + j * kFloats, wasm_u8x16_narrow_i16x8(words(j, j), words(j, j))[0]);
 #else
   typedef uint8_t Narrow __attribute__((vector_size(kFloats)));
   TABCONV_UNROLLED_FOR (; j < kCount; ++j)
@@ -152,12 +169,16 @@ inline void store_as_bytes(uint8_t* to, const Ints* numbers) {
 #endif
 }
 
-// Places must be below 16.
+// Places must be below 16. In WebAssembly 255 is allowed too, and gives 0.
 inline Bytes16 shuffled(Bytes16 bytes, Bytes16 places) {
 #if defined(TABCONV_AVX512) || defined(TABCONV_AVX2)
   return (Bytes16)_mm_shuffle_epi8((__m128i)bytes, (__m128i)places);
 #elif defined(TABCONV_NEON)
   return (Bytes16)vqtbl1q_u8((uint8x16_t)bytes, (uint8x16_t)places);
+#elif defined(TABCONV_WASM_RELAXED)
+  return (Bytes16)wasm_i8x16_relaxed_swizzle((v128_t)bytes, (v128_t)places);
+#elif defined(TABCONV_WASM)
+  return (Bytes16)wasm_i8x16_swizzle((v128_t)bytes, (v128_t)places);
 #else
   Bytes16 picked = {};
   for (int i = 0; i < 16; ++i) picked[i] = bytes[places[i]];
@@ -171,6 +192,8 @@ inline unsigned zero_mask(Words8 words) {
   return _mm_movemask_epi8(_mm_packs_epi16((__m128i)(words == 0), _mm_setzero_si128()));
 #elif defined(TABCONV_NEON)
   return vaddvq_u16((uint16x8_t)((Words8)(words == 0) & Words8{1, 2, 4, 8, 16, 32, 64, 128}));
+#elif defined(TABCONV_WASM)
+  return wasm_i16x8_bitmask((v128_t)(words == 0));
 #else
   unsigned mask = 0;
   for (int i = 0; i < 8; ++i) mask |= (words[i] == 0) << i;

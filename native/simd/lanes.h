@@ -8,7 +8,7 @@ namespace {
 
 constexpr int kLaneBytes = 16;
 
-#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2) || defined(TABCONV_NEON)
+#if defined(TABCONV_AVX512) || defined(TABCONV_AVX2) || defined(TABCONV_NEON) || defined(TABCONV_WASM)
 constexpr bool kHasShuffles = true;
 #else
 constexpr bool kHasShuffles = false;
@@ -22,6 +22,8 @@ inline Bytes looked_up(const uint8_t* entries, Bytes places) {
   return (Bytes)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load<__m128i>(entries)), (__m256i)places);
 #elif defined(TABCONV_NEON)
   return (Bytes)vqtbl1q_u8(vld1q_u8(entries), (uint8x16_t)places);
+#elif defined(TABCONV_WASM)
+  return shuffled(load<Bytes>(entries), places);
 #else
   Bytes picked = {};
   for (int i = 0; i < kVectorBytes; ++i) picked[i] = places[i] < kLaneBytes ? entries[places[i]] : 0;

@@ -12,6 +12,12 @@
 #include <immintrin.h>
 #elif defined(__aarch64__)
 #include <arm_neon.h>
+#elif defined(__wasm_simd128__)
+#include <wasm_simd128.h>
+#define TABCONV_WASM
+#ifdef __wasm_relaxed_simd__
+#define TABCONV_WASM_RELAXED
+#endif
 #endif
 
 #if defined(__AVX512BW__) && TABCONV_VECTOR_BYTES == 64
@@ -107,6 +113,8 @@ inline Floats multiply_add(Floats a, Floats b, Floats c) {
   return _mm256_fmadd_ps(a, b, c);
 #elif defined(TABCONV_NEON)
   return vfmaq_f32(c, a, b);
+#elif defined(TABCONV_WASM_RELAXED)
+  return (Floats)wasm_f32x4_relaxed_madd((v128_t)a, (v128_t)b, (v128_t)c);
 #else
   return a * b + c;
 #endif
@@ -117,6 +125,8 @@ inline Floats larger(Floats a, Floats b) {  // b if either is NaN
   return _mm512_maskz_max_ps(0xffff, a, b);
 #elif defined(TABCONV_AVX2)
   return _mm256_max_ps(a, b);
+#elif defined(TABCONV_WASM)
+  return (Floats)wasm_f32x4_pmax((v128_t)b, (v128_t)a);
 #else
   return a > b ? a : b;
 #endif
@@ -127,6 +137,8 @@ inline Floats smaller_of(Floats a, Floats b) {  // b if either is NaN
   return _mm512_maskz_min_ps(0xffff, a, b);
 #elif defined(TABCONV_AVX2)
   return _mm256_min_ps(a, b);
+#elif defined(TABCONV_WASM)
+  return (Floats)wasm_f32x4_pmin((v128_t)b, (v128_t)a);
 #else
   return a < b ? a : b;
 #endif
@@ -136,6 +148,10 @@ inline Floats smaller_of(Floats a, Floats b) {  // b if either is NaN
 inline Ints truncated(Floats x) { return (Ints)_mm512_maskz_cvttps_epi32(0xffff, x); }
 #elif defined(TABCONV_AVX2)
 inline Ints truncated(Floats x) { return (Ints)_mm256_cvttps_epi32(x); }
+#elif defined(TABCONV_WASM_RELAXED)
+inline Ints truncated(Floats x) { return (Ints)wasm_i32x4_relaxed_trunc_f32x4((v128_t)x); }
+#elif defined(TABCONV_WASM)
+inline Ints truncated(Floats x) { return (Ints)wasm_i32x4_trunc_sat_f32x4((v128_t)x); }
 #endif
 
 // So many floats, fewer than a vector has, with zeros after them.
@@ -181,6 +197,8 @@ inline Ints pair_products(Ints a, Ints b) {
   return (Ints)_mm256_madd_epi16((__m256i)a, (__m256i)b);
 #elif defined(__SSE2__) && TABCONV_VECTOR_BYTES == 16
   return (Ints)_mm_madd_epi16((__m128i)a, (__m128i)b);
+#elif defined(TABCONV_WASM)
+  return (Ints)wasm_i32x4_dot_i16x8((v128_t)a, (v128_t)b);
 #elif defined(TABCONV_NEON)
   const int16x8_t x = (int16x8_t)a, y = (int16x8_t)b;
   return (Ints)vpaddq_s32(vmull_s16(vget_low_s16(x), vget_low_s16(y)), vmull_high_s16(x, y));
@@ -214,6 +232,8 @@ inline bool any(Ints mask) {
   return _mm512_test_epi32_mask((__m512i)mask, (__m512i)mask);
 #elif defined(TABCONV_AVX2)
   return _mm256_movemask_ps((__m256)mask);
+#elif defined(TABCONV_WASM)
+  return wasm_v128_any_true((v128_t)mask);
 #else
   int32_t found = 0;
   for (int lane = 0; lane < kFloats; ++lane) found |= mask[lane];

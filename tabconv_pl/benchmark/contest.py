@@ -58,7 +58,7 @@ def benchmark(
         contenders: dict[str, Contender] = {ENGINE: engine}
         contenders |= {f"{ENGINE}, {name}": compile(other, example) for name, other in (beside or {}).items()}
         contenders |= {EAGER: original, FLOAT32: float32}
-        if engine.backend == "avx512":
+        if engine.backend in ("amx", "avx512"):
             contenders[AVX2] = compile_for("avx2", tables, example)
         timed = contenders | ({ONE_THREAD: _on_one_thread(engine)} if timing.threads > 1 else {})
 
@@ -70,7 +70,7 @@ def benchmark(
             rounds.append({"batch": size, "int8_setting": best[INT8], "settings": best, "microseconds": times})
             rounds[-1]["profile"] = step_profile(engine, inputs)
         chosen = {f"{peer}: {name}": peers[peer][name] for each in rounds for peer, name in each["settings"].items()}
-        accuracy, kl, test_images = _scores(contenders | chosen, test, None)
+        accuracy, kl, test_images = scores_of(contenders | chosen, test, None)
         for each in rounds:
             names = {name: name for name in contenders} | {peer: f"{peer}: {x}" for peer, x in each["settings"].items()}
             for key, scores in (("accuracy", accuracy), ("kl", kl)):
@@ -93,7 +93,7 @@ def _on_validation(
 ) -> tuple[dict[str, dict[str, float]], dict[str, dict[str, float]], int]:
     """For each peer, the accuracy of its settings and of float32, and their KL; and the number of predictions."""
     flat = {f"{peer}: {name}": contender for peer, own in peers.items() for name, contender in own.items()}
-    scores, kl, count = _scores({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
+    scores, kl, count = scores_of({FLOAT32: float32} | flat, data, VALIDATION_IMAGES)
     own_scores = {peer: {x: scores[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
     strays = {peer: {x: kl[f"{peer}: {x}"] for x in own} for peer, own in peers.items()}
     return {peer: {FLOAT32: scores[FLOAT32]} | own for peer, own in own_scores.items()}, strays, count
@@ -113,7 +113,7 @@ def _fastest(settings: dict[str, Contender], kl: dict[str, float], timing: Timin
     return min((name for name in trial if trial[name]["median"] <= NEAR_TIE * least), key=kl.__getitem__)
 
 
-def _scores(
+def scores_of(
     contenders: dict[str, Contender], data: Data, limit: int | None
 ) -> tuple[dict[str, float], dict[str, float], int]:
     """Each one's accuracy and its mean KL divergence from float32, and the number of predictions."""

@@ -65,6 +65,7 @@ def onnx_runtime(
                 reduce_range=reduce_range,
                 activation_type=quantization.QuantType[activations],
                 weight_type=quantization.QuantType[weights],
+                calibration_cache_path=folder / "ranges.json",
             )
             int8[name] = _session(folder / f"{index}.onnx", threads)
     return _session(exported, threads), int8

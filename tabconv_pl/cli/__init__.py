@@ -31,7 +31,7 @@ def main(args: Sequence[str] | None = None) -> None:
     try:
         answer_at_once(args)
         with stopping_on_signals():
-            (_compare if args[0] == "compare" else _run)(args)
+            {"compare": _compare, "show": _show}.get(args[0], _run)(args)
     except (TabConvError, ArgumentError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
@@ -41,6 +41,12 @@ def _compare(args: list[str]) -> None:
     from tabconv_pl.cli.compare import compare
 
     compare(args[1:])
+
+
+def _show(args: list[str]) -> None:
+    from tabconv_pl.cli.show import show
+
+    show(args[1:])
 
 
 def _run(args: list[str]) -> None:

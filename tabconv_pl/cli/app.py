@@ -33,7 +33,7 @@ from tabconv_pl.cli.sweep import Grid
 from tabconv_pl.cli.trainer import TabConvTrainer
 from tabconv_pl.cli.wandb_mode import go_offline_without_key
 from tabconv_pl.cli.workload import Workload
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config import TabConvConfig, preset_named
 from tabconv_pl.config.plugins import metric_from
 from tabconv_pl.data.folders import Files
 from tabconv_pl.data.module import ImageData
@@ -298,7 +298,11 @@ class TabConvCLI(LightningCLI):
         config = self._resolved_config()
         config["trainer"].pop("logger", None)
         names = {"network": self.workload.architecture.name, "dataset": self.workload.data_title}
-        own = {"preset": self.options.tabconv.preset, "seed": self.conversion.seed, "version": version("tabconv-pl")}
+        own = {
+            "preset": preset_named(self.options.tabconv.preset),
+            "seed": self.conversion.seed,
+            "version": version("tabconv-pl"),
+        }
         own["epochs"] = self.trainer.max_epochs if self.workload.trains else 0
         return {key: value for key, value in config.items() if key not in ("retrain", "search")} | names | own
 

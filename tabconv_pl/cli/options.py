@@ -23,7 +23,7 @@ def add_options(parser: LightningArgumentParser) -> None:
     )
 
     group = parser.add_argument_group("How to convert; a setting left at null takes the preset's value")
-    group.add_argument("--tabconv.preset", type=str, default="fast", help=f"One of: {', '.join(PRESETS)}.")
+    group.add_argument("--tabconv.preset", type=str, default="tables", help=f"One of: {', '.join(PRESETS)}.")
     helps = {item.arg_name: item.description for item in parse(TabConvConfig.__doc__).params}
     for field in fields(TabConvConfig):
         kind: Any = FLAG_TYPES.get(field.name, field.type)

@@ -12,6 +12,7 @@ SUBCOMMANDS = {
     "test": "Score it on the test images.",
     "predict": "Write the class of each picture to a CSV file.",
     "export": "Write a table model as one file that runs without PyTorch.",
+    "show": "Try such a file in the browser, on your pictures or the camera.",
     "sweep": "Convert one network with many settings.",
     "compare": "Print finished runs side by side, and draw accuracy against cost.",
     "benchmark": "Time a table model against PyTorch, ONNX Runtime and OpenVINO.",

@@ -150,9 +150,9 @@ def _is_ours(config: Path) -> bool:
 
 
 def _differ(before: dict[str, Any], now: dict[str, Any], groups: tuple[str, ...]) -> bool:
-    """An earlier release had fewer keys."""
+    """An earlier release had fewer keys, and other names for the presets, whose settings are all written out."""
     pairs = ((before.get(group) or {}, now.get(group) or {}) for group in groups)
-    return any(new.get(key) != value for old, new in pairs for key, value in old.items())
+    return any(new.get(key) != value for old, new in pairs for key, value in old.items() if key != "preset")
 
 
 def _training(config: dict[str, Any]) -> dict[Any, Any]:

@@ -14,7 +14,7 @@ from torch import nn
 
 from tabconv_pl.benchmark.quick import speed_of
 from tabconv_pl.calibration.calibration import calibrate
-from tabconv_pl.config import TabConvConfig
+from tabconv_pl.config import EARLIER_PRESETS, TabConvConfig, preset_named
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.pipeline.conversion import checked, finish, fit, with_masking
 from tabconv_pl.plan.masking import score_layers
@@ -65,7 +65,7 @@ class Grid:
             replaced = ("s", "v") if point.keys() & {"s", "v"} else ()
             settings = {key: value for key, value in base.items() if key not in replaced} | point
             config = TabConvConfig.preset(**settings)
-            configs[_name(settings["preset"], config)] = config
+            configs[_name(preset_named(settings["preset"]), config)] = config
         return configs
 
 
@@ -73,7 +73,8 @@ class Sweep:
     """`facts` go into each point's file. A file counts as done only if they and its config are the same."""
 
     def __init__(self, configs: dict[str, TabConvConfig], folder: Path, facts: dict[str, Any]) -> None:
-        self.configs, self.folder, self.facts = configs, folder, facts
+        self.configs = {_as_stored(name, folder): config for name, config in configs.items()}
+        self.folder, self.facts = folder, facts
 
     def run(
         self, model: nn.Module, calibration: Data, test: Data, metric: Metric | None = None
@@ -134,4 +135,14 @@ def _name(preset: str, config: TabConvConfig) -> str:
     encoder = config.encoder if isinstance(config.encoder, str) else type(config.make_encoder()).__name__
     split = f"s{config.s}" if config.s else f"v{config.subspace_length}"
     shape = "chosen" if config.chooses_shapes else f"{split}_k{config.prototypes}"
-    return re.sub(r"[^\w.]+", "-", f"{preset}_{encoder}_{shape}_m{config.m:g}".lower())
+    return re.sub(r"[^\w.]+", "-", f"{preset.replace('_', '-')}_{encoder}_{shape}_m{config.m:g}".lower())
+
+
+def preset_of(point: str) -> str:
+    return preset_named(point.partition("_")[0].replace("-", "_"))
+
+
+def _as_stored(point: str, folder: Path) -> str:
+    """A point that is done under its preset's earlier name keeps that."""
+    names = (f"{old}_{point.partition('_')[2]}" for old, new in EARLIER_PRESETS.items() if new == preset_of(point))
+    return next((name for name in names if (folder / f"{name}.json").exists()), point)

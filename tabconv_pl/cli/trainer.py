@@ -16,7 +16,7 @@ from tabconv_pl.callbacks.batches import Batches
 from tabconv_pl.callbacks.logs import RunLog
 from tabconv_pl.cli.dashboard import save_dashboard
 from tabconv_pl.cli.run_folder import RunFolder
-from tabconv_pl.cli.sweep import Grid, Sweep
+from tabconv_pl.cli.sweep import Grid, Sweep, preset_of
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.engine import compile_for
 from tabconv_pl.models.classifier import Classifier
@@ -85,7 +85,7 @@ class TabConvTrainer(Trainer):
         run_log.settings(settings or {})
         sweep = Sweep(grid.configs(base), folder.points, facts)
         for name, report in sweep.run(network, datamodule.calibration_dataloader(), test, metric):
-            run_log.point(name, report, (settings or {}) | {"preset": name.partition("_")[0]})
+            run_log.point(name, report, (settings or {}) | {"preset": preset_of(name)})
         write_text(folder.path / PAGE_FILE, sweep_page(sweep.results()))
         print_sweep(sweep.results())
         run_log.close()

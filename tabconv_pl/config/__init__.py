@@ -23,11 +23,11 @@ Part = str | dict[str, Any] | Callable[..., Any]
 OBJECTIVES = {"operations": "r_f", "latency": "latency", "bytes": "r_s"}
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {},
-    "masked": {"m": 0.1},
+    "tables": {},
+    "masked_tables": {"m": 0.1},
+    "accurate_tables": {"max_r_f": 0.4, "max_r_s": 2.0, "tolerance": 1},
+    "small_tables": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8", "tolerance": 4},
     "fastest": {"int8": True, "tune_for_batch": 1},
-    "accurate": {"max_r_f": 0.4, "max_r_s": 2.0, "tolerance": 1},
-    "small": {"max_r_f": 0.22, "max_r_s": 0.6, "entries": "int8", "tolerance": 4},
     "paper": {
         "layout": "im2col",
         "s": 8,
@@ -47,6 +47,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "exact_if_cheaper": False,
     },
 }
+EARLIER_PRESETS = {"fast": "tables", "masked": "masked_tables", "accurate": "accurate_tables", "small": "small_tables"}
+
+
+def preset_named(name: object) -> str:
+    """Today's name for it."""
+    return choose("preset", EARLIER_PRESETS.get(str(name).strip().lower(), name), PRESETS)
 
 
 class _Checked:
@@ -67,7 +73,7 @@ class _Checked:
 
 @dataclass(frozen=True, kw_only=True)
 class TabConvConfig(_Checked):
-    """How to convert a network. The defaults are the `fast` preset.
+    """How to convert a network. The defaults are the preset `tables`.
 
     Attributes:
         layout: What is split into subspaces: the channels of one input pixel (pixel) or a whole patch (im2col).
@@ -93,8 +99,8 @@ class TabConvConfig(_Checked):
         exact_if_cheaper: Leave a layer exact if its tables would need more operations.
         int8: Layers that are no tables, masked ones too, take int8 products in place of float32.
         tune_for_batch: Make each layer a table or int8, whichever is quicker at this batch size for little harm.
-        target: The processor to plan for: avx2, avx_vnni, avx512, avx512_vnni, neon, neon_dot or generic.
-            The result runs on all.
+        target: The processor to plan for: avx2, avx_vnni, avx512, avx512_vnni, amx, neon, neon_dot, wasm,
+            wasm_relaxed or generic. The result runs on all.
         outputs: What they mean: auto, logits, probabilities, scores (independent ones), embeddings or values. A list
             has one for each float tensor that the network gives, and may ignore some.
         tolerance: The damage allowed, as a multiple of the usual limit. Layers are upgraded until it holds. If it is
@@ -167,7 +173,7 @@ class TabConvConfig(_Checked):
         if self.tune_for_batch and not self.chooses_shapes:
             raise TabConvError(
                 "The preset fastest chooses each layer's kind, for the pixel layout and the sparse encoder. "
-                "Leave out s, v, k, layout and encoder, or use the preset fast with int8: true."
+                "Leave out s, v, k, layout and encoder, or use the preset tables with int8: true."
             )
         if self.tolerance and self.layout != "pixel":
             raise TabConvError("`tolerance` upgrades layers, which needs the pixel layout. Leave it out.")
@@ -176,7 +182,7 @@ class TabConvConfig(_Checked):
     @classmethod
     def preset(cls, /, preset: str, **changes: Any) -> "TabConvConfig":
         """A preset with some of its settings changed."""
-        settings = dict(PRESETS[choose("preset", preset, PRESETS)])
+        settings = dict(PRESETS[preset_named(preset)])
         changes = {choose("setting", key, [f.name for f in fields(cls)]): value for key, value in changes.items()}
         if "v" in changes:
             settings.pop("s", None)

@@ -50,7 +50,7 @@ def search(
     minimise: str = Search.minimise,
     max_r_s: float | None = Search.max_r_s,
     trials: int = Search.trials,
-    config: str | TabConvConfig = "fast",
+    config: str | TabConvConfig = "tables",
 ) -> nn.Module:
     """Return the cheapest table model found that keeps `min_accuracy_ratio` of the accuracy of `model`.
 

@@ -44,7 +44,7 @@ AIMS = (0.8, 0.7, 0.5, 0.3, 0.1)  # of the limit, for each round of upgrades
 WORST = 1e6  # times the limit; it stands for outputs that are no numbers
 
 
-def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "fast") -> nn.Module:
+def tabularize(model: nn.Module, data: Data, config: str | TabConvConfig = "tables") -> nn.Module:
     """Return a copy of `model`, in eval mode, whose convolutions and linear layers are table lookups.
 
     Args:

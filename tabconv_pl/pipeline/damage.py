@@ -64,4 +64,4 @@ def account(
         return f"{words}."
     if config.keeps_quality and first and not config.layers:
         return f"{words}. Score it with your own metric, and calibrate on more images like those that it will see."
-    return f"{words}. Score it with your own metric, or use the preset fast and leave each layer's kind to it."
+    return f"{words}. Score it with your own metric, or use the preset tables and leave each layer's kind to it."

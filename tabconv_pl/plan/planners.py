@@ -89,7 +89,7 @@ def every_candidate(calibration: Calibration, config: TabConvConfig, plan: Plan,
 
 def require_pixel_layout(config: TabConvConfig) -> None:
     if config.layout != "pixel":
-        raise TabConvError("Choosing each layer's V and K needs the pixel layout. Use the fast preset.")
+        raise TabConvError("Choosing each layer's V and K needs the pixel layout. Use the preset tables.")
 
 
 def _as_set(probed: ProbedNetwork, name: str, config: TabConvConfig, own: dict[str, object]) -> Kind:

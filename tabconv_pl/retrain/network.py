@@ -26,7 +26,7 @@ SMALLEST_FACTOR = 1e-12  # of a batch norm; below it a channel is constant, and 
 UNMEASURED = "It was trained through its tables, so its outputs are no longer held to the original's."
 
 
-def trainable(model: nn.Module, data: Data, config: str | TabConvConfig = "fast") -> nn.Module:
+def trainable(model: nn.Module, data: Data, config: str | TabConvConfig = "tables") -> nn.Module:
     """Return a copy of `model`, in training mode, that computes what `tabularize` would give and can learn.
 
     Train it in any loop, and then call `freeze`. Its parameters are the dense weights and the batch norms. Its

@@ -7,7 +7,7 @@ from typing import Any
 
 from tabconv_pl.errors import TabConvError, choose
 
-BACKENDS = ("avx512", "avx512_no_vnni", "avx_vnni", "avx2", "neon_dot", "neon", "generic", "torch")
+BACKENDS = ("amx", "avx512", "avx512_no_vnni", "avx_vnni", "avx2", "neon_dot", "neon", "generic", "torch")
 
 
 @cache

@@ -191,4 +191,4 @@ def test_sweep_points_are_grouped_runs(tmp_path):
     assert len(runs) == 3
     assert len({run.run.run_group for run in runs} - {""}) == 1
     assert points[0].summary["R_F"] < points[1].summary["R_F"] == 1
-    assert "fast_sparse_chosen_m1" in (tmp_path / "report.html").read_text()
+    assert "tables_sparse_chosen_m1" in (tmp_path / "report.html").read_text()

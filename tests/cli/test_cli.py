@@ -342,7 +342,7 @@ def test_help_and_version_load_no_heavy_library(flag, answer):
 
 
 def test_the_help_lists_every_subcommand(capsys):
-    assert set(SUBCOMMANDS) == {*TabConvCLI.subcommands(), "compare"}
+    assert set(SUBCOMMANDS) == {*TabConvCLI.subcommands(), "compare", "show"}
     assert "Did you mean 'tabularize'" in refusal(capsys, "tabularise")
     assert "subcommand is missing" in refusal(capsys, "--config=demo")
     for args, answer in ((["help"], "subcommands:"), (["fit", "--version"], version("tabconv-pl"))):

@@ -47,7 +47,7 @@ def test_two_runs_show_their_figures_and_only_the_settings_that_differ(capsys):
     assert differing == {"seed_everything": ["0", "3"], "tabconv.k": ["4", "16"], "tabconv.seed": ["0", "3"]}
 
     logged = yaml.safe_load(Path("logs/lightning_logs/version_1/hparams.yaml").read_text())
-    names = {"dataset": "own_data", "network": "lightning_modules.SelfSufficient", "preset": "fast"}
+    names = {"dataset": "own_data", "network": "lightning_modules.SelfSufficient", "preset": "tables"}
     assert logged.items() >= (names | {"seed": 3, "epochs": 1, "K": 16, "version": version("tabconv-pl")}).items()
     assert logged["tabconv"].items() >= report_in("b")["config"].items()
     assert (logged["retrain"]["epochs"], "logger" in logged["trainer"]) == (0, False)

@@ -49,7 +49,7 @@ def compiled(model, x, config=ALL_TABLES):
 
 
 @pytest.mark.parametrize(
-    "config", ["fast", "fastest", TabConvConfig(v=4, k=32, entries="float32"), TabConvConfig(v=1, m=0.5)]
+    "config", ["tables", "fastest", TabConvConfig(v=4, k=32, entries="float32"), TabConvConfig(v=1, m=0.5)]
 )
 def test_any_batch_size(backend, config):
     engine, tables = compiled(Residual(), images(32), config)
@@ -102,7 +102,7 @@ def test_a_batch_larger_than_the_workspace():
 @given(convolutions())
 def test_exact_convolutions_of_any_geometry(case):
     dense, size = case
-    assert compiled(dense, torch.randn(2, dense.in_channels, *size), "fast")[0].in_pytorch == {}
+    assert compiled(dense, torch.randn(2, dense.in_channels, *size), "tables")[0].in_pytorch == {}
 
 
 def as_it_is(model, x):
@@ -283,7 +283,7 @@ def test_an_input_that_the_network_refuses_is_named():
 
 
 def test_threads_copies_and_forks():
-    engine, _ = compiled(Residual(), images(32), "fast")
+    engine, _ = compiled(Residual(), images(32), "tables")
     inputs = [images(100 + seed, seed=seed) for seed in range(12)]
     with torch_threads(3):
         expected = [engine(x) for x in inputs]
@@ -338,7 +338,7 @@ def test_the_benchmark_gives_accuracy_beside_every_time(tmp_path, monkeypatch, c
     accuracy = result["rounds"][0]["accuracy"]
     assert accuracy["OpenVINO int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
     assert accuracy["TabConv"] == accuracy["TabConv, again"] == report["accuracy"]
-    assert accuracy.get("TabConv, AVX2") == (report["accuracy"] if result["backend"] == "avx512" else None)
+    assert accuracy.get("TabConv, AVX2") == (report["accuracy"] if result["backend"] in ("amx", "avx512") else None)
     assert accuracy["PyTorch eager"] == accuracy["ONNX Runtime float32"] == report["baseline_accuracy"]
     assert accuracy["ONNX Runtime int8"] == pytest.approx(report["baseline_accuracy"], abs=0.03)
     assert "Of peak" in capsys.readouterr().out
@@ -367,7 +367,7 @@ def test_an_input_of_the_wrong_kind_is_named(spoil, remedy, captured):
         engine(spoil(images(4, 8)))
 
 
-@pytest.mark.parametrize("config", ["fast", "fastest", ALL_TABLES])
+@pytest.mark.parametrize("config", ["tables", "fastest", ALL_TABLES])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
 def test_an_image_with_nan_gives_nan_and_spoils_no_other(config, value):
     engine, tables = compiled(Residual(), images(16), config)

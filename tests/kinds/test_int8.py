@@ -88,6 +88,7 @@ def run_in_engine(name, model, x):
     return engine(x), [step.operation for step in engine.profile(x)]
 
 
+WITHOUT_AMX = next(name for name in available_backends() if name != "amx")  # which beats skipping zeros
 WITH_WORD_PRODUCTS = [name for name in available_backends() if name.startswith(("avx", "generic"))]
 
 
@@ -207,7 +208,7 @@ def test_the_largest_sums_neither_overflow_nor_saturate(backend, weight, bits, z
 )
 def test_only_narrow_levels_without_a_sign_skip_their_zeros(bits, zero, kernel):
     layer = layer_of(torch.full((9, 64, 64), 99), Window.of(conv(64, 64)), zero, bits=bits, density=0.1)
-    assert compile_for(tabconv_pl.backend(), layer, x := images(1, 64)).profile(x)[-1].operation == kernel
+    assert compile_for(WITHOUT_AMX, layer, x := images(1, 64)).profile(x)[-1].operation == kernel
 
 
 @pytest.mark.parametrize(("sign", "last_step"), [(1, "pooled_int8"), (-1, "max_pool")])

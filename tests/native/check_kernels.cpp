@@ -209,14 +209,22 @@ class Check {
                                   zero_points(rounded_up(channels, kOutputBlock))});
     }
     if (int8 && dense) {
-      DenseInt8 op{rounded_up(run, kernels_.target.levels_at_once()),
+      const auto form = DenseInt8::Form(between(DenseInt8::kInPlace, DenseInt8::kWidened));
+      DenseInt8 op{form == DenseInt8::kInPlace ? rounded_up(run, kernels_.target.levels_at_once()) : run,
                    bits == 7 ? 1 << between(0, 2) : 1,
                    {},
-                   zero_points(channels + 8),
-                   {}};
-      op.starts = panels(padded, step.taps, op.run_length, run, op.fitting == 4 ? 64 : 128);
+                   zero_points(channels + kCacheLine),
+                   {},
+                   form};
+      if (form == DenseInt8::kInPlace)
+        op.starts = panels(padded, step.taps, op.run_length, run, op.fitting == 4 ? 64 : 128);
+      else {
+        panels(padded, 1, op.depth_of(form, step.taps * run), (form == DenseInt8::kWidened ? 2 : 1) * step.taps * run,
+               128);
+        op.starts = integers(padded, -99, 99);
+      }
       if (name == "dense_int8") {
-        op.first_channels = integers(between(0, 1) * padded / kPanel, 0, channels - run);
+        op.first_channels = integers(between(0, form == DenseInt8::kInPlace) * padded / kPanel, 0, channels - run);
         return step.sources = integers(step.positions * step.taps, -1, pixels - 1), give(step, op);
       }
       const Size inner = between(1, 300);
@@ -271,7 +279,8 @@ class Check {
           for (Size c = 0; c < channels; ++c) {
             const Size slice = o / row * chunks + c / word / chunk,
                        index = (slice * step.taps * span + tap) * chunk + c / word % chunk;
-            table[index * word * row + place_in_row(o % row, word) + c % word] = between(0, 255);
+            table[index * word * row + place_in_row(o % row, word) + c % word] =
+                between(0, 255) + added_to_weight(kernels_.target, c);
           }
       const vector<int32_t> limits(padded / row * chunks * step.taps, between(0, 1) * 32767 * 2 / (2 * span * chunk));
       step.weights = kept<uint8_t>(table), give(step, SparseInt8{listing, kept<int32_t>(limits)});

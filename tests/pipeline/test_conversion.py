@@ -26,7 +26,7 @@ def same_tensors(a, b):
     return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
 
 
-def test_the_default_is_the_fast_preset(model):
+def test_the_default_is_the_preset_tables(model):
     tables = tabularize(model, images())
     layers = table_layers(tables)
     assert list(layers) == ["conv1", "conv2", "down.0"]
@@ -152,7 +152,7 @@ def test_faiss_stays_quiet(model, capfd):
 )
 def test_impossible_settings_are_named(model, settings, cause):
     with pytest.raises(TabConvError, match=cause):
-        tabularize(model, images(), TabConvConfig.preset("fast", **settings))
+        tabularize(model, images(), TabConvConfig.preset("tables", **settings))
 
 
 def test_tables_too_large_for_memory_are_refused_with_their_size():

@@ -59,7 +59,7 @@ def test_a_detector_converts_and_gets_a_similarity_in_place_of_agreement(form):
 
 
 def test_a_detector_compiles_and_has_no_accuracy_to_budget():
-    tables = tabularize(Detector(), DATA["lists"], "fast")
+    tables = tabularize(Detector(), DATA["lists"], "tables")
     torch.testing.assert_close(compile(tables, PICTURES[:2])(PICTURES), tables(PICTURES), rtol=1e-4, atol=1e-4)
     with pytest.raises(TabConvError, match="no classes"):
         search(Detector(), DATA["lists"], DATA["lists"])

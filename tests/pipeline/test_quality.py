@@ -26,7 +26,7 @@ def relative_error(tables, model):
     return ((tables(x) - model(x)).square().mean() / model(x).var()).item()
 
 
-@pytest.mark.parametrize("preset", ["fast", "masked", "fastest", "accurate"])
+@pytest.mark.parametrize("preset", ["tables", "masked_tables", "fastest", "accurate_tables"])
 @pytest.mark.parametrize("width", [16, 25])
 def test_a_preset_upgrades_layers_until_new_pictures_are_within_the_limit(preset, width):
     model, x = restorer(width), images(48)

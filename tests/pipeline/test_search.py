@@ -39,7 +39,7 @@ def trained():
     return model.eval(), splits[0][0][:512], *splits[1:]
 
 
-@pytest.mark.parametrize(("preset", "r_f", "r_s"), [("accurate", 0.4, 2), ("small", 0.22, 0.6)])
+@pytest.mark.parametrize(("preset", "r_f", "r_s"), [("accurate_tables", 0.4, 2), ("small_tables", 0.22, 0.6)])
 def test_a_presets_limits_hold_and_are_used(trained, preset, r_f, r_s):
     model, data, _, test = trained
     report = evaluate(model, tabularize(model, data, preset), test)

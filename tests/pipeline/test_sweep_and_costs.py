@@ -13,7 +13,7 @@ from tabconv_pl.models.zoo import build_network
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import smallest_m
 
-BASE = {"preset": "fast", "calibration_images": 100}
+BASE = {"preset": "tables", "calibration_images": 100}
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
 
@@ -22,7 +22,7 @@ def test_grids():
     assert len(Grid(k=[4, 16], m=[0, 0.5, 1]).configs(BASE)) == 6
     around = Grid(s=[4, 8], k=[1024, 8192], m=[0, 0.4], one_at_a_time=True).configs({"preset": "paper"})
     assert {(c.s, c.k, c.m) for c in around.values()} == {(8, 8192, 0.4), (8, 8192, 0), (8, 1024, 0.4), (4, 8192, 0.4)}
-    assert [c.layout for c in Grid(preset=["fast", "paper"]).configs(BASE).values()] == ["pixel", "im2col"]
+    assert [c.layout for c in Grid(preset=["tables", "paper"]).configs(BASE).values()] == ["pixel", "im2col"]
     with pytest.raises(TabConvError, match="nothing to sweep"):
         Grid().configs(BASE)
 
@@ -58,7 +58,7 @@ def test_sweep_from_nothing_and_again(tmp_path, capsys):
     captured = capsys.readouterr()
     assert "1 of 2 points" in captured.err
     assert "R_A ≥ 0.9" in captured.out
-    result = json.loads((tmp_path / "points" / "fast_sparse_chosen_m1.json").read_text())
+    result = json.loads((tmp_path / "points" / "tables_sparse_chosen_m1.json").read_text())
     assert (result["r_a"], result["r_f"], result["config"]["seed"]) == (1, 1, 0)
     assert result["processor"]
 

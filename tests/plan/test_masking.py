@@ -45,7 +45,7 @@ def test_the_largest_drops_on_images_not_fitted_are_masked(m, count):
     assert [layer.s_c_unmasked for layer in report.layers] == pytest.approx([layer.s_c for layer in layers], abs=1e-5)
 
 
-def test_accuracy_rises_with_m_until_the_fast_preset_is_exact():
+def test_accuracy_rises_with_m_until_the_default_preset_is_exact():
     model, x = Residual().eval(), images(seed=1)
     errors = [error(tabularize(model, images(), TabConvConfig(m=m))(x), model(x)) for m in (0, 0.6, 1)]
     assert errors[0] > errors[1] > 1e-4 > errors[2]

@@ -91,7 +91,7 @@ def test_the_solvers_debug_lines_stay_out_of_the_console(monkeypatch, capfd):
     assert set(capfd.readouterr().out.splitlines()) == {"Another thread's line"}
 
 
-@pytest.mark.parametrize("config", ["fast", TabConvConfig(encoder="kmeans", v=1, k=32)])
+@pytest.mark.parametrize("config", ["tables", TabConvConfig(encoder="kmeans", v=1, k=32)])
 def test_on_macos_faiss_is_never_loaded_and_the_tables_are_as_good(config, monkeypatch):
     model, x, test = Residual().eval(), images(), images(seed=1)
     with_faiss = error(tabularize(model, x, config)(test), model(test))
