@@ -23,7 +23,7 @@ lint: $(VENV)/.dev web/node_modules
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
 	$(BIN)/lint-imports
-	$(BIN)/mypy tabconv_pl callbacks benchmarks train.py
+	$(BIN)/mypy tabconv_pl callbacks benchmarks docs train.py
 	npm --prefix web run --silent lint
 
 # The npm package and its page, in web/dist. Emscripten comes from conda-forge unless it is on the path.

@@ -67,10 +67,6 @@ class Cell:
     def baseline(self) -> str:
         return f"{self.results[0]['baseline_accuracy']:.3f}" if self.results else MISSING
 
-    @property
-    def on_our_kernel(self) -> bool:
-        return any(result["config"]["encoder"] == "kmeans" for result in self.results)
-
     def ours(self, **changes: Any) -> Result | None:
         return next((x for x in self.results if (CENTRE | changes).items() <= settings(x).items()), None)
 

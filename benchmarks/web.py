@@ -58,7 +58,7 @@ def prepared(network: str, data: ImageData, work: Path) -> dict[str, Any]:
     float32, contenders = onnx_runtime(model, samples, torch.get_num_threads(), work)
     ours, shares = {}, {}
     for name, layers in (("TabConv", None), ("TabConv without tables", {"*": "int8"})):
-        config = TabConvConfig.preset("fastest", target="wasm", layers=layers)
+        config = TabConvConfig.preset("fastest", target="wasm", layers=layers, calibration_images=CALIBRATION_IMAGES)
         tables = tabconv_pl.tabularize(model, data.calibration_dataloader(), config)
         contenders[name], ours[name] = tabconv_pl.compile(tables, images[:1]), f"{len(ours)}.tabconv"
         contenders[name].save(work / ours[name])

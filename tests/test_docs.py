@@ -1,6 +1,7 @@
 """The manual's examples. test_encoders.py runs those of the plugins."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from lightning_modules import Theirs, loader
 from networks import Residual, conv, images
 from torch import nn
 
+import tabconv_pl
 from tabconv_pl import TabConvConfig
 from tabconv_pl.cli import main
 from tabconv_pl.kinds import Int8, Table
@@ -21,6 +23,10 @@ from tabconv_pl.plan.planners import plan_from_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+NOT_RUN = r"<!-- not run by the tests: .+ -->\n"
+RUN_ELSEWHERE = {"plugins.md": "tests/encoders/test_encoders.py", "shipping.md": "tests/runtime/test_session.py"}
 
 
 def blocks(language, page):
@@ -38,7 +44,39 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_readmes_example():
-    assert after_running("README.md", model=Residual(), images=images())["fast"].in_pytorch == {}
+    assert after_running("README.md", model=Residual(), images=images())["engine"].in_pytorch == {}
+
+
+@pytest.mark.parametrize("page", ["docs/first-conversion.md", "docs/signals.md"])
+def test_a_tutorial_prints_what_it_shows(page, capsys):
+    """Training rounds differently on each processor, so the numbers need only be near."""
+    after_running(page)
+    number = r"(?<![=\d])(\d+\.\d+(?:e-\d+)?)"
+    printed, shown = (
+        re.split(number, re.sub(r"=\d+", "=", x)) for x in (capsys.readouterr().out, "".join(blocks("text", page)))
+    )
+    assert printed[::2] == shown[::2]
+    assert [*map(float, printed[1::2])] == pytest.approx([*map(float, shown[1::2])], rel=0.3, abs=0.02)
+
+
+def test_the_example_in_small_numbers():
+    names = after_running("docs/method.md")
+    assert (names["table"].tolist(), names["codes"].tolist(), names["output"]) == ([[0, 1, 7], [0, 5, -2]], [2, 2], 5)
+    assert float((names["x"] * names["weights"]).sum()) == pytest.approx(5.8)
+
+
+def test_the_reference_is_up_to_date_and_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert page == runpy.run_path(ROOT / "docs/reference.py")["page"](), "Run python docs/reference.py"
+    assert [name for name in tabconv_pl.__all__ if f"### {name}\n" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_is_run_by_a_test_or_says_why_not(page):
+    unmarked = set(re.findall(r"^```(\w+)", re.sub(NOT_RUN + "```", "", page.read_text("utf-8")), re.M))
+    tests = (ROOT / RUN_ELSEWHERE.get(page.name, __file__)).read_text("utf-8")
+    assert "sh" not in unmarked
+    assert "python" not in unmarked or f'{page.name}"' in tests
 
 
 def test_the_python_examples():
@@ -84,7 +122,7 @@ COMMANDS = [
     match[1]
     for page in PAGES
     for block in blocks("sh", page)
-    for match in re.finditer(r"^(?:tabconv|python train\.py) (?!compare)(.*)", block.replace("\\\n", ""), re.M)
+    for match in re.finditer(r"^(?:tabconv|python train\.py) (?!compare|show)(.*)", block.replace("\\\n", ""), re.M)
 ]
 
 

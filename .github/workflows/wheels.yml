@@ -9,7 +9,21 @@ permissions:
   contents: read
 
 jobs:
+  web:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v5
+      - uses: mamba-org/setup-micromamba@v2
+      - run: make web && npm pack ./web
+      - uses: actions/upload-artifact@v5
+        with:
+          name: web
+          path: |
+            web/dist
+            tabconv-*.tgz
+
   wheels:
+    needs: web
     name: ${{ matrix.package.name }} on ${{ matrix.os }}
     runs-on: ${{ matrix.os }}
     strategy:
@@ -22,6 +36,10 @@ jobs:
           - { name: whole, folder: ., untested: "*" }
     steps:
       - uses: actions/checkout@v5
+      - name: Take the page of tabconv show into the wheel
+        uses: actions/download-artifact@v5
+        with:
+          name: web
       - name: Install MinGW-w64, since MSVC lacks the kernels' vector types
         if: runner.os == 'Windows'
         id: msys2

@@ -49,7 +49,7 @@ bool has_amx();
 
 inline constexpr Target kGenericTarget = Target{"generic", 16, 16, false}.with(&Target::byte_product, false);
 // WebAssembly cannot ask for memory ahead of time.
-inline constexpr Target kWasmTarget{"wasm", 16, 16, false, 0, 32 << 10, 512 << 10, 1 << 20, 1.5, 12, 30, 22, 50, false};
+inline constexpr Target kWasmTarget{"wasm", 16, 16, false, 0, 32 << 10, 512 << 10, 1 << 20, 12, 12, 30, 22, 50, false};
 inline constexpr Target kWasmRelaxedTarget =
     kWasmTarget.with(&Target::byte_product).with(&Target::seven_bit_dot_product).named("wasm_relaxed");
 inline constexpr Target kNeonTarget{"neon", 16, 32, false};

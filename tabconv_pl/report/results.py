@@ -96,28 +96,60 @@ class Speed:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """A table model beside its original. Ratios are table model over original; accuracies need labels."""
+    """A table model beside its original. Ratios are table model over original; accuracies need labels.
+
+    Attributes:
+        baseline_accuracy: The original's.
+        accuracy: The table model's.
+        agreement: How often the two predict the same class or label, or for embeddings the same neighbour.
+        output_similarity: 1 − ‖a − b‖² / (‖a‖² + ‖b‖²), the mean over images and output tensors.
+        kl: The mean KL divergence from the original's predictions.
+        relative_error: Of values and embeddings: the squared error, as a share of each column's variance.
+        metric: Your own metric's `name`, and its values `original` and `converted`.
+        logged_metrics: The same for what the LightningModule's own steps log.
+        outputs: What each output means. The figures above are of the first.
+        outputs_read_as: The same in words, with the evidence.
+        quality: What the conversion found on its held-out images.
+        unused_labels: Why the targets give no accuracy, where they looked like classes.
+        r_a: The ratio of the accuracies.
+        r_a_margin: Half the width of its 95% interval.
+        r_f: The ratio of the operations, as a mean over the images.
+        r_f_worst: The same for an input without zeros.
+        other_operations: For one image, those outside the layers, as in a GRU. Every share of operations counts them.
+        table_share: Of the original's operations, the share in layers that are now tables.
+        r_s: The ratio of the bytes in memory.
+        r_file: The same for the tensors in the model file.
+        r_f_paper: The ratio of the operations by the paper's count.
+        r_s_paper: The ratio of the bytes by the paper's count.
+        test_images: How many images the figures are from.
+        backend: The instruction set that ran the tables.
+        layers: For each layer its `name`, `kind`, `note`, `v`, `k`, `harm`, `operations`, `bytes` and more.
+        config: The settings of the conversion.
+        search: Every trial, if there was a search.
+        speed: The engine's time and PyTorch's. The callback and the command line measure it.
+        stages: The scores after each step, where the callback masks or retrains.
+    """
 
     baseline_accuracy: float | None
     accuracy: float | None
-    agreement: float | None  # how often the two predict the same class or label, or for embeddings the same neighbour
-    output_similarity: float | None = None  # 1 − |a − b|² / (|a|² + |b|²), the mean over images and output tensors
-    kl: float | None = None  # the mean KL divergence from the original's predictions
-    relative_error: float | None = None  # of values and embeddings: squared, as a share of each column's variance
+    agreement: float | None
+    output_similarity: float | None = None
+    kl: float | None = None
+    relative_error: float | None = None
     metric: MetricScores | None = None
-    logged_metrics: list[MetricScores] = field(default_factory=list)  # by the LightningModule's own steps
-    outputs: list[str] = field(default_factory=list)  # the meanings; the figures above are of the first
-    outputs_read_as: str | None = None  # the same in words, with the evidence
-    quality: str | None = None  # what the conversion found on its held-out images
-    unused_labels: str | None = None  # why the targets give no accuracy, where they looked like classes
+    logged_metrics: list[MetricScores] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)
+    outputs_read_as: str | None = None
+    quality: str | None = None
+    unused_labels: str | None = None
     r_a: float | None
-    r_a_margin: float | None = None  # half the width of its 95% interval
-    r_f: float  # the mean over the images
-    r_f_worst: float | None = None  # for an input without zeros
-    other_operations: int = 0  # for one image, outside the layers, as in a GRU; every share of operations counts them
-    table_share: float | None = None  # of the original's operations, the share in layers that are now tables
-    r_s: float  # in memory
-    r_file: float | None = None  # the tensors in the model file
+    r_a_margin: float | None = None
+    r_f: float
+    r_f_worst: float | None = None
+    other_operations: int = 0
+    table_share: float | None = None
+    r_s: float
+    r_file: float | None = None
     r_f_paper: float
     r_s_paper: float
     test_images: int
@@ -125,8 +157,8 @@ class Report:
     layers: list[LayerReport]
     config: dict[str, Any]
     search: dict[str, Any] | None = None
-    speed: Speed | None = None  # the callback and the command line measure it
-    stages: list[Stage] = field(default_factory=list)  # from the callback, where it masks or retrains
+    speed: Speed | None = None
+    stages: list[Stage] = field(default_factory=list)
     disagreements: list[Disagreement] = field(default_factory=list, compare=False, repr=False)
     pictures: list[OutputPictures] = field(default_factory=list, compare=False, repr=False)
 
