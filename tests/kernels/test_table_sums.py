@@ -99,7 +99,7 @@ def test_shuffles_are_not_taken_where_zeros_are_many_or_unknown(density):
 @pytest.mark.parametrize("entry", [-128, 127])
 @pytest.mark.parametrize("k", [2, 17])
 def test_the_longest_sums_of_extreme_entries(name, entry, k):
-    operation = BY_SHUFFLE if HAS_VBMI and (name, k) == ("avx512", 2) else BY_PIXEL
+    operation = BY_SHUFFLE if HAS_VBMI and name in ("amx", "avx512") and k == 2 else BY_PIXEL
     codes, table = torch.ones(1, 16, 16, 400).long(), random_table(400, k, 64)
     table[:, :, 1] = entry
     out, taken = summed(name, codes, table)

@@ -374,3 +374,16 @@ def test_retraining_without_a_table_is_left_out_with_a_warning(caplog):
     config = TabConvConfig(layers={"*": "int8"})
     trainer_with(TabConv(config, retraining=Retraining(epochs=1))).fit(Theirs(), loader(64), loader(64, seed=1))
     assert "Retraining is left out" in caplog.text
+
+
+@pytest.mark.parametrize("name", [name for name in ("amx", "generic") if name in available_backends()])
+@pytest.mark.parametrize(
+    ("channels", "kernel", "stride", "size"),
+    [(3, 7, 2, (61, 45)), (70, 3, 2, (29, 30)), (40, 1, 1, (13, 11)), (129, 1, 2, (21, 14)), (64, 5, 1, (5, 7))],
+)
+def test_layers_large_enough_for_patches_are_exact(name, channels, kernel, stride, size):
+    dense = nn.Conv2d(channels, 90, kernel, stride, kernel // 2, bias=False).double()
+    dense.weight.data.random_(-128, 128)
+    layer = layer_of(dense.weight.detach().flatten(2).permute(2, 1, 0), Window.of(dense), 200, bits=8, density=1)
+    x = (torch.randint(256, (3, channels, *size)) - 200).float()
+    assert torch.equal(run_in_engine(name, layer, x)[0], dense(x.double()).float())

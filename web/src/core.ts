@@ -3,7 +3,7 @@ import { bytesOf } from "./download.js";
 import type { Core } from "./emscripten.js";
 import { outOfMemory, requireArgument, TabConvError } from "./errors.js";
 
-/** Plain SIMD, or relaxed SIMD, which has products of bytes and is about twice as quick. */
+/** Plain SIMD, or relaxed SIMD, which has products of bytes and is quicker. */
 export type Backend = "wasm" | "wasm_relaxed";
 
 export interface CoreOptions {
