@@ -56,12 +56,13 @@ def prepared(network: str, data: ImageData, work: Path) -> dict[str, Any]:
     images.numpy().tofile(work / "images.bin")
     samples = [batch.inputs for batch in batches(data.calibration_dataloader(), CPU, CALIBRATION_IMAGES)]
     float32, contenders = onnx_runtime(model, samples, torch.get_num_threads(), work)
-    ours, shares = {}, {}
+    ours, shares = dict[str, str](), dict[str, float]()
     for name, layers in (("TabConv", None), ("TabConv without tables", {"*": "int8"})):
         config = TabConvConfig.preset("fastest", target="wasm", layers=layers, calibration_images=CALIBRATION_IMAGES)
         tables = tabconv_pl.tabularize(model, data.calibration_dataloader(), config)
-        contenders[name], ours[name] = tabconv_pl.compile(tables, images[:1]), f"{len(ours)}.tabconv"
-        contenders[name].save(work / ours[name])
+        contenders[name] = engine = tabconv_pl.compile(tables, images[:1])
+        ours[name] = f"{len(ours)}.tabconv"
+        engine.save(work / ours[name])
         shares[name] = sum(tabconv_pl.evaluate(model, tables, images[:1]).shares_by_v().values())
         if not shares[name]:
             break

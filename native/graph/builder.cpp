@@ -87,7 +87,7 @@ double Builder::scratch_bytes() const {
 
 Placement Builder::placement(const std::vector<Value*>& inputs, const std::vector<Value*>& outputs) {
   std::vector<StepSpec> steps = specs(inputs, outputs);
-  return {steps, int(inputs.size() + outputs.size())};
+  return {steps, int(inputs.size() + outputs.size()), target};
 }
 
 std::unique_ptr<Program> Builder::build(const Machine& machine, const std::vector<Value*>& inputs,

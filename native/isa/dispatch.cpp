@@ -17,7 +17,9 @@ const std::vector<const Kernels*>& supported_kernels() {
 #ifdef TABCONV_HAS_AVX512
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl")) {
       static Kernels plain = kAvx512;  // "avx512" names the best of the two
-      static const Kernels amx = with_amx(kAvx512Vnni);
+      const Kernels& x = kAvx512Vnni;
+      static const Kernels amx{"amx",   kAmxTarget, x.nearest_narrow, x.nearest_wide, x.grid,
+                               x.signs, x.descend,  x.tabulate,       x.operations};
       if (has_amx()) found.push_back(&amx);
       if (__builtin_cpu_supports("avx512vnni")) found.push_back(&kAvx512Vnni), plain.name = "avx512_no_vnni";
       found.push_back(&plain);
@@ -47,10 +49,6 @@ const std::vector<const Kernels*>& supported_kernels() {
     return found;
   }();
   return supported;
-}
-
-Kernels with_amx(const Kernels& x) {
-  return {"amx", kAmxTarget, x.nearest_narrow, x.nearest_wide, x.grid, x.signs, x.descend, x.tabulate, x.operations};
 }
 
 bool has_amx() {

@@ -11,9 +11,6 @@ namespace tabconv {
 // The kernels that this processor can run, fastest first.
 const std::vector<const Kernels*>& supported_kernels();
 
-// The AVX-512 kernels, for a processor that has AMX too.
-Kernels with_amx(const Kernels& kernels);
-
 // The fastest for an empty name.
 const Kernels& kernels_named(const std::string& name);
 

@@ -14,6 +14,7 @@ namespace {
 
 constexpr Size kWorkspaceTarget = 16 << 20;  // a pass takes no more images than fill so many bytes
 constexpr double kManyUses = 50, kCachedWeights = 48 << 20;
+constexpr double kCachedForAmx = 6 << 20;  // it multiplies far sooner than the last cache delivers
 
 std::atomic<Size> serials;
 
@@ -42,7 +43,7 @@ bool is_activation_heavy(const Step& step, Size images) {
 
 }  // namespace
 
-Placement::Placement(std::vector<StepSpec>& steps, int external) {
+Placement::Placement(std::vector<StepSpec>& steps, int external, const Target& target) {
   double weights = 0, uses = 0;
   std::vector<Lifetime> lives(external + steps.size() * (1 + kMaxEncodings), {0, 0, 0, kNone});
   for (Size index = 0; index < Size(steps.size()); ++index)
@@ -60,7 +61,7 @@ Placement::Placement(std::vector<StepSpec>& steps, int external) {
     fewest_positions = smaller(fewest_positions, step.positions);
     weights += step.weights.size, uses += 1. * step.weights.size * step.positions;
   }
-  reuses_weights = uses >= kManyUses * weights && weights <= kCachedWeights;
+  reuses_weights = uses >= kManyUses * weights && weights <= (target.amx ? kCachedForAmx : kCachedWeights);
   offsets = lay_out_workspace(lives);
 }
 
@@ -86,7 +87,7 @@ Program::Program(const Kernels& kernels, const std::vector<Format>& inputs, int 
   for (int index = 0; index < external_; ++index)
     require(buffers_[index].pixels && buffers_[index].kind <= Kind::kCodes,
             "the caller's buffers must be floats or codes");
-  placement_ = {steps_, external_};
+  placement_ = {steps_, external_, kernels.target};
 }
 
 void Program::add(const Kernels& kernels, StepSpec& spec) {

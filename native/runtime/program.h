@@ -19,7 +19,7 @@ struct StepSpec {
 // Where the buffers between the steps lie in a workspace.
 struct Placement {
   Placement() = default;
-  Placement(std::vector<StepSpec>& steps, int external);  // so many buffers are the caller's
+  Placement(std::vector<StepSpec>& steps, int external, const Target& target);  // so many buffers are the caller's
 
   Size bytes() const { return offsets.back(); }  // for one image
 

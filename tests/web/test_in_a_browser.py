@@ -88,6 +88,13 @@ def test_the_quickest_module_is_chosen_and_threads_need_isolation(blank_page):
     )
 
 
+def test_the_modules_can_come_from_a_folder_of_the_users(blank_page, dist):
+    page = blank_page(*(dist / "modules").iterdir())  # at the top, beside the files
+    with page.expect_worker() as started:
+        page.evaluate("Session.load('classifier.tabconv', {wasmFolder: '.', threads: 2}).then(() => 0)")
+    assert started.value.url == f"{page.url}wasm_relaxed_threads.js"
+
+
 def test_a_browser_without_relaxed_simd_takes_the_plain_module(blank_page):
     page = blank_page()
     page.evaluate(

@@ -1,6 +1,6 @@
 // Choose one of the four WebAssembly modules, and start it.
 import { bytesOf } from "./download.js";
-import type { Core } from "./emscripten.js";
+import type { Core, StartCore } from "./emscripten.js";
 import { outOfMemory, requireArgument, TabConvError } from "./errors.js";
 
 /** Plain SIMD, or relaxed SIMD, which has products of bytes and is quicker. */
@@ -11,7 +11,7 @@ export interface CoreOptions {
   backend?: Backend;
   /** By default up to 4 where the page is cross-origin isolated. Elsewhere, and in Node, there is one. */
   threads?: number;
-  /** The folder that holds the package's `.wasm` files, for a bundler that does not copy them by itself. */
+  /** Where you serve the package's `dist/modules`, if your bundler does not copy those files by itself. */
   wasmFolder?: string | URL;
 }
 
@@ -67,17 +67,24 @@ export function chosenThreads(wanted: number | undefined): number {
   );
 }
 
+/** A module's script starts its workers by its own address, so it must come from the folder too. */
+function moduleIn(folder: string | URL, name: string) {
+  const base = globalThis.location?.href ?? `file://${process.cwd()}/`;
+  const place = (suffix: string) => new URL(`${String(folder).replace(/\/$/, "")}/${name}${suffix}`, base);
+  const script = import(/* webpackIgnore: true */ /* @vite-ignore */ place(".js").href);
+  return [script as Promise<{ default: StartCore }>, place(".wasm")] as const;
+}
+
 /** Each session has its own, since WebAssembly's memory never shrinks. */
 export async function startCore(backend: Backend, threads: number, wasmFolder?: string | URL): Promise<Core> {
   const name = threads > 1 ? (`${backend}_threads` as const) : backend;
-  const [script, url] = MODULES[name]();
-  const place = wasmFolder ? `${String(wasmFolder).replace(/\/$/, "")}/${name}.wasm` : url;
-  const [{ default: start }, wasmBinary] = await Promise.all([script, bytesOf(place)]);
+  const [script, url] = wasmFolder ? moduleIn(wasmFolder, name) : MODULES[name]();
   try {
+    const [{ default: start }, wasmBinary] = await Promise.all([script, bytesOf(url)]);
     return await start({ wasmBinary, workers: threads - 1 });
   } catch (cause) {
     if (/RangeError|memory/i.test(String(cause))) throw outOfMemory(cause);
-    const message = `${String(place)} does not start (${String(cause)}). Check that it is served, or give wasmFolder.`;
+    const message = `${url.href} does not start (${String(cause)}). Check that it is served, or give wasmFolder.`;
     throw new TabConvError("unreadable", message, { cause });
   }
 }

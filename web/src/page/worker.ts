@@ -6,6 +6,7 @@ import type { Loaded, Reply, Request, Result } from "./messages.js";
 import { imageOf, shown } from "./outputs.js";
 
 let session: Session | undefined;
+let isFirstRun = true;
 let queue = Promise.resolve();
 
 const reply = (message: Reply) => postMessage(message);
@@ -34,7 +35,7 @@ async function load(source: string | Blob): Promise<Loaded> {
     throw error;
   }
   session?.dispose();
-  session = next;
+  [session, isFirstRun] = [next, true];
   return { backend: next.backend, threads: next.threads, bytes };
 }
 
@@ -61,6 +62,8 @@ async function resultFor(session: Session, picture: ImageBitmap): Promise<Result
       const [, height, width, colours] = pixels.shape;
       const first = shown(outputs[0], session.classes);
       if (outputs.length > 1) notes.push(`This is the first of ${outputs.length} outputs.`);
+      if (isFirstRun) notes.push("The first picture takes longer than later ones.");
+      isFirstRun = false;
       const seen = imageOf(height, width, (pixel, colour) => pixels.data[pixel * colours + (colour % colours)]);
       return { ...first, input: seen, milliseconds, notes: [...notes, ...first.notes] };
     } catch (error) {
