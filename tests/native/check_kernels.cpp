@@ -276,11 +276,11 @@ class Check {
       vector<uint8_t> table(padded * chunks * step.taps * span * chunk * word);
       for (Size o = 0; o < padded; ++o)
         for (Size tap = 0; tap < step.taps * span; ++tap)
-          for (Size c = 0; c < channels; ++c) {
+          for (Size c = 0; c < words * word; ++c) {
             const Size slice = o / row * chunks + c / word / chunk,
                        index = (slice * step.taps * span + tap) * chunk + c / word % chunk;
             table[index * word * row + place_in_row(o % row, word) + c % word] =
-                between(0, 255) + added_to_weight(kernels_.target, c);
+                (c < channels ? between(0, 255) : 0) + added_to_weight(kernels_.target, c);
           }
       const vector<int32_t> limits(padded / row * chunks * step.taps, between(0, 1) * 32767 * 2 / (2 * span * chunk));
       step.weights = kept<uint8_t>(table), give(step, SparseInt8{listing, kept<int32_t>(limits)});
