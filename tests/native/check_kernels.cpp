@@ -276,7 +276,7 @@ class Check {
       vector<uint8_t> table(padded * chunks * step.taps * span * chunk * word);
       for (Size o = 0; o < padded; ++o)
         for (Size tap = 0; tap < step.taps * span; ++tap)
-          for (Size c = 0; c < words * word; ++c) {
+          for (Size c = 0; c < chunks * chunk * word; ++c) {
             const Size slice = o / row * chunks + c / word / chunk,
                        index = (slice * step.taps * span + tap) * chunk + c / word % chunk;
             table[index * word * row + place_in_row(o % row, word) + c % word] =
