@@ -4,17 +4,16 @@ import html
 import json
 import os
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 
 import pytest
 from networks import Residual, images
+from paths import BROWSER
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
 from tabconv_pl.report.pages import run_page, sweep_page
 
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 OFFLINE = [
     "--disable-quic",
     "--no-first-run",

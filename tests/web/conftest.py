@@ -1,17 +1,15 @@
 """These tests need `make web`, Chromium and Playwright. `make test-web` sees to the first and the last."""
 
-import shutil
 from contextlib import contextmanager
 from threading import Thread
 
 import pytest
-from paths import ROOT
+from paths import BROWSER, ROOT
 from shipped import CASES, save
 
 from tabconv_pl.cli.show import TYPES, serving
 
 DIST = ROOT / "web/dist"
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = [
     "--use-fake-device-for-media-stream",
     "--use-fake-ui-for-media-stream",

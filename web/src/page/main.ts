@@ -18,7 +18,7 @@ let description = "No network is open yet.";
 worker.onmessage = ({ data }: MessageEvent<Reply>) => {
   if ("progress" in data) progress.value = data.progress.loaded / (data.progress.total ?? Infinity) || 0;
   else if ("answer" in data) waiting.shift()?.resolve(data.answer);
-  else waiting.shift()?.reject(new Error(data.problem, { cause: data.code }));
+  else waiting.shift()?.reject(new Error(data.problem));
 };
 worker.onerror = () => report("The page's worker failed. Reload the page, or use a newer browser.");
 

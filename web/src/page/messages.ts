@@ -26,4 +26,4 @@ export interface Result extends Shown {
   milliseconds: number;
 }
 
-export type Reply = { progress: Progress } | { answer: Loaded | Result } | { problem: string; code?: string };
+export type Reply = { progress: Progress } | { answer: Loaded | Result } | { problem: string };

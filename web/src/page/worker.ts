@@ -1,5 +1,5 @@
 // The network runs here, so that the page stays responsive.
-import { messageOf, TabConvError } from "../errors.js";
+import { messageOf } from "../errors.js";
 import { Session } from "../session.js";
 import { isRefusal, requirePictures, waysToFeed } from "./inputs.js";
 import type { Loaded, Reply, Request, Result } from "./messages.js";
@@ -14,9 +14,7 @@ const reply = (message: Reply) => postMessage(message);
 onmessage = ({ data }: MessageEvent<Request>) => {
   queue = queue
     .then(async () => reply({ answer: await ("network" in data ? load(data.network) : run(data.picture)) }))
-    .catch((error) =>
-      reply({ problem: messageOf(error), code: error instanceof TabConvError ? error.code : undefined }),
-    );
+    .catch((error) => reply({ problem: messageOf(error) }));
 };
 
 /** If it fails, the last network stays. */
