@@ -17,7 +17,7 @@ from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.config import EARLIER_PRESETS, TabConvConfig, preset_named
 from tabconv_pl.errors import TabConvError
 from tabconv_pl.pipeline.conversion import checked, finish, fit, with_masking
-from tabconv_pl.plan.masking import score_layers
+from tabconv_pl.plan.masking import score_layers, steps_of
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.report import Report, evaluate
 from tabconv_pl.report.metric import Metric
@@ -100,14 +100,18 @@ class Sweep:
         all_tables = fit(calibration, make_plan(calibration, most_masked))
         scores = score_layers(calibration, all_tables.network) if most_masked.m else None
         shared_seconds = time.perf_counter() - start
+        fitted, previous, masking_seconds = all_tables, replace(most_masked, m=0), 0.0
         for name, config in configs.items():
             log.info("Point %s", name)
-            start = time.perf_counter()
-            fitted, own_scores = with_masking(calibration, all_tables, config, scores=scores)
+            if not (done := _last_shared_step(previous, config)):
+                fitted, masking_seconds = all_tables, 0.0
+            start, previous = time.perf_counter(), config
+            fitted, own_scores = with_masking(calibration, fitted, config, scores=scores, done=done)
+            masking_seconds, start = masking_seconds + time.perf_counter() - start, time.perf_counter()
             tables = finish(calibration, checked(calibration, fitted, config), config, own_scores)
-            seconds = round(shared_seconds + time.perf_counter() - start, 1)
+            seconds = round(shared_seconds + masking_seconds + time.perf_counter() - start, 1)
             report = replace(evaluate(model, tables, test, metric=metric), speed=speed_of(model, tables, test))
-            del tables, fitted  # the paper's tables are large, and the next point is about to build its own
+            del tables  # the paper's tables are large, and the next point is about to build its own
             result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
             write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
             yield name, report
@@ -129,6 +133,11 @@ class Sweep:
 def _unmasked(config: TabConvConfig) -> TabConvConfig:
     """Points that agree in this share their first fit."""
     return replace(config, m=0, mask_unit="layer", scorer="drop")
+
+
+def _last_shared_step(previous: TabConvConfig, config: TabConvConfig) -> float:
+    """The previous point's M, if this one's masking passes through it. Else 0."""
+    return previous.m if previous.m in steps_of(config) and replace(previous, m=config.m) == config else 0
 
 
 def _name(preset: str, config: TabConvConfig) -> str:

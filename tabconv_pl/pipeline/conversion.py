@@ -100,13 +100,17 @@ def with_masking(
     config: TabConvConfig,
     for_retraining: bool = False,
     scores: LayerScores | None = None,
+    done: float = 0,
 ) -> tuple[Fitted, LayerScores | None]:
-    """Masking measures the network, changes the plan, and fits again. The `scores` are of the unmasked network."""
+    """Masking measures the network, changes the plan, and fits again. The `scores` are of the unmasked network.
+
+    `fitted` may have taken the steps up to the M `done` already.
+    """
     if not config.m:
         return fitted, None
-    latest: LayerScores | None
-    latest = scores = scores or score_layers(calibration, fitted.network)
-    for m in steps_of(config):
+    scores = scores or score_layers(calibration, fitted.network)
+    latest = None if done else scores
+    for m in (m for m in steps_of(config) if m > done):
         latest = latest or score_layers(calibration, fitted.network)
         if (plan := masked(calibration.probed, fitted.plan, latest, dataclasses.replace(config, m=m))) != fitted.plan:
             fitted, latest = fit(calibration, plan, fitted, for_retraining), None

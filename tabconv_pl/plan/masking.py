@@ -43,7 +43,7 @@ def score_layers(calibration: Calibration, tables: nn.Module) -> LayerScores:
 
 def steps_of(config: TabConvConfig) -> list[float]:
     """The M of each step. Large errors hide each other, so the worst layers go before the others are judged."""
-    earlier = [FIRST_STEP, *(STEP * count for count in range(1, ceil(1 / STEP)))]
+    earlier = [FIRST_STEP, *(round(STEP * count, 6) for count in range(1, ceil(1 / STEP)))]
     return [
         *(m for m in earlier if config.mask_unit == "operations" and m < config.m - 1e-6 and config.m < 1),
         config.m,

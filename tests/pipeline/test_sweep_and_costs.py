@@ -10,6 +10,7 @@ from tabconv_pl import TabConvError, evaluate, tabularize
 from tabconv_pl.cli import main, sweep
 from tabconv_pl.cli.sweep import Grid, Sweep
 from tabconv_pl.models.zoo import build_network
+from tabconv_pl.pipeline import conversion
 from tabconv_pl.report.paper_costs import CostModel, LayerShape
 from tabconv_pl.report.sweeps import smallest_m
 
@@ -42,6 +43,18 @@ def test_points_share_a_conversion_resume_and_equal_single_runs(tmp_path, monkey
         assert result["layers"] == alone["layers"]
     with pytest.raises(TabConvError, match="another weights"):
         list(Sweep(configs, tmp_path, {"weights": "b"}).run(model, data, test))
+
+
+def test_points_share_their_steps_of_masking_and_equal_single_runs(tmp_path, monkeypatch):
+    layers = [part for _ in range(9) for part in (torch.nn.Conv2d(8, 8, 3, padding=1), torch.nn.ReLU())]
+    model, data, test = torch.nn.Sequential(*layers), torch.randn(164, 8, 6, 6), torch.randn(32, 8, 6, 6)
+    configs = Grid(m=[0.2, 0.6, 0.7, 0.8]).configs(BASE | {"k": 4, "mask_unit": "operations"})
+    steps, masked = [], conversion.masked
+    monkeypatch.setattr(conversion, "masked", lambda *args: steps.append(args[-1].m) or masked(*args))
+    reports = dict(Sweep(configs, tmp_path, {}).run(model, data, test))
+    assert steps == [0.15, 0.2, 0.4, 0.6, 0.7, 0.15, 0.2, 0.4, 0.6, 0.8]  # 0.7 is no step on the way to 0.8
+    for name, report in reports.items():
+        assert report.layers == evaluate(model, tabularize(model, data, configs[name]), test).layers
 
 
 def test_the_smallest_m_for_the_papers_own_accuracies():
