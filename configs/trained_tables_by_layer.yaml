@@ -6,5 +6,3 @@ tabconv:
   max_r_f: 0.097  # training moves the zeros, and with them the operations
   max_r_s: 2.5
   encoder: {class_path: sparse, init_args: {lookup: true}}
-retrain:
-  epochs: 36

@@ -77,7 +77,9 @@ def worst_tables(probed: ProbedNetwork, plan: Plan, scores: LayerScores, config:
     ranking = sorted(eligible, key=lambda index: -values[index])
     if config.mask_unit != "operations":
         return [name for index in ranking[: round(config.m * len(ranking))] for name in tables[index]]
-    return _within_operations(probed, plan, [tables[index][0] for index in ranking], config.m)
+    # A cheap layer always fits into what is left. But a refitted one may make up for the errors before it.
+    harmful = [index for index in ranking if units[index].harm != 0 or config.m == 1]
+    return _within_operations(probed, plan, [tables[index][0] for index in harmful], config.m)
 
 
 def _within_operations(probed: ProbedNetwork, plan: Plan, ranking: list[str], share: float) -> list[str]:

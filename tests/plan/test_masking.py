@@ -131,10 +131,19 @@ def test_masking_by_operations_stays_within_its_share_and_scores_again_after_eac
 
     def in_a_fixed_order(calibration, tables):
         scored.append(10 - len(left := table_layers(tables)))
-        harms = {name: float(name) if len(scored) % 2 else -float(name) for name in left}
+        harms = {name: 10 + (int(name) if len(scored) % 2 else -int(name)) for name in left}
         return LayerScores(dict.fromkeys(map(str, range(10)), 1.0), harms, [])
 
     monkeypatch.setattr("tabconv_pl.pipeline.conversion.score_layers", in_a_fixed_order)
     tables = tabularize(model, images(64, 8), fine(k=4, m=0.55, mask_unit="operations"))
     assert scored == [0, 1, 2, 4]  # after the steps to 0.15, 0.2 and 0.4
     assert list(table_layers(tables)) == ["2", "3", "4", "5", "6"]
+
+
+@pytest.mark.parametrize(("m", "left"), [(0.9, ["0", "2"]), (1, [])])
+def test_what_is_left_of_the_operations_does_not_go_to_a_layer_that_helps(monkeypatch, m, left):
+    model = nn.Sequential(nn.Conv2d(8, 8, 3, padding=1), nn.Conv2d(8, 8, 3, padding=1), nn.Conv2d(8, 8, 1))
+    scores = LayerScores(dict.fromkeys("012", 1.0), {"0": 1.0, "1": 2.0, "2": 0.0}, [])
+    monkeypatch.setattr("tabconv_pl.pipeline.conversion.score_layers", lambda *args: scores)
+    config = fine(k=4, m=m, mask_unit="operations", exact_if_cheaper=False)
+    assert list(table_layers(tabularize(model, images(64, 8), config))) == left
