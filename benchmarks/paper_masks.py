@@ -31,7 +31,6 @@ from tabconv_pl.storage.model_file import load_into
 from tabconv_pl.support.machine import description
 
 TEST_IMAGES, SCORING_IMAGES = 2000, 1024
-STEPS = (0.16, *PUBLISHED_R_F.values())
 
 
 def k_means(iterations: int) -> dict[str, Any]:
@@ -65,7 +64,6 @@ class Study:
         )
         self.paper = TabConvConfig.preset("paper", m=0, encoder=k_means(iterations))
         self.ours = replace(self.paper, m=1, scorer="harm", mask_unit="layer", scoring_images=SCORING_IMAGES)
-        self._fitted: dict[tuple[str, ...], UnmaskedTables] = {}
 
     def points(self) -> dict[str, Callable[[], nn.Module]]:
         causes: dict[str, dict[str, Any]] = {
@@ -78,7 +76,6 @@ class Study:
             **{f"{x}_m{m:g}": partial(self.with_their_mask, m, **causes[x]) for x in causes for m in (0.4, 0)},
             "theirs_m0": lambda: self._all_tables.tables,
             **{f"harm_m{m:g}": partial(self.masked_by_harm, r_f) for m, r_f in reversed(PUBLISHED_R_F.items())},
-            **{f"steps_m{m:g}": partial(self.masked_in_steps, r_f) for m, r_f in PUBLISHED_R_F.items()},
             **{f"drop_m{m:g}": partial(self.masked_by_drop, m) for m in reversed(THEIR_MASKS)},
         }
 
@@ -92,20 +89,10 @@ class Study:
 
     def masked_by_harm(self, r_f_paper: float) -> nn.Module:
         """The largest M that stays within these operations."""
-        operations, room = self._room(self._all_tables, r_f_paper)
+        operations, room = self._room(r_f_paper)
         configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
         within = [x for x in configs if sum(operations[name] for name in self._all_tables.worst(x)) <= room]
         return self._all_tables.masked(within[-1])
-
-    def masked_in_steps(self, r_f_paper: float) -> nn.Module:
-        """Each step scores the layers again, and masks those that still fit: such large errors hide each other."""
-        mask: tuple[str, ...] = ()
-        for limit in STEPS[: STEPS.index(r_f_paper) + 1]:
-            operations, room = self._room(self._tables_but(mask), limit)
-            for name in self._tables_but(mask).worst(self.ours):
-                if operations[name] <= room:
-                    mask, room = (*mask, name), room - operations[name]
-        return self._tables_but(mask).tables
 
     def record(self, name: str, convert: Callable[[], nn.Module]) -> None:
         seed_everything(0, verbose=False)
@@ -115,25 +102,15 @@ class Study:
         write_text(self.folder / f"{name}.json", json.dumps(report.to_dict() | facts, indent=1) + "\n")
         print(f"{name}: accuracy {report.accuracy:.3f} of {report.baseline_accuracy:.3f} at {report.r_f_paper:.3f}")
 
-    def _room(self, fitted: UnmaskedTables, r_f_paper: float) -> tuple[dict[str, int], float]:
-        """Each layer's operations when exact, and how many more these tables may spend."""
-        report = evaluate(self.model, fitted.tables, fitted.calibration.probed.example)
+    def _room(self, r_f_paper: float) -> tuple[dict[str, int], float]:
+        """Each layer's operations when exact, and how many more the unmasked tables may spend."""
+        report = evaluate(self.model, self._all_tables.tables, self._all_tables.calibration.probed.example)
         operations = {layer.name: layer.baseline_operations for layer in report.layers}
         return operations, (r_f_paper - report.r_f_paper) * sum(operations.values())
 
     @cached_property
-    def _calibration(self) -> Calibration:
-        return calibrate(self.model, self.data.calibration_dataloader(), self.ours)
-
-    @property
     def _all_tables(self) -> UnmaskedTables:
-        return self._tables_but(())
-
-    def _tables_but(self, mask: tuple[str, ...]) -> UnmaskedTables:
-        if mask not in self._fitted:
-            config = replace(self.ours, layers=dict.fromkeys(mask, "exact") or None)
-            self._fitted[mask] = UnmaskedTables(self._calibration, config)
-        return self._fitted[mask]
+        return UnmaskedTables(calibrate(self.model, self.data.calibration_dataloader(), self.ours), self.ours)
 
 
 def main() -> None:

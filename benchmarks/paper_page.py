@@ -99,10 +99,11 @@ class Cell:
 
 
 class Masks:
-    """The points of benchmarks/paper_masks.py for one network."""
+    """The points of benchmarks/paper_masks.py for one network, and those of its sweep in steps."""
 
     def __init__(self, network: str) -> None:
         self.points = {path.stem: json.loads(path.read_text()) for path in (RESULTS / "masks" / network).glob("*.json")}
+        self.points |= {f"steps_m{point['config']['m']:g}": point for point in read_points(f"{network}_c10")}
 
     def __call__(self, kind: str, m: float) -> str:
         point = self.points.get(f"{kind}_m{m:g}")
