@@ -8,9 +8,7 @@ tabconv:
   encoder: {class_path: sparse, init_args: {lookup: false}}
 retrain:
   epochs: 36
-  loss:
-    class_path: torch.nn.CrossEntropyLoss
-    init_args: {label_smoothing: 0.1}
+  loss: distillation
   optimizer:
     class_path: torch.optim.AdamW
     init_args: {lr: 0.008, betas: [0.9, 0.99], weight_decay: 0.02, fused: true}

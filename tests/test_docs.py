@@ -92,11 +92,12 @@ def test_the_training_examples():
     names = after_running("docs/training.md", model=Residual(), images=images(), train_loader=loader())
     assert torch.equal(names["tables"](images(4)), names["net"].eval()(images(4)))
     assert names["layer"].prototypes.shape == (2, 16, 4)
-    shown, recipe = (
-        yaml.safe_load(blocks("yaml", "docs/training.md")[0]),
-        yaml.safe_load((ROOT / "configs/trained_tables.yaml").read_text()),
+    shown = yaml.safe_load(blocks("yaml", "docs/training.md")[0])["retrain"]
+    first, second = (
+        yaml.safe_load((ROOT / f"configs/trained_tables{end}.yaml").read_text())["retrain"] for end in ("", "_by_layer")
     )
-    assert shown["retrain"]["optimizer"]["init_args"].items() <= recipe["retrain"]["optimizer"]["init_args"].items()
+    assert shown["optimizer"]["init_args"].items() <= first["optimizer"]["init_args"].items()
+    assert (shown["epochs"], shown["loss"]) == (first["epochs"], second["loss"])
 
 
 def test_the_metric_example():

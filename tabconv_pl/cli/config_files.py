@@ -136,7 +136,7 @@ def _require_spaces(text: str, path: Path) -> None:
     lines, suspects = text.splitlines(), []
     try:
         for token in yaml.scan(text, yaml.SafeLoader):
-            if isinstance(token, yaml.ScalarToken) and token.plain:
+            if isinstance(token, yaml.ScalarToken) and token.plain and token.start_mark and token.end_mark:
                 start, end = token.start_mark, token.end_mark
                 if lines[start.line][: start.column].strip()[-1:] in ("", "{", ","):
                     suspects.append((start.line, token.value))

@@ -140,6 +140,7 @@ def test_masking_by_operations_stays_within_its_share_and_scores_again_after_eac
     assert list(table_layers(tables)) == ["2", "3", "4", "5", "6"]
 
 
+@pytest.mark.filterwarnings("ignore:The table model may be much worse")
 @pytest.mark.parametrize(("m", "left"), [(0.9, ["0", "2"]), (1, [])])
 def test_what_is_left_of_the_operations_does_not_go_to_a_layer_that_helps(monkeypatch, m, left):
     model = nn.Sequential(nn.Conv2d(8, 8, 3, padding=1), nn.Conv2d(8, 8, 3, padding=1), nn.Conv2d(8, 8, 1))
