@@ -19,7 +19,7 @@ from paper_page import PUBLISHED_R_F, RESULTS, THEIR_MASKS
 from torch import nn
 
 from tabconv_pl import TabConvConfig, evaluate, tabularize
-from tabconv_pl.calibration.calibration import Calibration, calibrate
+from tabconv_pl.calibration.calibration import calibrate
 from tabconv_pl.data.module import ImageData
 from tabconv_pl.models.zoo import build_network
 from tabconv_pl.network.modules import fingerprint, state_tensors
@@ -28,6 +28,7 @@ from tabconv_pl.plan.masking import masked, score_layers, worst_tables
 from tabconv_pl.plan.planners import make_plan
 from tabconv_pl.storage.atomic import write_text
 from tabconv_pl.storage.model_file import load_into
+from tabconv_pl.support.batches import Data
 from tabconv_pl.support.machine import description
 
 TEST_IMAGES, SCORING_IMAGES = 2000, 1024
@@ -40,9 +41,11 @@ def k_means(iterations: int) -> dict[str, Any]:
 class UnmaskedTables:
     """One fit, and the scores that any number of masks can share."""
 
-    def __init__(self, calibration: Calibration, config: TabConvConfig) -> None:
-        self.calibration, self.fitted = calibration, fit(calibration, make_plan(calibration, config))
+    def __init__(self, model: nn.Module, images: Data, config: TabConvConfig) -> None:
+        self.calibration = calibration = calibrate(model, images, config)
+        self.fitted = fit(calibration, make_plan(calibration, config))
         self.tables = finish(calibration, self.fitted, replace(config, m=0))
+        self.report = evaluate(model, self.tables, calibration.probed.example)  # for its costs alone
         self._scored = calibration.probed, self.fitted.plan, score_layers(calibration, self.fitted.network)
 
     def worst(self, config: TabConvConfig) -> list[str]:
@@ -89,7 +92,9 @@ class Study:
 
     def masked_by_harm(self, r_f_paper: float) -> nn.Module:
         """The largest M that stays within these operations."""
-        operations, room = self._room(r_f_paper)
+        unmasked = self._all_tables.report
+        operations = {layer.name: layer.baseline_operations for layer in unmasked.layers}
+        room = (r_f_paper - unmasked.r_f_paper) * sum(operations.values())
         configs = [replace(self.ours, m=round(count / len(operations), 3)) for count in range(len(operations))]
         within = [x for x in configs if sum(operations[name] for name in self._all_tables.worst(x)) <= room]
         return self._all_tables.masked(within[-1])
@@ -102,15 +107,9 @@ class Study:
         write_text(self.folder / f"{name}.json", json.dumps(report.to_dict() | facts, indent=1) + "\n")
         print(f"{name}: accuracy {report.accuracy:.3f} of {report.baseline_accuracy:.3f} at {report.r_f_paper:.3f}")
 
-    def _room(self, r_f_paper: float) -> tuple[dict[str, int], float]:
-        """Each layer's operations when exact, and how many more the unmasked tables may spend."""
-        report = evaluate(self.model, self._all_tables.tables, self._all_tables.calibration.probed.example)
-        operations = {layer.name: layer.baseline_operations for layer in report.layers}
-        return operations, (r_f_paper - report.r_f_paper) * sum(operations.values())
-
     @cached_property
     def _all_tables(self) -> UnmaskedTables:
-        return UnmaskedTables(calibrate(self.model, self.data.calibration_dataloader(), self.ours), self.ours)
+        return UnmaskedTables(self.model, self.data.calibration_dataloader(), self.ours)
 
 
 def main() -> None:

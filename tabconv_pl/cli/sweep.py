@@ -94,25 +94,13 @@ class Sweep:
     def _run_group(
         self, configs: dict[str, TabConvConfig], model: nn.Module, images: Data, test: Data, metric: Metric | None
     ) -> Iterator[tuple[str, Report]]:
-        start = time.perf_counter()
-        most_masked = max(configs.values(), key=lambda config: config.m)
-        calibration = calibrate(model, images, most_masked)
-        all_tables = fit(calibration, make_plan(calibration, most_masked))
-        scores = score_layers(calibration, all_tables.network) if most_masked.m else None
-        shared_seconds = time.perf_counter() - start
-        fitted, previous, masking_seconds = all_tables, replace(most_masked, m=0), 0.0
-        for name, config in configs.items():
+        conversions = _conversions(list(configs.values()), model, images)
+        for name in configs:
             log.info("Point %s", name)
-            if not (done := _last_shared_step(previous, config)):
-                fitted, masking_seconds = all_tables, 0.0
-            start, previous = time.perf_counter(), config
-            fitted, own_scores = with_masking(calibration, fitted, config, scores=scores, done=done)
-            masking_seconds, start = masking_seconds + time.perf_counter() - start, time.perf_counter()
-            tables = finish(calibration, checked(calibration, fitted, config), config, own_scores)
-            seconds = round(shared_seconds + masking_seconds + time.perf_counter() - start, 1)
+            tables, seconds = next(conversions)
             report = replace(evaluate(model, tables, test, metric=metric), speed=speed_of(model, tables, test))
             del tables  # the paper's tables are large, and the next point is about to build its own
-            result = report.to_dict() | self.facts | description() | {"conversion_seconds": seconds}
+            result = report.to_dict() | self.facts | description() | {"conversion_seconds": round(seconds, 1)}
             write_text(self.folder / f"{name}.json", json.dumps(result, indent=1) + "\n")
             yield name, report
 
@@ -128,6 +116,24 @@ class Sweep:
                     "Choose another --out, or pass --overwrite."
                 )
         return {name: config for name, config in self.configs.items() if name not in results}
+
+
+def _conversions(configs: list[TabConvConfig], model: nn.Module, images: Data) -> Iterator[tuple[nn.Module, float]]:
+    """Each config's table model, and the seconds that it would have taken with nothing shared."""
+    start = time.perf_counter()
+    most_masked = max(configs, key=lambda config: config.m)
+    calibration = calibrate(model, images, most_masked)
+    all_tables = fit(calibration, make_plan(calibration, most_masked))
+    scores = score_layers(calibration, all_tables.network) if most_masked.m else None
+    unmasked = all_tables, time.perf_counter() - start
+    previous, masked = replace(most_masked, m=0), unmasked
+    for config in configs:
+        done = _last_shared_step(previous, config)
+        fitted, seconds = masked if done else unmasked
+        start = time.perf_counter() - seconds
+        fitted, own_scores = with_masking(calibration, fitted, config, scores=scores, done=done)
+        previous, masked = config, (fitted, time.perf_counter() - start)
+        yield finish(calibration, checked(calibration, fitted, config), config, own_scores), time.perf_counter() - start
 
 
 def _unmasked(config: TabConvConfig) -> TabConvConfig:

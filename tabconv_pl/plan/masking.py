@@ -1,7 +1,7 @@
 """Priority masking: take back the tables that hurt most."""
 
 from dataclasses import dataclass
-from math import ceil, isfinite
+from math import isfinite
 
 from torch import nn
 
@@ -17,7 +17,7 @@ from tabconv_pl.scoring import Unit
 from tabconv_pl.support.batches import Batch
 from tabconv_pl.support.progress import track
 
-FIRST_STEP, STEP = 0.15, 0.2  # of the operations
+STEPS = 0.15, 0.2, 0.4, 0.6, 0.8  # of the operations
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,8 @@ def score_layers(calibration: Calibration, tables: nn.Module) -> LayerScores:
 
 def steps_of(config: TabConvConfig) -> list[float]:
     """The M of each step. Large errors hide each other, so the worst layers go before the others are judged."""
-    earlier = [FIRST_STEP, *(round(STEP * count, 6) for count in range(1, ceil(1 / STEP)))]
-    return [
-        *(m for m in earlier if config.mask_unit == "operations" and m < config.m - 1e-6 and config.m < 1),
-        config.m,
-    ]
+    in_steps = config.mask_unit == "operations" and config.m < 1
+    return [*(m for m in STEPS if in_steps and m < config.m - 1e-6), config.m]
 
 
 def masked(probed: ProbedNetwork, plan: Plan, scores: LayerScores, config: TabConvConfig) -> Plan:

@@ -23,7 +23,7 @@ from tabconv_pl.retrain.table import TrainableTable
 from tabconv_pl.support.batches import Data
 
 SMALLEST_FACTOR = 1e-12  # of a batch norm; below it a channel is constant, and its weights cannot be told
-UNMEASURED = "It was trained through its tables, so its outputs are no longer held to the original's."
+UNMEASURED = "It was trained after the conversion, so its outputs are no longer held to the original's."
 
 
 def trainable(model: nn.Module, data: Data, config: str | TabConvConfig = "tables") -> nn.Module:
