@@ -105,6 +105,8 @@ class TabConvConfig(_Checked):
             has one for each float tensor that the network gives, and may ignore some.
         tolerance: The damage allowed, as a multiple of the usual limit. Layers are upgraded until it holds. If it is
             not given, settings that fix the tables or their cost are obeyed instead, with a warning.
+        harm_for_speed: The share of that limit on damage which the preset tables may spend on quicker tables. With 0
+            it takes the least harmful ones.
         calibration_images: Fit on at most this many images, drawn from the whole data. By default from 400 large ones
             to 8,192 small ones.
         scoring_images: Masking reads so many more to score the layers on. With 0 it takes the first calibration
@@ -140,6 +142,7 @@ class TabConvConfig(_Checked):
     target: str = DEFAULT_TARGET
     outputs: str | list[str] = AUTO
     tolerance: float | None = None
+    harm_for_speed: float = 0.25
 
     def __post_init__(self) -> None:
         self._set("layout", choose("layout", self.layout, LAYOUTS))
@@ -159,6 +162,7 @@ class TabConvConfig(_Checked):
             self._set("refit", AUTO)
         self._require_number("scoring_images", int, 0)
         self._require_number("m", float, 0, 1)
+        self._require_number("harm_for_speed", float, 0, 1)
         self._set("mask_unit", choose("masking unit", self.mask_unit, MASK_UNITS))
         self.make_scorer()
         self._require_number("seed", int, 0)

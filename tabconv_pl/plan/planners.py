@@ -25,7 +25,6 @@ PLAIN = {"v": DEFAULT_V, "k": DEFAULT_K}
 # What the default preset may spend. The second limit on bytes applies where the first would cost more than this KL.
 DEFAULT_R_F, DEFAULT_R_S, HARMLESS = 0.24, (2.95, 3.9), 0.04
 BEYOND_PLAIN = {"r_f": 1.15, "r_s": 1.25}  # times what the plain tables need, for networks in which that is more
-GIVEN_FOR_SPEED = 0.25  # of the limit on damage
 SCALAR_IF_QUICKER = 2 / 3  # V = 1 is no product quantisation, so for speed it must take no more than this of the time
 MOST_GROWTH = 2.25  # of the harm, so errors grow by half: where outputs vary little, the limit alone allows too much
 SOLVER_SLACK = 1e-4
@@ -49,7 +48,8 @@ def make_plan(calibration: Calibration, config: TabConvConfig) -> Plan:
         plan = candidates.plan_of(choice) if choice else plan
     elif config.chooses_shapes and tables:
         candidates = gather(calibration, config, plan, tables, _fine_tables, timed=True)
-        plan = _within_default_limits(candidates, (config.tolerance or 1) * calibration.outputs.limit)
+        limit = (config.tolerance or 1) * calibration.outputs.limit
+        plan = _within_default_limits(candidates, limit, config.harm_for_speed)
     if all(isinstance(kind, Exact) for kind in plan.values()):
         log.warning("Every layer stays exact: %s.", "; ".join(f"{name}: {x.reason}" for name, x in plan.items()))
     return plan
@@ -120,7 +120,7 @@ def _fine_tables(layer: OpenLayer) -> list[Candidate]:
     return [replace(x, latency=x.latency / SCALAR_IF_QUICKER) if x.settings["v"] == 1 else x for x in tables]
 
 
-def _within_default_limits(candidates: Candidates, limit: float) -> Plan:
+def _within_default_limits(candidates: Candidates, limit: float, harm_for_speed: float) -> Plan:
     """The quickest tables that do little more harm than the least harmful, in no larger a file, within the `limit`."""
     plain = {key: sum(getattr(own[0], key) for own in candidates.of.values()) for key in BEYOND_PLAIN}
     least = {key: candidates.fixed[key] + more * plain[key] + SOLVER_SLACK for key, more in BEYOND_PLAIN.items()}
@@ -128,9 +128,10 @@ def _within_default_limits(candidates: Candidates, limit: float) -> Plan:
         limits = {"r_f": max(DEFAULT_R_F, least["r_f"]), "r_s": max(r_s, least["r_s"])}
         if (choice := candidates.least_harmful(**limits)).harm <= HARMLESS:
             break
-    limits["prototype_values"] = sum(x.prototype_values for x in candidates.chosen(choice).values())
-    harm = min(choice.harm + GIVEN_FOR_SPEED * limit, MOST_GROWTH * choice.harm, limit)
-    choice = candidates.best("latency", harm=harm or SOLVER_SLACK * limit, **limits) or choice
+    if harm_for_speed:
+        limits["prototype_values"] = sum(x.prototype_values for x in candidates.chosen(choice).values())
+        harm = min(choice.harm + harm_for_speed * limit, MOST_GROWTH * choice.harm, limit)
+        choice = candidates.best("latency", harm=harm or SOLVER_SLACK * limit, **limits) or choice
     log.debug("V and K are chosen for r_f %.3f, r_s %.2f and a KL of %.3f.", choice.r_f, choice.r_s, choice.harm)
     return candidates.plan_of(choice)
 

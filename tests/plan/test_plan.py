@@ -151,3 +151,7 @@ def test_the_default_trades_the_room_under_its_limit_for_quicker_tables():
     assert bits[1] < bits[0]
     errors = [error(fit(calibration, plan).network(x), model(x)) for plan in (tight, loose)]
     assert errors[1] < 1.7 * errors[0]  # however much room there is; 1.5 is what it aims at
+
+    unhurried = make_plan(calibration, replace(config, tolerance=1000, harm_for_speed=0))
+    assert unhurried == tight
+    assert errors[0] < errors[1]
