@@ -30,7 +30,7 @@ def current_description(content: dict[str, Any]) -> dict[str, Any]:
 
 def as_first_released(config: Mapping[str, Any]) -> dict[str, Any]:
     """Files that let a run resume are named after its config. At its default, a later key must change no name."""
-    later = {"target": DEFAULT_TARGET, "outputs": AUTO}
+    later: dict[str, Any] = {"target": DEFAULT_TARGET, "outputs": AUTO}
     later |= {key: config.get(key) for key in ("tolerance", "harm_for_speed")}  # at any value: the tables show these
     return {key: value for key, value in config.items() if key not in later or value != later[key]}
 
