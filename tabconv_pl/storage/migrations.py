@@ -11,6 +11,7 @@ from torch import nn
 from tabconv_pl.config import AUTO, DEFAULT_TARGET
 
 SAMPLED = "-sampled"
+NEVER_IN_NAMES = ("tolerance", "harm_for_speed")  # the tables show their effect
 
 
 def current_description(content: dict[str, Any]) -> dict[str, Any]:
@@ -30,9 +31,9 @@ def current_description(content: dict[str, Any]) -> dict[str, Any]:
 
 def as_first_released(config: Mapping[str, Any]) -> dict[str, Any]:
     """Files that let a run resume are named after its config. At its default, a later key must change no name."""
-    later: dict[str, Any] = {"target": DEFAULT_TARGET, "outputs": AUTO}
-    later |= {key: config.get(key) for key in ("tolerance", "harm_for_speed")}  # at any value: the tables show these
-    return {key: value for key, value in config.items() if key not in later or value != later[key]}
+    later = {"target": DEFAULT_TARGET, "outputs": AUTO}
+    named = ((key, value) for key, value in config.items() if key not in NEVER_IN_NAMES)
+    return {key: value for key, value in named if key not in later or value != later[key]}
 
 
 def began_in_order(folder: Path) -> bool:
